@@ -1,0 +1,87 @@
+"""Argument checks shared by the public functions."""
+
+import math
+import operator
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any array in `tree` is under a JAX transformation, so that its value is unknown."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_eager(name: str, tree: Any, instead: str) -> None:
+    if is_traced(tree):
+        raise TypeError(
+            f"the size of the result of {name} depends on the state's values, so it cannot run "
+            f"inside jit, vmap or grad; use {instead} there"
+        )
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int. Whole floats pass, since people write 1e6."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a shape, so it must be a Python integer, not a traced value")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}")
+    return count
+
+
+def check_real(name: str, value: Any) -> float:
+    try:
+        if isinstance(value, str | bool):
+            raise TypeError
+        return float(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a real number, got {value!r}") from None
+
+
+def check_fraction(name: str, value: Any) -> float:
+    """`value` as a float in [0, 1)."""
+    fraction = check_real(name, value)
+    if not 0 <= fraction < 1:
+        raise ValueError(f"{name} must be at least 0 and below 1, got {value!r}")
+    return fraction
+
+
+def check_key(key: Any) -> PRNGKeyArray:
+    """`key` as one typed JAX key."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+        if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+            if key.shape:
+                raise ValueError(f"key must be one key, got shape {key.shape}; use jax.vmap")
+            return key
+    raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {type(key).__name__}")
+
+
+def memory_bytes() -> int:
+    """The machine's memory, or a generous guess where the system does not tell."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, OSError, ValueError):
+        return 2**37
+
+
+def check_fits(what: str, size: int) -> None:
+    """Refuse, before allocating, `size` bytes that would take over half of the memory."""
+    if size > memory_bytes() // 2:
+        needed = f"{size / 1e9:.3g} GB" if size < 10**30 else f"10^{math.log10(size):.0f} bytes"
+        raise ValueError(
+            f"{what} would need {needed}, over half of this machine's "
+            f"{memory_bytes() / 1e9:.3g} GB of memory"
+        )

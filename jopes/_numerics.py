@@ -1,0 +1,78 @@
+"""Arithmetic that keeps its digits: full-precision products and scaling by powers of two."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int, Shaped
+
+LN2 = math.log(2)
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    """`jnp.einsum` at the precision that GPUs and TPUs give only on request."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def abs2(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+
+
+def safe_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The log, with -inf and a zero gradient where round-off or truth gives `x <= 0`."""
+    empty = x <= 0
+    return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1, x)))
+
+
+def inverse_power_of_two(
+    x: Float[Array, "*shape"],
+) -> tuple[Float[Array, "*shape"], Int[Array, "*shape"]]:
+    """`2**-e` and `e`, for the binary exponent `e` of `x >= 0`; zero has exponent 0."""
+    info = jnp.finfo(x.dtype)
+    bias = info.maxexp - 1
+    bits = lax.bitcast_convert_type(lax.stop_gradient(x), jnp.dtype(f"int{info.bits}"))
+    field = jnp.where(x > 0, jnp.minimum(bits >> info.nmant, 2 * bias - 1), bias)
+    inverse = lax.bitcast_convert_type((2 * bias - field) << info.nmant, x.dtype)
+    return inverse, (field - bias).astype(jnp.int32)
+
+
+def rescale(x: Inexact[Array, "*shape"]) -> tuple[Inexact[Array, "*shape"], Int[Array, ""]]:
+    """`x / 2**e` with its largest entry near one, and `e`.
+
+    The division is exact and exponents add exactly, so a long product loses nothing by it.
+    """
+    still = lax.stop_gradient(x)
+    size = jnp.maximum(abs(still.real), abs(still.imag)) if jnp.iscomplexobj(x) else abs(still)
+    inverse, exponent = inverse_power_of_two(size.max())
+    return x * inverse, exponent
+
+
+def log_scaled(
+    x: Float[Array, "*shape"], exponent: Int[Array, "*#shape"]
+) -> Float[Array, "*shape"]:
+    """`log(x * 2**exponent)`."""
+    return safe_log(x) + exponent.astype(x.dtype) * LN2
+
+
+def resize(x: Shaped[Array, "..."], shape: Sequence[int]) -> Shaped[Array, "..."]:
+    """Crop `x`, or pad it with zeros, at the far end of each axis."""
+    widths = [(0, new - old, 0) for old, new in zip(x.shape, shape, strict=True)]
+    return lax.pad(x, jnp.zeros((), x.dtype), widths)
+
+
+def isometry(
+    matrix: Inexact[Array, "rows columns"],
+) -> tuple[Inexact[Array, "rows rows"], Inexact[Array, "rows columns"]]:
+    """`matrix = factor @ rest`, where `factor` is lower triangular and `rest` has orthonormal rows.
+
+    Householder's method wipes out a tiny column if it pivots on it. Taking the large columns
+    first keeps each one's relative accuracy, which is what the far tails are made of.
+    """
+    rows, columns = matrix.shape
+    size = abs(matrix).max(axis=0)
+    order = jnp.argsort(-size)
+    q, r = jnp.linalg.qr(matrix.T[order])
+    rest = jnp.zeros_like(q).at[order].set(q, unique_indices=True)
+    rest = jnp.where(size[:, None] == 0, 0, rest)
+    return resize(r.T, (rows, rows)), resize(rest.T, (rows, columns))

@@ -1,0 +1,1 @@
+"""What a measurement of each network looks like to a sampler."""

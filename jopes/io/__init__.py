@@ -1,0 +1,1 @@
+"""Objects of other libraries, and files."""

@@ -1,0 +1,1 @@
+"""Ways to draw outcomes. They know distributions, and no network type."""

@@ -1,0 +1,1 @@
+"""Tensors, their validation and their constructors."""
