@@ -1,8 +1,10 @@
 """Arithmetic that keeps its digits: full-precision products and scaling by powers of two."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, Shaped
@@ -74,5 +76,65 @@ def isometry(
     order = jnp.argsort(-size)
     q, r = jnp.linalg.qr(matrix.T[order])
     rest = jnp.zeros_like(q).at[order].set(q, unique_indices=True)
-    rest = jnp.where(size[:, None] == 0, 0, rest)
+    # Padding stays exactly zero: QR fills unused directions with arbitrary unit vectors.
+    rest = jnp.where((size[:, None] == 0) | (r == 0).all(axis=1)[None, :], 0, rest)
     return resize(r.T, (rows, rows)), resize(rest.T, (rows, columns))
+
+
+def with_gradient_of(value: Array, surrogate: Callable[..., Array], *arguments: Any) -> Array:
+    """`value`, with the derivatives of `surrogate(*arguments)`, which equals it but for round-off.
+
+    The surrogate runs only under differentiation. An infinite value has the derivative zero.
+    """
+
+    @jax.custom_jvp
+    def attach(value: Array, *arguments: Any) -> Array:
+        return value
+
+    @attach.defjvp
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        _, tangent = jax.jvp(surrogate, primals[1:], tangents[1:])
+        return attach(*primals), jnp.where(jnp.isinf(primals[0]), 0, tangent)
+
+    return attach(lax.stop_gradient(value), *arguments)
+
+
+def in_tiles(function: Callable[[Array, int], Any], total: int, most: int) -> Any:
+    """Join `function(start, size)`, which gives `size` rows, into `total` rows.
+
+    All tiles have one size, at most `most`, so the last may overlap the one before it.
+    """
+    count = -(-total // most)
+    if count <= 1:
+        return function(jnp.zeros((), int), total)
+    size = -(-total // count)
+    tile = jax.jit(lambda start: function(start, size))  # traced once for both uses
+
+    def fill(index: Array, whole: Any) -> Any:
+        start = jnp.minimum(index * size, total - size).astype(int)
+        return jax.tree.map(
+            lambda x, rows: lax.dynamic_update_slice_in_dim(x, rows, start, 0), whole, tile(start)
+        )
+
+    shapes = jax.eval_shape(tile, jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int)))
+    empty = jax.tree.map(lambda x: jnp.zeros((total, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(0, count, fill, empty)
+
+
+def map_rows(function: Callable[..., Any], most: int, *arrays: Array) -> Any:
+    """Apply `function`, which takes batches, to at most `most` rows of `arrays` at a time."""
+    return in_tiles(
+        lambda start, size: function(*(lax.dynamic_slice_in_dim(x, start, size) for x in arrays)),
+        len(arrays[0]),
+        most,
+    )
+
+
+def pick(options: Shaped[Array, "dim *rest"], value: Int[Array, ""]) -> Shaped[Array, "*rest"]:
+    """`options[value]`. For a few options, selects beat a gather and its scatter in a gradient."""
+    if len(options) > 4:
+        return options[value]
+    chosen = options[0]
+    for option in range(1, len(options)):
+        chosen = jnp.where(value == option, options[option], chosen)
+    return chosen

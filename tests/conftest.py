@@ -12,7 +12,7 @@ jax.config.update("jax_disable_most_optimizations", not os.environ.get("JOPES_TE
 # The kernels' shapes are checked at run time. Modules that take users' input make their own errors.
 _CHECKED = [
     "jopes._numerics",
-    "jopes.samplers.choice",
+    "jopes._choice",
     "jopes.samplers.table",
     "jopes.samplers.walk",
 ]

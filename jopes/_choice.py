@@ -1,0 +1,37 @@
+"""Turn uniform numbers into choices."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+# Up to this many options, plain arithmetic on each fuses into one loop over the lanes.
+_UNROLLED = 4
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+    """Uniform in (0, 1). An exact 0 would choose the first option however unlikely it is."""
+    return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
+
+
+def choose(
+    weights: Float[Array, " options"], u: Float[Array, ""]
+) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """The option whose interval holds `u`, and where `u` lies in it. Weight zero is never chosen."""
+    if len(weights) <= _UNROLLED:
+        target = u * sum(weights[1:], weights[0])
+        value, left, weight = jnp.int32(0), jnp.zeros_like(weights[0]), weights[0]
+        edge = weights[0]
+        for option in range(1, len(weights)):
+            later = (weights[option] > 0) & (edge <= target)
+            value = jnp.where(later, option, value)
+            left, weight = jnp.where(later, edge, left), jnp.where(later, weights[option], weight)
+            edge = edge + weights[option]
+    else:
+        rights = jnp.cumsum(weights)
+        lefts, target = jnp.pad(rights[:-1], (1, 0)), u * rights[-1]
+        options = jnp.arange(len(weights), dtype=jnp.int32)
+        value = jnp.where((weights > 0) & (lefts <= target), options, 0).max()
+        left, weight = lefts[value], weights[value]
+    within = (target - left) / jnp.where(weight > 0, weight, 1)
+    return value, jnp.minimum(within, 1 - jnp.finfo(within.dtype).epsneg)

@@ -1,0 +1,29 @@
+"""A digest that tells whether two distributions were given by the same numbers."""
+
+import hashlib
+import json
+
+import numpy as np
+
+from jopes.distributions.base import Distribution
+
+
+def fingerprint(distribution: Distribution) -> str:
+    """Saved explorations hold this, so it must not depend on padding, nor change with a release."""
+    tensors, structure = distribution.state._definition()
+    measurement = distribution._measurement
+    outline = [structure, measurement.sites, [values for values, _ in measurement.shapes]]
+    digest = hashlib.sha256(json.dumps(outline).encode())
+    for tensor in tensors:
+        digest.update(f"{tensor.dtype}{tensor.shape}".encode())
+        digest.update((np.asarray(tensor) + 0).tobytes())
+    if (stack := measurement.maps()) is not None:
+        # Effects are unique where their factors are not, and rounding hides a machine's last bits.
+        digits = np.finfo(stack.dtype).precision * 2 // 3
+        sites = zip(
+            np.asarray(stack, complex), measurement.shapes, distribution.state.dims, strict=True
+        )
+        for maps, (values, _), dim in sites:
+            own = maps[:values, :, :dim]
+            digest.update((np.einsum("vkp,vkq->vpq", own.conj(), own).round(digits) + 0).tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,114 @@
+"""From a state to the distribution of a measurement on it."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jopes._checks import check_fits, is_traced
+from jopes.distributions.base import Distribution, log_norm
+from jopes.distributions.chain import ChainDistribution
+from jopes.distributions.dense import DenseDistribution
+from jopes.distributions.measurement import parse, plain
+from jopes.distributions.pauli import ChainPaulis, DensePaulis
+from jopes.distributions.tree import TreeDistribution
+from jopes.states.base import State, to_device
+from jopes.states.chain import Chain
+from jopes.states.dense import Dense
+from jopes.states.tree import Tree
+
+_DISTRIBUTIONS: dict[type[State], type[Distribution]] = {
+    Chain: ChainDistribution,
+    Tree: TreeDistribution,
+    Dense: DenseDistribution,
+}
+
+
+def _kind(state: Any) -> type[Distribution]:
+    for network, kind in _DISTRIBUTIONS.items():
+        if isinstance(state, network):
+            return kind
+    raise TypeError(
+        f"state must be a jopes state, got {type(state).__name__}: wrap arrays in jopes.MPS or "
+        "jopes.Dense, and convert other libraries' objects with jopes.as_state"
+    )
+
+
+def as_distribution(state: State | Distribution) -> Distribution:
+    """A state stands for the measurement of all its sites in the computational basis."""
+    return state if isinstance(state, Distribution) else _kind(state)(state, plain(state.dims))
+
+
+def _state_of(state: State | Distribution, function: str) -> State:
+    if isinstance(state, Distribution):
+        raise TypeError(f"{function} needs a state, not a distribution; pass its .state")
+    _kind(state)
+    return state
+
+
+def measure(
+    state: State,
+    *,
+    sites: Iterable[int] | None = None,
+    basis: Any = None,
+    povm: Any = None,
+    given: Mapping[int, Any] | None = None,
+) -> Distribution:
+    """The distribution of a local measurement, which every sampler takes in place of a state.
+
+    Args:
+        sites: The sites to report, in this order. The others are traced out.
+        basis: A letter X, Y or Z for each site of the state, where the value 0 is the eigenvalue
+            +1; or unitaries, applied before measuring, so that their rows are the bras.
+        povm: Effects of the shape (outcomes, dim, dim), measured after `basis`.
+        given: Values on which to condition, by site. These sites are not reported.
+
+    `basis` and `povm` take one entry for all sites, one for each site, or a dict by site.
+    """
+    state = _state_of(state, "measure")
+    measurement = parse(state.dims, jnp.finfo(state.dtype).dtype, sites, basis, povm, given)
+    distribution = _kind(state)(state, measurement)
+    if measurement.conditioned and not is_traced(distribution) and _impossible(distribution):
+        state.validate()
+        raise ValueError(f"the condition given={given} has probability zero")
+    return distribution
+
+
+def _impossible(distribution: Distribution) -> bool:
+    """Whether the condition's probability is zero, or only what round-off leaves of zero.
+
+    Size cannot tell, as 2**-1000 may be right. But round-off does not survive a slight shake.
+    """
+    rng = np.random.default_rng(0)
+
+    def shake(leaf: jax.Array) -> jax.Array:
+        noise = 64 * np.finfo(leaf.dtype).eps * rng.standard_normal(leaf.shape)
+        return to_device((np.asarray(leaf) * (1 + noise)).astype(leaf.dtype))
+
+    norms = [log_norm(distribution)]
+    norms += [log_norm(jax.tree.map(shake, distribution)) for _ in range(3)]
+    if is_traced(norms):
+        return False
+    return not (np.isfinite(norms).all() and np.ptp(norms) < 1)
+
+
+def pauli(state: State) -> Distribution:
+    """The distribution `<P>**2 / 2**n` of the Pauli strings P of a pure state of n qubits.
+
+    The values 0, 1, 2 and 3 stand for I, X, Y and Z.
+    """
+    state = _state_of(state, "pauli")
+    if state.mixed:
+        raise ValueError(f"Pauli strings need a pure state, but this one is mixed: {state!r}")
+    for site, dim in enumerate(state.dims):
+        if dim != 2:
+            raise ValueError(f"Pauli strings need qubits, but site {site} has dimension {dim}")
+    if isinstance(state, Tree):
+        raise TypeError("Pauli strings need an MPS: convert the TTN with ttn.to_mps().state")
+    if isinstance(state, Dense):
+        n = state.num_sites
+        check_fits(f"the Pauli strings of {n} dense qubits (use MPS.from_dense)", 64 * 4**n)
+    kind = DensePaulis if isinstance(state, Dense) else ChainPaulis
+    return kind(state, plain((4,) * state.num_sites))

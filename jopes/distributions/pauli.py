@@ -1,0 +1,78 @@
+"""Pauli strings of a pure state of qubits, each weighted by its squared expectation value."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jopes._numerics import LN2, abs2, einsum, log_scaled, rescale
+from jopes.distributions.base import Distribution, Weigher, default_cutoff
+from jopes.distributions.chain import (
+    build_runs,
+    contract_chain,
+    right_canonical,
+    scaled_blocks,
+    transfer_log_norm,
+)
+from jopes.distributions.chain_runs import AmplitudeRun, Site
+from jopes.distributions.dense import DenseDistribution, apply_to_each_leg, pair_legs
+from jopes.distributions.sweep import Sweep
+from jopes.states.chain import Chain
+
+# I, X, iY and Z, flattened. A phase leaves the weights alone, and so a real state stays real.
+_PAULIS = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [0, 1, -1, 0], [1, 0, 0, -1]])
+
+
+class PauliRun(AmplitudeRun):
+    """A prefix leaves the matrix (ket, bra) of its operator: O(χ³) a site."""
+
+    RANK = 2
+
+    @staticmethod
+    def branches(site: Site, env: Array) -> Array:
+        tensor = site[:, :, 0]
+        half = einsum("lm,mts->lts", env, tensor.conj())
+        pairs = einsum("lts,lpr->tspr", half, tensor)
+        (a, b), (c, d) = ([pairs[t, :, p].T for t in range(2)] for p in range(2))
+        return jnp.stack([a + d, b + c, b - c, a - d])
+
+
+class ChainPaulis(Distribution):
+    state: Chain
+
+    @property
+    def _coherent(self) -> bool:
+        return False
+
+    @property
+    def _lane_entries(self) -> int:
+        return 11 * max(block.shape[-1] for block in self.state._blocks) ** 2
+
+    def _gauge(self, cutoff: Float[Array, ""] | None) -> Sweep:
+        blocks, log_norm = right_canonical(scaled_blocks(self.state))
+        if cutoff is None:
+            cutoff = jnp.asarray(default_cutoff(self._real, True), self._real)
+        runs = build_runs(PauliRun, blocks, self.sites)
+        return Sweep(tuple(runs), 2 * log_norm + self.num_sites * LN2, cutoff, self.dims)
+
+    def _weigher(self) -> Weigher:
+        blocks = scaled_blocks(self.state)
+
+        def weigh(values: Array) -> Array:
+            env, exponent = contract_chain(PauliRun, blocks, values)
+            return log_scaled(abs2(env[0, 0]), 2 * exponent)
+
+        return weigh
+
+    def _log_norm(self) -> Float[Array, ""]:
+        return 2 * transfer_log_norm(scaled_blocks(self.state)) + self.num_sites * LN2
+
+
+class DensePaulis(DenseDistribution):
+    @property
+    def _on_amplitudes(self) -> bool:
+        return True
+
+    def _weights(self) -> Float[Array, " outcomes"]:
+        vector = rescale(self.state.array)[0]
+        pairs = pair_legs(jnp.outer(vector, vector.conj()), self.state.dims)
+        return abs2(apply_to_each_leg(pairs, [jnp.asarray(_PAULIS, self._real)] * self.num_sites))

@@ -1,0 +1,209 @@
+"""The interface that samplers see: marginalise a site, then project on a value.
+
+A *step* is one reported site. Each *lane* of a batch holds the environment of one prefix.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jopes._numerics import pick, resize, safe_log
+
+Carry = TypeVar("Carry")
+# How many leading lanes are in use, or None for all of them.
+Live = Int[Array, ""] | None
+
+_TILES = 4
+
+
+class Choice(NamedTuple):
+    """Lane `i` of the next step extends lane `parents[i]`, by default itself, with `values[i]`."""
+
+    values: Int[Array, " lanes"]
+    parents: Int[Array, " lanes"] | None = None
+    live: Live = None
+
+
+def outcome_dtype(dims: tuple[int, ...]) -> np.dtype:
+    """The smallest signed type for the values: signed, so that `1 - 2 * outcome` works."""
+    return np.min_scalar_type(-max(dims))
+
+
+def for_live_lanes(
+    update: Callable[[Int[Array, ""], int, Carry], Carry], carry: Carry, lanes: int, live: Array
+) -> Carry:
+    """Call `update(start, size, carry)` on as many tiles as cover the live lanes.
+
+    The trip count is dynamic, so that a batch pays for its distinct prefixes only.
+    """
+    size = lanes // _TILES if lanes % _TILES == 0 and lanes >= 64 else lanes
+    return lax.fori_loop(0, -(-live // size), lambda i, c: update(i * size, size, c), carry)
+
+
+class Run(eqx.Module):
+    """Consecutive steps whose arrays share their shapes, so that one scan covers them."""
+
+    @property
+    @abc.abstractmethod
+    def length(self) -> int:
+        """The number of steps."""
+
+    @abc.abstractmethod
+    def enter(self, envs: Any, lanes: int, live: Live) -> Any:
+        """The environments before the first step, from those that the previous run left.
+
+        The first run gets None, and starts every lane at the empty prefix.
+        """
+
+    @abc.abstractmethod
+    def marginalise(
+        self, step: Int[Array, ""], envs: Any, live: Live
+    ) -> tuple[Any, Float[Array, "lanes dim"]]:
+        """The weight of each value of this site, up to a factor for each lane."""
+
+    @abc.abstractmethod
+    def project(self, step: Int[Array, ""], envs: Any, choice: Choice) -> Any:
+        """The environments of the prefixes that `choice` makes."""
+
+
+class LaneRun(Run):
+    """A run written for one prefix, which this class maps over the live lanes."""
+
+    @abc.abstractmethod
+    def enter_one(self, env: Array | None) -> Array: ...
+
+    @abc.abstractmethod
+    def marginalise_one(self, step: Int[Array, ""], env: Array) -> tuple[Any, Float[Array, " dim"]]:
+        """Whatever `project_one` can reuse, and the weights."""
+
+    @abc.abstractmethod
+    def project_one(
+        self, step: Int[Array, ""], opened: Any, weight: Float[Array, ""], value: Int[Array, ""]
+    ) -> Array:
+        """The environment after `value`, which has `weight`."""
+
+    def enter(self, envs: Any, lanes: int, live: Live) -> Any:
+        if envs is None:
+            one = self.enter_one(None)
+            env = jnp.broadcast_to(one, (lanes, *one.shape))
+        else:
+            env = jax.vmap(self.enter_one)(envs[0])
+        shapes = jax.eval_shape(jax.vmap(lambda e: self.marginalise_one(jnp.int32(0), e)), env)
+        return env, jax.tree.map(jnp.zeros_like, shapes)
+
+    def marginalise(
+        self, step: Int[Array, ""], envs: Any, live: Live
+    ) -> tuple[Any, Float[Array, "lanes dim"]]:
+        env, results = envs
+        results = _map_live(lambda e: self.marginalise_one(step, e), results, live, env)
+        return (env, results), results[1]
+
+    def project(self, step: Int[Array, ""], envs: Any, choice: Choice) -> Any:
+        env, results = envs
+
+        def extend(result: Any, value: Array) -> Array:
+            return self.project_one(step, result[0], pick(result[1], value), value)
+
+        if choice.parents is None:
+            return jax.vmap(extend)(results, choice.values), results
+
+        def inherit(parent: Array, value: Array) -> Array:
+            return extend(jax.tree.map(lambda x: x[parent], results), value)
+
+        return _map_live(inherit, env, choice.live, choice.parents, choice.values), results
+
+
+def _map_live(function: Callable[..., Any], buffers: Any, live: Live, *arrays: Array) -> Any:
+    if live is None:
+        return jax.vmap(function)(*arrays)
+
+    def update(start: Array, size: int, buffers: Any) -> Any:
+        rows = jax.vmap(function)(*(lax.dynamic_slice_in_dim(x, start, size) for x in arrays))
+        return jax.tree.map(
+            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, start, 0), buffers, rows
+        )
+
+    return for_live_lanes(update, buffers, len(arrays[0]), live)
+
+
+class Sweep(eqx.Module):
+    """A distribution in the gauge where each step's conditional probabilities are local."""
+
+    runs: tuple[Run, ...]
+    # The total weight that the gauge divided out; not finite if the state is zero or has NaN.
+    log_norm: Float[Array, ""]
+    # A conditional probability below this counts as zero.
+    cutoff: Float[Array, ""]
+    # The number of values of each step.
+    dims: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def width(self) -> int:
+        """The length to which each step's probabilities are padded."""
+        return max(2, *self.dims)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.log_norm.dtype
+
+    def scan(
+        self,
+        visit: Callable[[Carry, Float[Array, "lanes width"], Any], tuple[Carry, Choice, Any]],
+        carry: Carry,
+        xs: Any,
+        lanes: int,
+        live: Live = None,
+    ) -> tuple[Carry, Any]:
+        """Like `lax.scan` over the steps; `visit` sees the conditionals and makes the choice."""
+        envs, start, pieces = None, 0, []
+        for run in self.runs:
+
+            def body(loop: Any, x: Any, run: Run = run) -> tuple[Any, Any]:
+                envs, live, carry = loop
+                envs, weights = run.marginalise(x[0], envs, live)
+                carry, choice, y = visit(carry, self._conditionals(weights), x[1])
+                return (run.project(x[0], envs, choice), choice.live, carry), y
+
+            stop = start + run.length
+            own = jax.tree.map(lambda x, part=slice(start, stop): x[part], xs)
+            steps = jnp.arange(run.length, dtype=jnp.int32)
+            loop = run.enter(envs, lanes, live), live, carry
+            (envs, live, carry), ys = lax.scan(body, loop, (steps, own))
+            pieces.append(ys)
+            start = stop
+        return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
+
+    def _conditionals(self, weights: Float[Array, "lanes dim"]) -> Float[Array, "lanes width"]:
+        weights = jnp.maximum(resize(weights, (len(weights), self.width)), 0)
+        total = weights.sum(axis=1, keepdims=True)
+        probs = weights / jnp.where(total > 0, total, 1)
+        # The likeliest value always stays, so that no prefix is a dead end.
+        return jnp.where(probs < jnp.minimum(self.cutoff, probs.max(1, keepdims=True)), 0, probs)
+
+    def log_probs(self, values: Int[Array, "lanes steps"]) -> Float[Array, " lanes"]:
+        """The log probabilities of given values, in the order of the steps."""
+
+        def visit(carry: None, probs: Array, value: Array) -> tuple[None, Choice, Array]:
+            return None, Choice(value), jnp.take_along_axis(probs, value[:, None], axis=1)[:, 0]
+
+        _, probs = self.scan(visit, None, values.T.astype(jnp.int32), len(values))
+        return safe_log(probs).sum(axis=0)
+
+    def draw(
+        self, key: PRNGKeyArray, lanes: int
+    ) -> tuple[Int[Array, "lanes steps"], Float[Array, " lanes"]] | None:
+        """Independent draws and their log probabilities, if there is a cheaper way than `scan`."""
+        return None
+
+    def refine(
+        self, values: Int[Array, "lanes steps"], log_probs: Float[Array, "lanes last"]
+    ) -> Float[Array, "lanes last"]:
+        """More digits, if there are any, for each ending of `values` at the last step."""
+        return log_probs

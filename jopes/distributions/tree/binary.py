@@ -1,0 +1,201 @@
+"""Rewrite any tree as a binary one, whose tensors (parent, left, right) fall into few classes."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from jopes._checks import check_fits
+from jopes._numerics import rescale, resize
+from jopes.distributions.measurement import Measurement
+from jopes.states.topology import Topology
+from jopes.states.tree import Tree, shape_groups
+
+Shape = tuple[int, int, int]
+
+_MAX_CLASSES = 4
+# In tensor entries: the padding that one class fewer is worth.
+_CHEAP_PADDING = 4096
+
+
+class Source(NamedTuple):
+    """How to make a node: transpose a tensor of the state, or of identities, and fuse its legs."""
+
+    block: int | None
+    axes: tuple[int, ...]
+    shape: Shape
+
+
+class Fork(NamedTuple):
+    source: Source
+    row: int
+    left: int
+    right: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """Nodes are numbered leaves first: the sites, then a blank of size 1, then the forks."""
+
+    topology: Topology
+    # Children before parents.
+    forks: tuple[Fork, ...]
+    # The padded shape of each class, its forks, and each fork's class and row in it.
+    classes: tuple[Shape, ...]
+    members: tuple[tuple[int, ...], ...]
+    places: tuple[tuple[int, int], ...]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and self.topology == other.topology
+
+    def __hash__(self) -> int:
+        return hash(self.topology)
+
+    @property
+    def num_leaves(self) -> int:
+        return len(self.topology.dims) + 1
+
+    @property
+    def root(self) -> int:
+        return self.num_leaves + len(self.forks) - 1
+
+    @property
+    def width(self) -> int:
+        return max(map(max, self.classes))
+
+    def fork(self, node: int) -> Fork:
+        return self.forks[node - self.num_leaves]
+
+    def place(self, node: int) -> tuple[int, int]:
+        return self.places[node - self.num_leaves]
+
+
+def _forks(topology: Topology) -> list[Fork]:
+    blank = len(topology.dims)
+    groups = shape_groups(topology).values()
+    stacked = {t: (block, row) for block, own in enumerate(groups) for row, t in enumerate(own)}
+    forks: list[Fork] = []
+    below: dict[int | str, int] = {site: site for site in range(blank)}
+
+    def add(source: Source, row: int, left: int, right: int) -> int:
+        forks.append(Fork(source, row, left, right))
+        return blank + len(forks)
+
+    for node in topology.nodes:
+        shape, legs = topology.shapes[node.tensor], topology.legs[node.tensor]
+        down = [axis for axis in node.down if legs[axis] in below]
+        # Each leg of the binary tensor as the axes that it fuses; the first leads up.
+        fused = [[axis for axis in range(len(shape)) if axis not in down], *([a] for a in down)]
+        sizes = [math.prod(shape[axis] for axis in axes) for axes in fused]
+        children = [blank, *(below[legs[axis]] for axis in down)]
+        above = []
+        while len(fused) > 3:
+            # Fuse the cheapest neighbours around the tensor; an identity splits them again.
+            i = min(range(len(fused)), key=lambda k: sizes[k] * sizes[k - 1])
+            keep, drop = (i - 1, i) if i else (0, len(fused) - 1)
+            a, b, child = sizes[keep], sizes.pop(drop), children.pop(drop)
+            fused[keep] = fused[keep] + fused.pop(drop)
+            sizes[keep] = a * b
+            if keep:
+                children[keep] = add(
+                    Source(None, (2, 0, 1), (a * b, a, b)), 0, children[keep], child
+                )
+            else:
+                above.append((a, b, child, drop == 1))
+        left, right = [*children[1:], blank, blank][:2]
+        block, row = stacked[node.tensor]
+        up, size_left, size_right = [*sizes, 1, 1][:3]
+        axes = tuple(itertools.chain(*fused))
+        top = add(Source(block, axes, (up, size_left, size_right)), row, left, right)
+        for a, b, child, first in reversed(above):
+            if first:
+                top = add(Source(None, (0, 1, 2), (a, b, a * b)), 0, child, top)
+            else:
+                top = add(Source(None, (0, 2, 1), (a, a * b, b)), 0, top, child)
+        if node.up is not None:
+            below[legs[node.up]] = top
+    return forks
+
+
+def _classes(forks: list[Fork]) -> list[tuple[Shape, list[int]]]:
+    """Merge shapes, cheapest first, until few are left."""
+
+    def merged(parts: list[tuple[Shape, list[int]]]) -> tuple[Shape, list[int]]:
+        up, left, right = np.max([shape for shape, _ in parts], axis=0).tolist()
+        return (up, left, right), [fork for _, own in parts for fork in own]
+
+    def cost(part: tuple[Shape, list[int]]) -> int:
+        return math.prod(part[0]) * len(part[1])
+
+    alike: dict[tuple[int, ...], list[tuple[Shape, list[int]]]] = {}
+    for index, fork in enumerate(forks):
+        octaves = tuple((size - 1).bit_length() for size in fork.source.shape)
+        alike.setdefault(octaves, []).append((fork.source.shape, [index]))
+    classes = [merged(parts) for parts in alike.values()]
+    while len(classes) > 1:
+        extra, a, b = min(
+            (cost(merged([a, b])) - cost(a) - cost(b), a, b)
+            for a, b in itertools.combinations(classes, 2)
+        )
+        if extra > _CHEAP_PADDING and len(classes) <= _MAX_CLASSES:
+            break
+        classes = [part for part in classes if part not in (a, b)] + [merged([a, b])]
+    return classes
+
+
+@functools.lru_cache(maxsize=64)
+def layout_of(topology: Topology) -> Layout:
+    forks = _forks(topology)
+    classes = _classes(forks)
+    # Equal sources sit side by side, so that one transposition serves them all.
+    members = [tuple(sorted(own, key=lambda k: repr(forks[k].source))) for _, own in classes]
+    places = {k: (kind, row) for kind, own in enumerate(members) for row, k in enumerate(own)}
+    shapes = tuple(shape for shape, _ in classes)
+    ordered = tuple(places[k] for k in range(len(forks)))
+    return Layout(topology, tuple(forks), shapes, tuple(members), ordered)
+
+
+class BinaryTree(eqx.Module):
+    """A measured tree. The legs of a leaf are (parent, value, hidden)."""
+
+    forks: tuple[Inexact[Array, "_ _ _ _"], ...]
+    leaves: Inexact[Array, "leaves parent value hidden"]
+    layout: Layout = eqx.field(static=True)
+
+
+def _leaves(dims: tuple[int, ...], measurement: Measurement, dtype: np.dtype) -> Array:
+    maps = measurement.maps()
+    if maps is None:
+        maps = jnp.asarray(np.arange(max(dims)) < np.array(dims)[:, None], dtype)
+        maps = jax.vmap(jnp.diag)(maps)[:, :, None]
+    blank = resize(jnp.ones((1, 1, 1, 1), maps.dtype), (1, *maps.shape[1:]))
+    return jnp.concatenate([maps, blank]).transpose(0, 3, 1, 2)
+
+
+def binary_tree(state: Tree, measurement: Measurement) -> BinaryTree:
+    """The measured state, with each tensor scaled to entries near one."""
+    layout = layout_of(state._topology)
+    leaves = _leaves(state.dims, measurement, state.dtype)
+    dtype = jnp.result_type(leaves, state.dtype)
+    stacks = []
+    for padded, members in zip(layout.classes, layout.members, strict=True):
+        check_fits("the padded tree", len(members) * math.prod(padded) * dtype.itemsize)
+        parts = []
+        for source, group in itertools.groupby(members, lambda k: layout.forks[k].source):
+            rows = np.array([layout.forks[k].row for k in group])
+            if source.block is None:
+                a, b, both = (source.shape[source.axes.index(axis)] for axis in range(3))
+                block = jnp.eye(both, dtype=dtype).reshape(1, a, b, both)
+            else:
+                block = state._blocks[source.block]
+            part = block[rows].transpose(0, *(axis + 1 for axis in source.axes))
+            parts.append(resize(part.reshape(-1, *source.shape), (len(rows), *padded)))
+        stacks.append(jax.vmap(rescale)(jnp.concatenate(parts).astype(dtype))[0])
+    return BinaryTree(tuple(stacks), leaves.astype(dtype), layout)

@@ -1,0 +1,99 @@
+"""The distribution interface on trees."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jopes._numerics import safe_log
+from jopes.distributions.base import Distribution, Weigher, default_cutoff
+from jopes.distributions.sweep import Sweep
+from jopes.distributions.tree import shots
+from jopes.distributions.tree.ascend import gauged, log_weight, transfer_log_norm
+from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, layout_of
+from jopes.distributions.tree.conditionals import TreeRun, channel, has_channel
+from jopes.distributions.tree.programs import Op, Program, descent
+from jopes.states.tree import Tree
+
+
+def _on_leaves(tree: BinaryTree, sites: tuple[int, ...], values: Int[Array, " steps"]) -> Array:
+    return jnp.zeros(len(tree.leaves), values.dtype).at[np.array(sites)].set(values)
+
+
+class CoherentSweep(Sweep):
+    """Only the root's purification leg is traced out, so amplitudes give whole outcomes."""
+
+    runs: tuple[TreeRun]
+    # The cutoff for probabilities that come from amplitudes.
+    fine_cutoff: Float[Array, ""]
+
+    def draw(
+        self, key: PRNGKeyArray, lanes: int
+    ) -> tuple[Int[Array, "lanes steps"], Float[Array, " lanes"]]:
+        (run,) = self.runs
+        return shots.draw(run.tree, run.top, run.sites, self.fine_cutoff, key, lanes)
+
+    def refine(
+        self, values: Int[Array, "lanes steps"], log_probs: Float[Array, "lanes last"]
+    ) -> Float[Array, "lanes last"]:
+        """Density matrices resolve a probability to the machine's epsilon, these to its square."""
+        (run,) = self.runs
+
+        def weigh(own: Array, last: Array) -> Array:
+            whole = _on_leaves(run.tree, run.sites, own.astype(jnp.int32).at[-1].set(last))
+            return log_weight(run.tree, whole, True, run.top)
+
+        endings = jnp.arange(log_probs.shape[1], dtype=jnp.int32)
+        exact = jax.vmap(jax.vmap(weigh, in_axes=(None, 0)), in_axes=(0, None))(values, endings)
+        floor = log_probs.max(axis=1, keepdims=True) + safe_log(self.fine_cutoff)
+        return jnp.where(exact < floor, -jnp.inf, exact)
+
+
+class TreeDistribution(Distribution):
+    state: Tree
+
+    @property
+    def _layout(self) -> Layout:
+        return layout_of(self.state._topology)
+
+    @property
+    def _program(self) -> Program:
+        return descent(self._layout, tuple(sorted(self.sites)), False)
+
+    def _visited_sites(self) -> tuple[int, ...]:
+        return tuple(self._program.table[self._program.where(Op.LEAF), 1].tolist())
+
+    @property
+    def _coherent(self) -> bool:
+        return all(hidden == 1 for _, hidden in self._measurement.shapes)
+
+    @property
+    def _lane_entries(self) -> int:
+        layout, program = self._layout, self._program
+        classes = zip(layout.members, layout.classes, strict=True)
+        lean = self._coherent and all(has_channel(len(own), shape) for own, shape in classes)
+        # Operations work on a quarter of the lanes at a time.
+        work = 0 if lean else max(int(np.prod(shape)) for shape in layout.classes) // 2
+        return work + (program.environments + 1) * layout.width**2
+
+    def _gauge(self, cutoff: Float[Array, ""] | None) -> Sweep:
+        tree, top, log_norm = gauged(binary_tree(self.state, self._measurement))
+        channels = tuple(
+            jax.vmap(channel)(stack) if has_channel(len(stack), stack.shape[1:]) else None
+            for stack in tree.forks
+        )
+        run = TreeRun(tree, top, channels, self._visited_sites(), self._coherent)
+        coarse, fine = (
+            jnp.asarray(default_cutoff(self._real, exact), self._real) if cutoff is None else cutoff
+            for exact in (False, True)
+        )
+        if self._coherent:
+            return CoherentSweep((run,), log_norm, coarse, self._step_dims, fine)
+        return Sweep((run,), log_norm, coarse, self._step_dims)
+
+    def _weigher(self) -> Weigher:
+        tree, sites = binary_tree(self.state, self._measurement), self._visited_sites()
+        return lambda values: log_weight(tree, _on_leaves(tree, sites, values), self._coherent)
+
+    def _log_norm(self) -> Float[Array, ""]:
+        return transfer_log_norm(binary_tree(self.state, self._measurement))

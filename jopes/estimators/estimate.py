@@ -1,0 +1,70 @@
+"""Weigh the rows of a survey into a value, its error and its gradient."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from jopes._checks import is_traced
+from jopes._numerics import abs2
+from jopes.estimators.survey import Survey
+from jopes.samplers.table import log_total
+
+
+class Estimate(eqx.Module):
+    """Only `value` is differentiable."""
+
+    value: Inexact[Array, "..."]
+    stderr: Float[Array, "..."]
+    # The probability that did not enter exactly.
+    unexplored: Float[Array, "..."]
+    # Bounds that hold for certain, if the range of the function is known.
+    lower: Float[Array, "..."] | None = None
+    upper: Float[Array, "..."] | None = None
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Estimate(of shape {self.value.shape})"
+        value, stderr = np.asarray(self.value), np.asarray(self.stderr)
+        return f"Estimate({value} ± {np.array2string(stderr, precision=2, floatmode='maxprec')})"
+
+
+def spread(x: Array, like: Array) -> Array:
+    """`x` with trailing axes of size 1, so that it broadcasts against `like`."""
+    return x.reshape(*x.shape, *[1] * (like.ndim - x.ndim))
+
+
+def log_weights(survey: Survey) -> Float[Array, "rows last"]:
+    """A known outcome weighs its probability, and the fresh rows share the unexplored mass."""
+    logs = lax.stop_gradient(survey.log_probs)
+    draws = jnp.maximum(survey.fresh.sum(), 1).astype(logs.dtype)
+    paths = jnp.where(survey.fresh, log_total(logs), 0)[:, None]
+    share = jnp.where(survey.fresh, survey.log_unexplored - jnp.log(draws), 0)[:, None]
+    return logs - paths + share
+
+
+def total(
+    survey: Survey, terms: Inexact[Array, "rows last *shape"], power: float | Array = 1.0
+) -> tuple[Inexact[Array, "*shape"], Float[Array, "*shape"]]:
+    """The sum of the weighted `terms` and its standard error.
+
+    In the gradient each term also follows its outcome's probability to the given `power`.
+    """
+    value = terms.sum(axis=(0, 1))
+    rows = lax.stop_gradient(terms).sum(axis=1)
+    fresh = spread(survey.fresh, rows)
+    draws = jnp.maximum(survey.fresh.sum(), 2).astype(survey.log_probs.dtype)
+    deviations = jnp.where(fresh, rows - jnp.where(fresh, rows, 0).sum(0, keepdims=True) / draws, 0)
+    # Scaled first, since the square of an error of 1e-30 is zero in single precision.
+    scale = abs(deviations).max(axis=0)
+    squares = abs2(deviations / jnp.where(scale > 0, scale, 1)[None]).sum(axis=0)
+    stderr = scale * jnp.sqrt(squares * draws / (draws - 1))
+
+    # The baseline of a fresh row is the estimate without it, which keeps the gradient unbiased.
+    baseline = lax.stop_gradient(value)[None] - deviations * draws / (draws - 1)
+    logs = jnp.where(jnp.isfinite(survey.log_probs), survey.log_probs, 0)
+    change = spread(jnp.expm1(power * (logs - lax.stop_gradient(logs))), terms)
+    linear = spread(power * jnp.expm1(logs - lax.stop_gradient(logs)), terms)
+    weights = spread(jnp.exp(log_weights(survey)), terms)
+    return value + (terms * change - weights * baseline[:, None] * linear).sum(axis=(0, 1)), stderr

@@ -1,0 +1,88 @@
+"""The mean of a function of the outcome."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray
+
+from jopes._checks import is_traced
+from jopes.distributions.base import Distribution
+from jopes.distributions.measure import as_distribution
+from jopes.estimators.estimate import Estimate, log_weights, spread, total
+from jopes.estimators.survey import Survey, survey
+from jopes.states.base import State
+
+
+def expectation(
+    state: State | Distribution,
+    f: Callable[[Int[Array, " sites"]], ArrayLike],
+    key: PRNGKeyArray,
+    *,
+    budget: int = 2000,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    method: Literal["opes", "plain"] = "opes",
+    cutoff: float | None = None,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """An unbiased estimate of the mean of `f(outcome)`, whose gradient is unbiased too.
+
+    Known outcomes enter exactly, and the unexplored rest by fresh draws.
+
+    Args:
+        f: A JAX function from one outcome, as int32, to an array.
+        budget: The number of draws.
+        bounds: The least and the greatest value of `f`, which give `lower` and `upper`.
+        method: "plain" takes the mean over independent shots instead.
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function of one outcome, got {type(f).__name__}")
+    if bounds is not None:
+        _check_bounds(bounds)
+    rows = survey(as_distribution(state), key, budget, method, cutoff, mesh)
+    outcomes = rows.outcomes.reshape(-1, rows.outcomes.shape[-1]).astype(jnp.int32)
+    values = jax.vmap(lambda outcome: jnp.asarray(f(outcome)))(outcomes)
+    if bounds is not None and jnp.iscomplexobj(values):
+        raise TypeError("bounds needs a real f, but f is complex")
+    if not is_traced((values, outcomes, bounds)):
+        _check_values(np.asarray(values), np.asarray(outcomes), bounds)
+    return _estimate(rows, values, bounds and tuple(map(jnp.asarray, bounds)))
+
+
+def _check_bounds(bounds: Any) -> None:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (least, greatest), got {bounds!r}")
+    if not is_traced(bounds) and not np.all(np.less_equal(*bounds)):
+        raise ValueError(f"bounds must have the least value first, got {bounds!r}")
+
+
+def _check_values(values: np.ndarray, outcomes: np.ndarray, bounds: Any) -> None:
+    problems = {"is not finite": ~np.isfinite(values)}
+    if bounds is not None:
+        low, high = map(np.asarray, bounds)
+        slack = 1e-6 * abs(values.astype(float))
+        problems["lies outside bounds"] = (values + slack < low) | (values - slack > high)
+    for problem, wrong in problems.items():
+        if wrong.any():
+            row = np.argwhere(wrong)[0, 0]
+            raise ValueError(f"f gives {values[row]}, which {problem}, for {outcomes[row]}")
+
+
+@jax.jit
+def _estimate(rows: Survey, values: Inexact[Array, "entries ..."], bounds: Any) -> Estimate:
+    values = values.reshape(*rows.log_probs.shape, *values.shape[1:])
+    terms = spread(jnp.exp(log_weights(rows)), values) * values
+    value, stderr = total(rows, terms)
+    unexplored = jnp.exp(rows.log_unexplored)
+    if bounds is None:
+        return Estimate(value, stderr, unexplored)
+    known = jnp.where(spread(rows.fresh, terms), 0, terms).sum(axis=(0, 1))
+    # Nothing times an infinite bound is nothing.
+    rest = [
+        jnp.where(unexplored > 0, unexplored * jnp.broadcast_to(b, known.shape), 0) for b in bounds
+    ]
+    return Estimate(value, stderr, unexplored, *lax.stop_gradient([known + r for r in rest]))

@@ -1,0 +1,100 @@
+"""Spend a budget of draws: first on exploring, while that pays, then on the unexplored rest."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jopes._checks import check_count, check_fits, check_key
+from jopes.distributions.base import Distribution, checked_gauge, differentiable, to_columns
+from jopes.distributions.sweep import Sweep
+from jopes.samplers import table as tables
+from jopes.samplers.devices import Devices
+from jopes.samplers.shots import sample
+from jopes.samplers.walk import IDLE, walk
+
+_ROUNDS = 32
+# The shares of the budget that go to exploring at least and at most.
+_LEAST, _MOST = 1 / 8, 3 / 4
+_TABLE_BYTES = 2**28
+
+
+class Survey(NamedTuple):
+    """Each row is a path with every value of its last site. Unused entries have -inf."""
+
+    outcomes: Int[Array, "rows last sites"]
+    log_probs: Float[Array, "rows last"]
+    # Whether a row is a draw from the unexplored rest, and not a known path.
+    fresh: Bool[Array, " rows"]
+    log_unexplored: Float[Array, ""]
+
+
+def survey(
+    distribution: Distribution, key: Any, budget: Any, method: str, cutoff: Any, mesh: Mesh | None
+) -> Survey:
+    key, budget = check_key(key), check_count("budget", budget, 2)
+    size = 8 * budget * max(distribution.dims) * (distribution.num_sites + 8)
+    check_fits(f"budget={budget}", size)
+    if method == "plain":
+        shots = sample(distribution, key, budget, cutoff=cutoff, mesh=mesh)
+        everything = jnp.zeros((), shots.log_probs.dtype)
+        rows = jnp.expand_dims(shots.outcomes, 1), jnp.expand_dims(shots.log_probs, 1)
+        return Survey(*rows, jnp.ones(budget, bool), everything)
+    if method != "opes":
+        raise ValueError(f"method must be 'opes' or 'plain', got {method!r}")
+    return _survey(distribution, checked_gauge(distribution, cutoff), key, budget, Devices(mesh))
+
+
+def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: Devices) -> Any:
+    rounds = max(min(_ROUNDS, budget), -(-budget // (most * devices.count)))
+    lanes = -(-budget // (rounds * devices.count))
+    capacity = min(int(_MOST * rounds + 1) * lanes, _TABLE_BYTES // tables.row_bytes(sweep))
+    capacity = tables.round_up(max(capacity, lanes))
+
+    def one_round(carry: Any, index: Array) -> tuple[Any, Any]:
+        table, exploring, left, log_variance = carry
+        draws = (budget // rounds + (index < budget % rounds)).astype(jnp.int32)
+        left = left - draws
+        exploring &= (left >= max(2, (1 - _MOST) * budget)) & ((index + 1) * lanes <= capacity)
+        deal_key, walk_key = jax.random.split(jax.random.fold_in(key, index))
+        table, prefixes = tables.deal(table, deal_key, draws, lanes, devices, exploring)
+        paths = walk(sweep, prefixes, devices.own_key(walk_key))
+        known, fresh = paths.first & exploring, (prefixes.depths != IDLE) & ~exploring
+        table = tables.record(table, paths._replace(first=known))
+        # The variance goes as the square of the unexplored mass over the draws left for it. This
+        # looks only at earlier rounds, so the fresh draws stay independent of the choice.
+        mass = tables.log_total(devices.gather(table.log_unexplored))
+        expected = 2 * mass - jnp.log(left.astype(mass.dtype))
+        exploring &= (expected < log_variance) | (index + 1 < _LEAST * rounds)
+        leaves = jnp.where((known | fresh)[:, None], paths.leaves, -jnp.inf)
+        return (table, exploring, left, expected), (paths.values, leaves, fresh, mass)
+
+    table = tables.empty(sweep, capacity, devices.index() == 0)
+    start = table, jnp.bool_(True), jnp.int32(budget), jnp.full((), jnp.inf, sweep.dtype)
+    _, (*rows, masses) = lax.scan(one_round, start, jnp.arange(rounds, dtype=jnp.int32))
+    return *devices.join([x.reshape(-1, *x.shape[2:]) for x in rows]), masses[-1]
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _survey(
+    distribution: Distribution, sweep: Sweep, key: PRNGKeyArray, budget: int, devices: Devices
+) -> Survey:
+    def run(_: None, sweep: Sweep, key: PRNGKeyArray) -> tuple[None, Any]:
+        return None, _rounds(sweep, key, budget, distribution._lanes, devices)
+
+    _, (values, leaves, fresh, log_unexplored) = devices.run(run, None, sweep, key)
+    rows, last = leaves.shape
+    values = jnp.repeat(values, last, axis=0)
+    values = values.at[:, -1].set(jnp.tile(jnp.arange(last, dtype=values.dtype), rows))
+    # Unused entries get a possible outcome, so that the caller's function never sees another.
+    logs = leaves.ravel()
+    values = jnp.where(jnp.isfinite(logs)[:, None], values, values[jnp.argmax(logs)][None])
+    outcomes = to_columns(distribution.order, values)
+    logs = differentiable(
+        distribution, outcomes, jnp.where(jnp.isfinite(sweep.log_norm), logs, jnp.nan)
+    )
+    return Survey(outcomes.reshape(rows, last, -1), logs.reshape(rows, last), fresh, log_unexplored)

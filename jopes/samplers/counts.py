@@ -1,0 +1,91 @@
+"""A histogram of many shots, at the cost of its distinct outcomes."""
+
+import itertools
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jopes._checks import check_count, check_eager, check_key
+from jopes.distributions.base import Distribution, checked_gauge
+from jopes.distributions.measure import as_distribution
+from jopes.samplers.devices import Devices
+from jopes.samplers.exploration import list_leaves
+from jopes.samplers.frontier import completions, root
+from jopes.samplers.results import Counts
+from jopes.samplers.streams import host_generator
+from jopes.samplers.walk import gap_prefixes
+from jopes.states.base import State
+
+_DEFAULT_BYTES = 2**30
+
+
+def _multinomial(
+    rng: np.random.Generator, shots: Int[np.ndarray, " rows"], logs: Float[np.ndarray, "rows cells"]
+) -> Int[np.ndarray, "rows cells"]:
+    """NumPy gives the last cell whatever round-off leaves over, so the heaviest goes there."""
+    rows, heaviest = np.arange(len(logs)), logs.argmax(axis=1)
+    weights = np.exp(logs.astype(float) - logs[rows, heaviest][:, None])
+    weights[rows, heaviest] = 0
+    weights = np.column_stack([weights, np.ones(len(logs))])
+    split = rng.multinomial(shots, weights / weights.sum(axis=1, keepdims=True))
+    split[rows, heaviest] = split[:, -1]
+    return split[:, :-1]
+
+
+def counts(
+    state: State | Distribution,
+    key: PRNGKeyArray,
+    shots: int,
+    *,
+    max_outcomes: int | None = None,
+    cutoff: float | None = None,
+    mesh: Mesh | None = None,
+) -> Counts:
+    """How often each outcome comes in `shots` independent shots, with exactly their law.
+
+    It is an error if more than `max_outcomes` distinct outcomes come, by default as many as fit in
+    about a gigabyte.
+    """
+    distribution, key, devices = as_distribution(state), check_key(key), Devices(mesh)
+    check_eager("counts", (distribution, key), "jopes.sample")
+    if (shots := check_count("shots", shots)) > 2**53:
+        raise ValueError(f"shots must be at most 2**53, got {shots}")
+    default = _DEFAULT_BYTES // (distribution.num_sites + 64)
+    limit = default if max_outcomes is None else check_count("max_outcomes", max_outcomes)
+    sweep, rng = checked_gauge(distribution, cutoff), host_generator(key)
+
+    # Each prefix with shots follows one of them to its end. The others are split among the gaps
+    # and the leaves of that path, and the gaps that get any are the next generation's prefixes.
+    (values, depths), owed = root(sweep), np.array([shots])
+    found, distinct = [], 1
+    for generation in itertools.count():
+        later = []
+        own_key = jax.random.fold_in(key, generation)
+        for part, paths, gaps, leaves in completions(
+            distribution, sweep, values, depths, own_key, devices
+        ):
+            many = np.flatnonzero(owed[part] > 1)
+            split = _multinomial(rng, owed[part][many] - 1, np.hstack([gaps[many], leaves[many]]))
+            hits = np.zeros(leaves.shape, np.int64)
+            hits[many] = split[:, gaps.shape[1] :]
+            hits[np.arange(len(paths)), paths[:, -1]] += 1
+            chosen = np.flatnonzero(hits)
+            found.append(
+                (*list_leaves(paths, leaves, chosen, distribution.order), hits.flat[chosen])
+            )
+            row, cell = np.nonzero(split[:, : gaps.shape[1]])
+            distinct += len(row) + len(chosen) - len(paths)
+            if distinct > limit:
+                raise ValueError(
+                    f"{shots} shots give more than max_outcomes={limit} distinct outcomes; ask for "
+                    "fewer shots or fewer sites"
+                )
+            later.append((*gap_prefixes(paths[many[row]], cell, sweep.width), split[row, cell]))
+        values, depths, owed = map(np.concatenate, zip(*later, strict=True))
+        if not len(owed):
+            break
+    outcomes, log_probs, totals = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(-totals, kind="stable")
+    return Counts(outcomes[order], log_probs[order], distribution.dims, totals[order])

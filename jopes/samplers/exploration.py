@@ -1,0 +1,188 @@
+"""The result of `explore`: what it lists, and what it needs to go on."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jopes._checks import check_count, check_eager, check_fits, check_key
+from jopes.distributions.base import Distribution, to_columns, to_steps
+from jopes.distributions.fingerprint import fingerprint
+from jopes.distributions.sweep import outcome_dtype
+from jopes.samplers.results import Outcomes, Resamples
+from jopes.samplers.status import Status
+from jopes.samplers.streams import host_generator
+
+
+class History(NamedTuple):
+    """Running totals, with one entry after each round."""
+
+    draws: Int[np.ndarray, " rounds"]
+    outcomes: Int[np.ndarray, " rounds"]
+    # Environments contracted with a site; the standard sampler needs one a site and shot.
+    contractions: Int[np.ndarray, " rounds"]
+    seconds: Float[np.ndarray, " rounds"]
+    coverage: Float[np.ndarray, " rounds"]
+    log_unexplored: Float[np.ndarray, " rounds"]
+
+
+class Ledger(NamedTuple):
+    """The used rows of the tables of all devices."""
+
+    values: Int[np.ndarray, "rows steps"]
+    gaps: Float[np.ndarray, "rows cells"]
+    leaves: Float[np.ndarray, "rows last"]
+
+
+def list_leaves(
+    values: Int[np.ndarray, "rows steps"],
+    leaves: Float[np.ndarray, "rows last"],
+    chosen: Int[np.ndarray, " count"],
+    order: tuple[int, ...],
+) -> tuple[Int[np.ndarray, "count sites"], Float[np.ndarray, " count"]]:
+    """The outcomes and log probabilities at the flat indices `chosen` of `leaves`."""
+    row, last = np.divmod(chosen, leaves.shape[1])
+    outcomes = values.take(row, axis=0)
+    outcomes[:, -1] = last
+    return to_columns(order, outcomes), leaves.ravel()[chosen]
+
+
+class Exploration(Outcomes):
+    """Distinct outcomes with their exact probabilities, most likely first."""
+
+    # The log of the probability of all other outcomes, accurate however small it is.
+    log_unexplored: float
+    status: Status = eqx.field(static=True)
+    history: History
+    _ledger: Ledger
+    # Where each listed outcome is among the ledger's leaves.
+    _places: Int[np.ndarray, " count"]
+    _order: tuple[int, ...] = eqx.field(static=True)
+    _cutoff: float | None = eqx.field(static=True)
+    # The distribution explored, or its fingerprint, which is slow to take.
+    _source: Distribution | str
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        history: History,
+        status: Status,
+        dims: tuple[int, ...],
+        order: tuple[int, ...],
+        cutoff: float | None,
+        source: Distribution | str,
+        limit: int | None,
+    ):
+        logs = ledger.leaves.ravel()
+        ranked = np.argsort(-logs)[: np.isfinite(logs).sum()]
+        # Outcomes past the limit count as unexplored here, and come back on resuming.
+        self._places, surplus = ranked[:limit], ranked[len(ranked) if limit is None else limit :]
+        mass = history.log_unexplored[-1] if len(history.draws) else 0.0
+        self.log_unexplored = float(np.logaddexp.reduce(logs[surplus].astype(float), initial=mass))
+        self.outcomes, self.log_probs = list_leaves(
+            ledger.values, ledger.leaves, self._places, order
+        )
+        self.dims, self.status, self.history = dims, status, history
+        self._ledger, self._order, self._cutoff, self._source = ledger, order, cutoff, source
+
+    @property
+    def coverage(self) -> float:
+        """The sum of the listed probabilities."""
+        return min(float(self.probs.sum()), 1.0)
+
+    @property
+    def unexplored(self) -> float:
+        return math.exp(self.log_unexplored)
+
+    def intervals(self) -> Float[np.ndarray, "count 2"]:
+        """The left and right end of each outcome's interval in [0, 1], as `locate` has them.
+
+        The ends have an absolute accuracy only; `probs` has the exact widths.
+        """
+        values, gaps, leaves = self._ledger
+        rows, steps = values.shape
+        others = gaps.shape[1] // steps
+        order = np.lexsort(values.T[::-1])
+        # The unexplored mass just before each sorted row, and the rows' distinct prefixes so far.
+        before, group = np.zeros(rows + 1), np.zeros(rows, np.int64)
+        for step in range(steps - 1):
+            value = values[order, step].astype(np.int64)
+            keys = group * (others + 1) + value
+            for other in range(others):
+                place = np.searchsorted(keys, keys - value + (value + other + 1) % (others + 1))
+                mass = np.exp(gaps[order, step * others + other].astype(float))
+                before += np.bincount(place, mass, rows + 1)
+            group = np.cumsum(np.diff(keys, prepend=keys[:1]) > 0)
+        widths = np.column_stack([before[:-1], np.exp(leaves[order].astype(float))])
+        ends = np.minimum(widths.cumsum(), 1).reshape(widths.shape)[np.argsort(order)]
+        return np.column_stack([ends[:, :-1].ravel(), ends[:, 1:].ravel()])[self._places]
+
+    def sample(self, key: PRNGKeyArray, shots: int) -> Resamples:
+        """Draw shots from the listed outcomes alone, without the network."""
+        check_eager("Exploration.sample", key, "jopes.sample")
+        shots = check_count("shots", shots, 0)
+        check_fits(f"{shots} shots", shots * (len(self.dims) + 24))
+        if not len(self):
+            raise ValueError("this exploration lists no outcome to draw; resume it first")
+        weights = np.exp(self.log_probs.astype(float) - self.log_probs[0])
+        rows = host_generator(check_key(key)).choice(len(self), shots, p=weights / weights.sum())
+        return Resamples(self.outcomes[rows], self.log_probs[rows], self.dims, self.log_unexplored)
+
+    def _summary(self) -> dict[str, Any]:
+        return {
+            "coverage": self.coverage,
+            "log_unexplored": self.log_unexplored,
+            "status": str(self.status),
+        }
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.status.message}"
+
+    def _fingerprint(self) -> str:
+        return self._source if isinstance(self._source, str) else fingerprint(self._source)
+
+    def _to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        meta = {
+            "status": str(self.status),
+            "dims": list(self.dims),
+            "order": list(self._order),
+            "cutoff": self._cutoff,
+            "fingerprint": self._fingerprint(),
+            "listed": len(self),
+        }
+        history = {f"history_{name}": array for name, array in self.history._asdict().items()}
+        return meta, {**self._ledger._asdict(), **history}
+
+    @staticmethod
+    def _from_archive(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Exploration":
+        try:
+            ledger = Ledger(*(arrays[name] for name in Ledger._fields))
+            history = History(*(arrays[f"history_{name}"] for name in History._fields))
+            dims, order = tuple(map(int, meta["dims"])), tuple(map(int, meta["order"]))
+            cutoff = None if meta["cutoff"] is None else float(meta["cutoff"])
+            _check_saved(ledger, history, dims, order)
+            source, limit = str(meta["fingerprint"]), check_count("listed", meta["listed"], 0)
+            status = Status(meta["status"])
+        except (KeyError, TypeError, ValueError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise ValueError(f"the saved exploration is damaged: {cause}") from None
+        return Exploration(ledger, history, status, dims, order, cutoff, source, limit)
+
+
+def _check_saved(
+    ledger: Ledger, history: History, dims: tuple[int, ...], order: tuple[int, ...]
+) -> None:
+    if not dims or sorted(order) != list(range(len(dims))):
+        raise ValueError("order is no permutation of the sites")
+    sizes, rows = to_steps(order, np.array(dims)), len(ledger.values)
+    shapes = [(rows, len(dims)), (rows, len(dims) * (max(2, *dims) - 1)), (rows, sizes[-1])]
+    if [array.shape for array in ledger] != shapes or len({x.shape for x in history}) != 1:
+        raise ValueError("its arrays do not match in shape")
+    values = ledger.values
+    if values.dtype != outcome_dtype(dims) or ((values < 0) | (values >= sizes)).any():
+        raise ValueError("values holds something that is no outcome")
+    for logs in (ledger.gaps, ledger.leaves, history.log_unexplored):
+        if logs.dtype.kind != "f" or not (logs < 1e-3).all():
+            raise ValueError("it holds something that is no log probability")

@@ -1,0 +1,208 @@
+"""OPES that needs no tuning: when to stop, how much to draw, progress and checkpoints."""
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+from tqdm.auto import tqdm
+
+from jopes import _archive
+from jopes._checks import (
+    check_count,
+    check_eager,
+    check_fits,
+    check_fraction,
+    check_key,
+    check_real,
+)
+from jopes.distributions.base import Distribution, check_cutoff, checked_gauge
+from jopes.distributions.fingerprint import fingerprint
+from jopes.distributions.measure import as_distribution
+from jopes.samplers.devices import Devices
+from jopes.samplers.exploration import Exploration, History
+from jopes.samplers.explorer import log_of
+from jopes.samplers.results import format_probability
+from jopes.samplers.rounds import Rounds, lanes_for
+from jopes.samplers.status import Status
+from jopes.samplers.table import row_bytes
+from jopes.states.base import State
+
+_DEFAULT_MAX_OUTCOMES = 100_000
+
+
+class _Limits(NamedTuple):
+    log_epsilon: float
+    outcomes: int | None
+    rounds: int | None
+
+    def status(self, now: History, rounds: int) -> Status:
+        """`now` holds the latest totals."""
+        surplus = -1 if self.outcomes is None else now.outcomes - self.outcomes
+        if surplus <= 0 and now.log_unexplored <= self.log_epsilon:
+            return Status.EXHAUSTED if now.log_unexplored == -np.inf else Status.EPSILON
+        if surplus >= 0:
+            return Status.MAX_OUTCOMES
+        return Status.MAX_ROUNDS if rounds == self.rounds else Status.RUNNING
+
+    def share_done(self, now: History, rounds: int) -> float:
+        shares = [float(now.coverage)]
+        if self.log_epsilon > -math.inf:
+            shares = [float(now.log_unexplored) / self.log_epsilon]
+        shares += [
+            float(now.outcomes) / (self.outcomes or math.inf),
+            rounds / (self.rounds or math.inf),
+        ]
+        return min(max(0, *shares), 1)
+
+
+def _limits(epsilon: Any, max_outcomes: Any, max_rounds: Any, known: int) -> _Limits:
+    if epsilon is None and max_outcomes is None and max_rounds is None:
+        max_outcomes = known + _DEFAULT_MAX_OUTCOMES
+    return _Limits(
+        float(log_of(0 if epsilon is None else check_fraction("epsilon", epsilon))),
+        None if max_outcomes is None else max(check_count("max_outcomes", max_outcomes), known),
+        None if max_rounds is None else check_count("max_rounds", max_rounds, 0),
+    )
+
+
+def _check_resume(resume: Any, distribution: Distribution, cutoff: float | None) -> None:
+    if not isinstance(resume, Exploration):
+        raise TypeError(
+            f"resume must be a result of explore, got {type(resume).__name__}; jopes.load reads one"
+        )
+    if resume._order != distribution.order or resume._fingerprint() != fingerprint(distribution):
+        raise ValueError("resume is an exploration of another state, measurement or precision")
+    if cutoff is not None and cutoff != resume._cutoff:
+        raise ValueError(f"cutoff={cutoff} differs from that of resume, {resume._cutoff}")
+
+
+@contextlib.contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Let Ctrl-C wait for the end of the round, when the table is whole. A second one does not."""
+    pressed = threading.Event()
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed
+        return
+
+    def note(*_: Any) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def explore(
+    state: State | Distribution,
+    key: PRNGKeyArray,
+    *,
+    epsilon: float | None = None,
+    max_outcomes: int | None = None,
+    max_rounds: int | None = None,
+    batch_size: int | None = None,
+    cutoff: float | None = None,
+    resume: Exploration | None = None,
+    progress: bool | None = None,
+    checkpoint: _archive.PathLike | None = None,
+    checkpoint_every: float = 60.0,
+    max_bytes: int = 2**31,
+    mesh: Mesh | None = None,
+) -> Exploration:
+    """Draw outcomes without repeating any, each with its exact probability.
+
+    It stops at the first limit reached, when nothing is left, or on Ctrl-C. Without any limit it
+    stops after 100,000 new outcomes.
+
+    Args:
+        epsilon: Stop once the unexplored mass is at most this. With 0, list everything.
+        max_outcomes: Stop at exactly this many outcomes, those of `resume` included.
+        max_rounds: Stop after this many superiterations of this call.
+        batch_size: The random numbers in a superiteration. By default it grows with the table.
+        cutoff: A conditional probability below this counts as zero. The default is just above
+            round-off, and 0 keeps everything.
+        resume: An earlier result for the same state and measurement, to go on from.
+        progress: Whether to show a progress bar. By default only on a terminal.
+        checkpoint: A file to save to, each `checkpoint_every` seconds and at the end.
+        max_bytes: The largest size of the table on each device.
+        mesh: Devices that share the table and the work.
+    """
+    distribution, key, devices = as_distribution(state), check_key(key), Devices(mesh)
+    check_eager("explore", (distribution, key), "jopes.Explorer")
+    cutoff, max_bytes = check_cutoff(cutoff), check_count("max_bytes", max_bytes)
+    batch_size = None if batch_size is None else check_count("batch_size", batch_size)
+    if not check_real("checkpoint_every", checkpoint_every) >= 0:
+        raise ValueError(f"checkpoint_every must be at least 0 seconds, got {checkpoint_every}")
+    if checkpoint is not None and devices.is_leader:
+        _archive.check_writable(checkpoint)
+    if resume is not None:
+        _check_resume(resume, distribution, cutoff)
+        cutoff = resume._cutoff
+    limits = _limits(epsilon, max_outcomes, max_rounds, 0 if resume is None else len(resume))
+    source = distribution if checkpoint is None else fingerprint(distribution)
+
+    started = saved = time.perf_counter()
+    sweep = checked_gauge(distribution, cutoff)
+    lane_bytes = row_bytes(sweep) + 16 * distribution._lane_entries
+    check_fits(f"batch_size={batch_size}", (batch_size or 1) * lane_bytes // devices.count)
+    rounds = Rounds(sweep, devices, max_bytes, None if resume is None else resume._ledger)
+    lines: list[Any] = [] if resume is None else list(map(History, *resume.history))
+    earlier = len(lines)
+    now: Any = lines[-1] if lines else History(*np.zeros(3, int), *np.zeros(3))
+    started -= now.seconds
+
+    def snapshot(status: Status) -> Exploration:
+        columns = [np.array([line[k] for line in lines], type(now[k])) for k in range(len(now))]
+        facts = distribution.dims, distribution.order, cutoff, source, limits.outcomes
+        result = Exploration(rounds.ledger(), History(*columns), status, *facts)
+        if checkpoint is not None and devices.is_leader:
+            _archive.write(checkpoint, "exploration", *result._to_archive())
+        return result
+
+    hidden = not devices.is_leader or (None if progress is None else not progress)
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+    with (
+        tqdm(total=1.0, disable=hidden, bar_format=layout) as bar,
+        _deferred_interrupt() as pressed,
+    ):
+        while (status := limits.status(now, len(lines) - earlier)) is Status.RUNNING:
+            due = checkpoint is not None and time.perf_counter() - saved >= checkpoint_every
+            interrupted, due = devices.any(pressed.is_set(), due)
+            if interrupted:
+                status = Status.INTERRUPTED
+                break
+            if due and len(lines) > earlier:
+                snapshot(status)
+                saved = time.perf_counter()
+            draws = batch_size or lanes_for(distribution, rounds.rows.max()) * devices.count
+            lanes = -(-draws // devices.count)
+            if limits.outcomes is not None:
+                draws = min(draws, -((now.outcomes - limits.outcomes) // sweep.dims[-1]))
+            if not (draws := rounds.make_room(int(draws))):
+                status = Status.FULL
+                break
+            totals = rounds.run(key, len(lines), draws, lanes)
+            now = History(
+                now.draws + draws,
+                totals.outcomes.sum(dtype=int),
+                now.contractions + totals.contractions.sum(dtype=int),
+                np.float64(time.perf_counter() - started),
+                np.minimum(np.exp(totals.log_coverage.astype(float)).sum(), 1),
+                np.minimum(np.logaddexp.reduce(totals.log_unexplored.astype(float)), 0),
+            )
+            lines.append(now)
+            if not bar.disable:
+                left = format_probability(now.log_unexplored)
+                bar.set_postfix_str(f"{now.outcomes:,} outcomes, unexplored {left}", refresh=False)
+                bar.update(limits.share_done(now, len(lines) - earlier) - bar.n)
+        return snapshot(status)

@@ -1,0 +1,249 @@
+"""OPES as pure functions of static shapes."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jopes._checks import check_count, check_fits, check_fraction, check_key, is_traced
+from jopes.distributions.base import (
+    Distribution,
+    check_cutoff,
+    checked_gauge,
+    differentiable,
+    to_columns,
+)
+from jopes.distributions.measure import as_distribution
+from jopes.distributions.sweep import Sweep
+from jopes.samplers.devices import Devices
+from jopes.samplers.status import Status
+from jopes.samplers.table import Table, deal, empty, log_total, record, round_up, row_bytes
+from jopes.samplers.walk import walk
+from jopes.states.base import State
+
+
+class _Search(eqx.Module):
+    """What a round changes, and when to stop."""
+
+    table: Table
+    key: PRNGKeyArray
+    rounds: Int[Array, ""]
+    draws: Int[Array, ""]
+    log_epsilon: Float[Array, ""]
+    max_rounds: Int[Array, ""]
+    capacity: int = eqx.field(static=True)
+
+    def status_code(self, sweep: Sweep) -> Int[Array, ""]:
+        table, mass = self.table, self.table.log_unexplored
+        fits = table.outcomes <= self.capacity
+        cases = {
+            Status.INVALID: ~jnp.isfinite(sweep.log_norm),
+            Status.EXHAUSTED: fits & (mass == -jnp.inf),
+            Status.EPSILON: fits & (mass <= self.log_epsilon),
+            Status.FULL: jnp.maximum(table.outcomes, table.rows) >= self.capacity,
+            Status.MAX_ROUNDS: self.rounds >= self.max_rounds,
+        }
+        return jnp.select(list(cases.values()), [s.code for s in cases], Status.RUNNING.code)
+
+    def running(self, sweep: Sweep) -> Bool[Array, ""]:
+        return self.status_code(sweep) == Status.RUNNING.code
+
+
+class PaddedExploration(eqx.Module):
+    """The carry of `Explorer`. Its lists have `capacity` rows, most likely first, then padding."""
+
+    _distribution: Distribution
+    _sweep: Sweep
+    _search: _Search
+
+    @property
+    def outcomes(self) -> Int[Array, "*batch capacity sites"]:
+        return self._each(_listing)[0]
+
+    @property
+    def log_probs(self) -> Float[Array, "*batch capacity"]:
+        """-inf in the padding. Differentiable in the state."""
+        return self._each(_listing)[1]
+
+    @property
+    def probs(self) -> Float[Array, "*batch capacity"]:
+        return jnp.exp(self.log_probs)
+
+    @property
+    def mask(self) -> Bool[Array, "*batch capacity"]:
+        """Which rows hold an outcome."""
+        return (
+            jnp.arange(self._search.capacity).reshape(*[1] * self.count.ndim, -1)
+            < self.count[..., None]
+        )
+
+    @property
+    def count(self) -> Int[Array, "*batch"]:
+        return jnp.minimum(self._search.table.outcomes, self._search.capacity)
+
+    @property
+    def coverage(self) -> Float[Array, "*batch"]:
+        return self.probs.sum(axis=-1)
+
+    @property
+    def log_unexplored(self) -> Float[Array, "*batch"]:
+        """Accurate however small it is. It has no gradient; `coverage` has."""
+        return self._each(_log_unexplored)
+
+    @property
+    def rounds(self) -> Int[Array, "*batch"]:
+        return self._search.rounds
+
+    @property
+    def draws(self) -> Int[Array, "*batch"]:
+        return self._search.draws
+
+    @property
+    def status_code(self) -> Int[Array, "*batch"]:
+        """The `code` of the `Status`."""
+        return self._search.status_code(self._sweep)
+
+    @property
+    def status(self) -> Status:
+        code = self.status_code
+        if is_traced(code) or code.ndim:
+            raise TypeError("inside jit or for a batch, compare status_code with Status.X.code")
+        return list(Status)[int(code)]
+
+    def _each(self, function: Any) -> Any:
+        """Map `function` over the axes that `vmap` or `scan` have put in front."""
+        for _ in range(self.rounds.ndim):
+            function = jax.vmap(function)
+        return function(self)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.rounds.ndim:
+            return f"PaddedExploration(capacity={self._search.capacity})"
+        return f"PaddedExploration({self.count} of {self._search.capacity} outcomes, {self.status})"
+
+
+@jax.jit
+def _listing(carry: PaddedExploration) -> tuple[Array, Array]:
+    table, distribution = carry._search.table, carry._distribution
+    log_probs, best = lax.top_k(table.leaves.ravel(), carry._search.capacity)
+    row, last = jnp.divmod(best, table.leaves.shape[1])
+    values = table.values[row].at[:, -1].set(last.astype(table.values.dtype))
+    outcomes = jnp.where(
+        jnp.isfinite(log_probs)[:, None], to_columns(distribution.order, values), 0
+    )
+    return outcomes, differentiable(distribution, outcomes, log_probs)
+
+
+@jax.jit
+def _log_unexplored(carry: PaddedExploration) -> Float[Array, ""]:
+    # The last path may bring a few outcomes more than fit, and the least likely are not listed.
+    table, leaves = carry._search.table, carry._search.table.leaves
+    least, _ = lax.top_k(
+        jnp.where(jnp.isfinite(leaves), -leaves, -jnp.inf).ravel(), leaves.shape[1]
+    )
+    surplus = jnp.arange(len(least)) < table.outcomes - carry._search.capacity
+    return jnp.logaddexp(table.log_unexplored, log_total(jnp.where(surplus, -least, -jnp.inf)))
+
+
+class Explorer(eqx.Module):
+    """OPES for use inside `jit`, `vmap` and `scan`.
+
+    It lists at most `capacity` outcomes, and a round draws at most `batch_size` numbers. A
+    conditional probability below `cutoff` counts as zero; the default is just above round-off.
+    """
+
+    capacity: int = eqx.field(static=True)
+    batch_size: int = eqx.field(static=True)
+    cutoff: float | None = eqx.field(static=True)
+
+    def __init__(self, capacity: int = 4096, batch_size: int = 256, *, cutoff: float | None = None):
+        self.capacity = check_count("capacity", capacity)
+        self.batch_size = check_count("batch_size", batch_size)
+        self.cutoff = check_cutoff(cutoff)
+
+    def init(
+        self,
+        state: State | Distribution,
+        key: PRNGKeyArray,
+        *,
+        epsilon: float | Float[Array, ""] = 0.0,
+        max_rounds: int | Int[Array, ""] | None = None,
+    ) -> PaddedExploration:
+        """Gauge the state, and start with everything unexplored."""
+        distribution, key = as_distribution(state), check_key(key)
+        if not is_traced(epsilon):
+            epsilon = check_fraction("epsilon", epsilon)
+        # Each round finds an outcome, so the capacity bounds the rounds.
+        if max_rounds is None:
+            max_rounds = self.capacity
+        elif not is_traced(max_rounds):
+            max_rounds = min(check_count("max_rounds", max_rounds, 0), self.capacity)
+        sweep = checked_gauge(distribution, self.cutoff)
+        check_fits(f"capacity={self.capacity}", self.capacity * row_bytes(sweep))
+        log_epsilon = log_of(epsilon)
+        return PaddedExploration(
+            distribution, sweep, _start(self, sweep, key, log_epsilon, max_rounds)
+        )
+
+    def step(self, carry: PaddedExploration) -> PaddedExploration:
+        """One superiteration. Once the status is no longer `RUNNING`, nothing changes."""
+        if not isinstance(carry, PaddedExploration):
+            raise TypeError(f"carry must be what init or step returned, got {type(carry).__name__}")
+        search = _step(self, carry._sweep, carry._search)
+        return PaddedExploration(carry._distribution, carry._sweep, search)
+
+    def run(
+        self,
+        state: State | Distribution,
+        key: PRNGKeyArray,
+        *,
+        epsilon: float | Float[Array, ""] = 0.0,
+        max_rounds: int | Int[Array, ""] | None = None,
+    ) -> PaddedExploration:
+        """`init`, then `step` until the unexplored mass is within `epsilon` or a limit is hit."""
+        carry = self.init(state, key, epsilon=epsilon, max_rounds=max_rounds)
+        search = _run(self, carry._sweep, carry._search)
+        return PaddedExploration(carry._distribution, carry._sweep, search)
+
+
+def log_of(epsilon: float | Float[Array, ""]) -> float | Float[Array, ""]:
+    """Taken in double precision where possible, so that 1e-100 works for a single state too."""
+    if is_traced(epsilon):
+        return jnp.log(lax.stop_gradient(epsilon))
+    return math.log(epsilon) if epsilon else -math.inf
+
+
+@jax.jit
+def _start(
+    explorer: Explorer, sweep: Sweep, key: PRNGKeyArray, log_epsilon: Any, max_rounds: Any
+) -> _Search:
+    table, zero = empty(sweep, round_up(explorer.capacity)), jnp.int32(0)
+    limits = jnp.asarray(log_epsilon, sweep.dtype), jnp.asarray(max_rounds, jnp.int32)
+    return _Search(table, key, zero, zero, *limits, explorer.capacity)
+
+
+@jax.jit
+def _step(explorer: Explorer, sweep: Sweep, search: _Search) -> _Search:
+    table, running = search.table, search.running(sweep)
+    # No more draws than are sure to fit, each with all values of the last site.
+    room = jnp.minimum(
+        -((table.outcomes - search.capacity) // sweep.dims[-1]), search.capacity - table.rows
+    )
+    lanes = min(explorer.batch_size, search.capacity)
+    draws = jnp.where(running, jnp.minimum(room, lanes), 0)
+    deal_key, walk_key = jax.random.split(jax.random.fold_in(search.key, search.rounds))
+    table, prefixes = deal(table, deal_key, draws, lanes, Devices(None))
+    table = record(table, walk(sweep, prefixes, walk_key))
+    return dataclasses.replace(
+        search, table=table, rounds=search.rounds + running, draws=search.draws + draws
+    )
+
+
+@jax.jit
+def _run(explorer: Explorer, sweep: Sweep, search: _Search) -> _Search:
+    return lax.while_loop(lambda s: s.running(sweep), lambda s: _step(explorer, sweep, s), search)

@@ -1,0 +1,48 @@
+"""Complete any number of prefixes that the host holds, for searches that it steers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int, PRNGKeyArray
+
+from jopes.distributions.base import Distribution
+from jopes.distributions.sweep import Sweep, outcome_dtype
+from jopes.samplers.devices import Devices
+from jopes.samplers.rounds import complete, lanes_for
+from jopes.samplers.walk import IDLE, Prefixes
+
+
+def root(sweep: Sweep) -> tuple[Int[np.ndarray, "1 steps"], Int[np.ndarray, "1"]]:
+    """The values and the depth of the empty prefix."""
+    return np.zeros((1, len(sweep.dims)), outcome_dtype(sweep.dims)), np.zeros(1, np.int32)
+
+
+def completions(
+    distribution: Distribution,
+    sweep: Sweep,
+    values: Int[np.ndarray, "count steps"],
+    depths: Int[np.ndarray, " count"],
+    key: PRNGKeyArray | None,
+    devices: Devices,
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+    """For one batch of the prefixes after another: its place, and its paths, gaps and leaves."""
+    lanes = lanes_for(distribution, len(depths) // devices.count)
+    size = lanes * devices.count
+    for start in range(0, len(depths), size):
+        part = slice(start, min(start + size, len(depths)))
+        count = part.stop - start
+
+        def dealt(array: np.ndarray, fill: int) -> Any:
+            whole = np.full((size, *array.shape[1:]), fill, array.dtype)
+            whole[: len(array)] = array
+            return devices.put(whole.reshape(lanes, devices.count, *array.shape[1:]).swapaxes(0, 1))
+
+        prefixes = Prefixes(dealt(values[part], 0), dealt(depths[part].astype(np.int32), IDLE))
+        own_key = None if key is None else jax.random.fold_in(key, start)
+        paths = complete(devices, prefixes, sweep, own_key)
+        found, gaps, leaves = (
+            devices.fetch(x).swapaxes(0, 1).reshape(size, -1)[:count] for x in paths[:3]
+        )
+        yield part, found, gaps, leaves

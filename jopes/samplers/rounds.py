@@ -1,0 +1,150 @@
+"""Run superiterations from the host, on a table that grows and may be spread over devices.
+
+A round is three compiled parts, so that a larger table does not compile the network's part again.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jopes.distributions.base import Distribution
+from jopes.distributions.sweep import Sweep
+from jopes.samplers import table as tables
+from jopes.samplers.devices import Devices
+from jopes.samplers.exploration import Ledger
+from jopes.samplers.table import Table
+from jopes.samplers.walk import Paths, Prefixes, walk
+
+_SMALL_BATCH = 256
+_SMALL_ROUNDS = 7
+_FIRST_CAPACITY = (_SMALL_ROUNDS + 1) * _SMALL_BATCH
+_SECOND_CAPACITY = 65536
+# A table grows fourfold up to this size, to compile few sizes, and then twofold, to save memory.
+_MODEST_BYTES = 2**28
+
+
+def lanes_for(distribution: Distribution, paths: int) -> int:
+    """One of two batch sizes, for work of the order of `paths` on each device."""
+    small = min(_SMALL_BATCH, distribution._lanes)
+    return small if paths < _SMALL_ROUNDS * small else distribution._lanes
+
+
+class Totals(NamedTuple):
+    """After a round, with an entry for each device."""
+
+    rows: Int[np.ndarray, " devices"]
+    outcomes: Int[np.ndarray, " devices"]
+    contractions: Int[np.ndarray, " devices"]
+    log_coverage: Float[np.ndarray, " devices"]
+    log_unexplored: Float[np.ndarray, " devices"]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _empty(devices: Devices, sweep: Sweep, capacity: int) -> Table:
+    def start(_: None, sweep: Sweep) -> tuple[Table, None]:
+        return tables.empty(sweep, capacity, devices.index() == 0), None
+
+    return devices.run(start, None, sweep)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
+def _restore(devices: Devices, parts: tuple[Array, ...]) -> Table:
+    return devices.run(lambda own: (tables.from_rows(*own), None), parts)[0]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _grow(devices: Devices, table: Table, capacity: int) -> Table:
+    return devices.run(lambda own: (tables.grow(own, capacity), None), table)[0]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 5), donate_argnums=1)
+def _deal(
+    devices: Devices, table: Table, key: PRNGKeyArray, index: Any, draws: Any, lanes: int
+) -> tuple[tuple[Table, Prefixes], PRNGKeyArray]:
+    def deal(own: Table, key: PRNGKeyArray, index: Array, draws: Array) -> tuple[Any, Array]:
+        deal_key, walk_key = jax.random.split(jax.random.fold_in(key, index))
+        return tables.deal(own, deal_key, draws, lanes, devices), walk_key
+
+    return devices.run(deal, table, key, index, draws)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def complete(devices: Devices, prefixes: Prefixes, sweep: Sweep, key: PRNGKeyArray | None) -> Paths:
+    """`walk`, with each device's own prefixes."""
+
+    def own_walk(own: Prefixes, sweep: Sweep, key: PRNGKeyArray | None) -> tuple[Paths, None]:
+        return walk(sweep, own, None if key is None else devices.own_key(key)), None
+
+    return devices.run(own_walk, prefixes, sweep, key)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
+def _record(devices: Devices, table: Table, paths: Paths) -> tuple[Table, Any]:
+    def record(own: tuple[Table, Paths]) -> tuple[Table, Any]:
+        table = tables.record(*own)
+        totals = table.rows, table.outcomes, own[1].contractions, table.log_coverage
+        return table, devices.gather((*totals, table.log_unexplored))
+
+    return devices.run(record, (table, paths))
+
+
+class Rounds:
+    """The table of one call of `explore`."""
+
+    def __init__(self, sweep: Sweep, devices: Devices, max_bytes: int, ledger: Ledger | None):
+        self.sweep, self.devices = sweep, devices
+        # No table needs more rows than there are prefixes.
+        self.possible_rows = math.prod(sweep.dims[:-1])
+        self._row_bytes = tables.row_bytes(sweep)
+        self._max_rows = max(max_bytes // self._row_bytes, 1)
+        self.rows = np.zeros(devices.count, np.int32)
+        if ledger is None or not len(ledger.values):
+            self.capacity = self._capacity_for(1)
+            self._table = _empty(devices, sweep, self.capacity)
+            return
+        self.rows[:] = [len(ledger.values[k :: devices.count]) for k in range(devices.count)]
+        self.capacity = max(self._capacity_for(self.rows.max()), tables.round_up(self.rows.max()))
+        parts = []
+        for array, fill in zip(ledger, (0, -np.inf, -np.inf), strict=True):
+            part = np.full((devices.count, self.capacity, array.shape[1]), fill, array.dtype)
+            for k, rows in enumerate(self.rows):
+                part[k, :rows] = array[k :: devices.count]
+            parts.append(devices.put(part))
+        self._table = _restore(devices, (*parts, devices.put(self.rows.copy())))
+
+    def _capacity_for(self, rows: int) -> int:
+        modest = max(_MODEST_BYTES // self._row_bytes, 4)
+        capacity = min(_FIRST_CAPACITY, modest // 4)
+        if capacity < rows:
+            capacity = min(_SECOND_CAPACITY, modest)
+        while capacity < rows:
+            capacity *= 4 if 2 * capacity <= modest else 2
+        return tables.round_up(min(capacity, self._max_rows, self.possible_rows))
+
+    def make_room(self, draws: int) -> int:
+        """Grow for `draws` more draws, as far as allowed. Returns how many of them fit."""
+        most = int(self.rows.max())
+        wanted = min(most + -(-draws // self.devices.count), self.possible_rows)
+        if wanted > self.capacity and (capacity := self._capacity_for(wanted)) > self.capacity:
+            self._table, self.capacity = _grow(self.devices, self._table, capacity), capacity
+        return draws if wanted <= self.capacity else (self.capacity - most) * self.devices.count
+
+    def run(self, key: PRNGKeyArray, index: int, draws: int, lanes: int) -> Totals:
+        devices, numbers = self.devices, (np.uint32(index), np.int32(draws))
+        (table, prefixes), walk_key = _deal(devices, self._table, key, *numbers, lanes)
+        paths = complete(devices, prefixes, self.sweep, walk_key)
+        self._table, totals = _record(devices, table, paths)
+        totals = Totals(*map(np.asarray, totals))
+        self.rows = totals.rows
+        return totals
+
+    def ledger(self) -> Ledger:
+        def used(array: Array) -> np.ndarray:
+            parts = [x[:rows] for x, rows in zip(self.devices.fetch(array), self.rows, strict=True)]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+        return Ledger(used(self._table.values), used(self._table.gaps), used(self._table.leaves))

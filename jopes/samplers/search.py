@@ -1,0 +1,100 @@
+"""The likeliest outcomes, by branch and bound: no outcome outweighs its prefix."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jopes._checks import check_count, check_eager, check_fraction
+from jopes.distributions.base import Distribution, checked_gauge, default_cutoff
+from jopes.distributions.measure import as_distribution
+from jopes.distributions.sweep import Sweep
+from jopes.samplers.devices import Devices
+from jopes.samplers.exploration import list_leaves
+from jopes.samplers.frontier import completions, root
+from jopes.samplers.results import Ranking
+from jopes.samplers.rounds import lanes_for
+from jopes.samplers.walk import gap_prefixes
+from jopes.states.base import State
+
+_DEFAULT_BUDGET = 100_000
+
+
+def _largest(
+    logs: Float[np.ndarray, " count"], floor: float, count: float
+) -> tuple[Int[np.ndarray, " _"], float]:
+    """Where the at most `count` largest entries above `floor` are, and the largest of the rest."""
+    chosen = np.flatnonzero(logs > floor)
+    if len(chosen) > count:
+        chosen = chosen[np.argpartition(-logs[chosen], int(count))[: int(count)]]
+    return chosen, float(np.delete(logs, chosen).max(initial=-np.inf))
+
+
+def _search(
+    distribution: Distribution, sweep: Sweep, k: float, log_threshold: float, budget: int
+) -> Ranking:
+    """The at most `k` likeliest outcomes above the threshold, from at most `budget` paths."""
+    values, depths = root(sweep)
+    outcomes, log_probs = values[:0], np.zeros(0, sweep.dtype)
+    # The open gaps, as flat indices into those of all the paths walked.
+    walked, places, masses = values[:0], np.zeros(0, int), log_probs
+    bound, floor = -math.inf, log_threshold
+    while len(depths):
+        for _, paths, gaps, leaves in completions(
+            distribution, sweep, values, depths, None, Devices(None)
+        ):
+            new = list_leaves(paths, leaves, np.arange(leaves.size), distribution.order)
+            outcomes, log_probs = np.vstack([outcomes, new[0]]), np.hstack([log_probs, new[1]])
+            places = np.hstack([places, len(walked) * gaps.shape[1] + np.arange(gaps.size)])
+            walked, masses = np.vstack([walked, paths]), np.hstack([masses, gaps.ravel()])
+        best, runner_up = _largest(log_probs, log_threshold, k)
+        outcomes, log_probs = outcomes[best], log_probs[best]
+        if len(best) == k:
+            floor = float(log_probs.min())
+        # Gaps that cannot matter, or that the budget will not reach, only leave their bound.
+        kept, dropped = _largest(masses, floor, budget - len(walked))
+        bound = max(bound, runner_up, dropped)
+        places, masses = places[kept], masses[kept]
+        chosen, _ = _largest(masses, floor, lanes_for(distribution, len(walked)))
+        row, cell = np.divmod(places[chosen], gaps.shape[1])
+        values, depths = gap_prefixes(walked[row], cell, sweep.width)
+        places, masses = np.delete(places, chosen), np.delete(masses, chosen)
+
+    # What the cutoff took for zero matters if the list itself reaches below it.
+    if sweep.cutoff > 0 and log_probs.min(initial=0) < (hidden := math.log(sweep.cutoff)):
+        bound = max(bound, hidden)
+    order = np.argsort(-log_probs, kind="stable")
+    return Ranking(outcomes[order], log_probs[order], distribution.dims, bound <= floor, bound)
+
+
+def top_k(
+    state: State | Distribution, k: int, *, budget: int | None = None, cutoff: float | None = None
+) -> Ranking:
+    """The `k` likeliest outcomes, or all of them if there are fewer.
+
+    The search follows at most `budget` paths, by default 100,000 more than `k`. If that is not
+    enough, the result holds the best found and is not `certified`.
+    """
+    distribution, k = as_distribution(state), check_count("k", k)
+    check_eager("top_k", distribution, "jopes.Explorer")
+    budget = _DEFAULT_BUDGET + k if budget is None else check_count("budget", budget)
+    return _search(distribution, checked_gauge(distribution, cutoff), k, -math.inf, budget)
+
+
+def above(
+    state: State | Distribution,
+    threshold: float,
+    *,
+    budget: int = _DEFAULT_BUDGET,
+    cutoff: float | None = None,
+) -> Ranking:
+    """All outcomes with a probability above `threshold`; `certified` if `budget` paths sufficed."""
+    distribution, threshold = as_distribution(state), check_fraction("threshold", threshold)
+    check_eager("above", distribution, "jopes.Explorer")
+    budget = check_count("budget", budget)
+    if cutoff is None and 0 < threshold < default_cutoff(distribution._real, False):
+        cutoff = threshold  # the default must not hide what was asked for
+    log_threshold = math.log(threshold) if threshold else -math.inf
+    return _search(
+        distribution, checked_gauge(distribution, cutoff), math.inf, log_threshold, budget
+    )

@@ -1,0 +1,208 @@
+"""The known and the unexplored intervals, in padded arrays of fixed capacity.
+
+Each row is a path with its gaps (see `walk`). No interval is ever held by its position, and the
+unexplored mass is only ever a sum over gaps. So it keeps its relative accuracy however small it
+gets, and it ends at exactly zero.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jopes._choice import choose, uniform
+from jopes.distributions.sweep import Sweep, outcome_dtype
+from jopes.samplers.devices import Devices
+from jopes.samplers.walk import IDLE, Paths, Prefixes, gap_prefixes
+
+# Rows are summed in blocks, so that a round does not pay for the size of the table.
+BLOCK = 32
+
+
+class Table(NamedTuple):
+    values: Int[Array, "capacity steps"]
+    gaps: Float[Array, "capacity cells"]
+    leaves: Float[Array, "capacity last"]
+    # The log of the mass in the gaps of each row, and of each block of rows.
+    row_mass: Float[Array, " capacity"]
+    block_mass: Float[Array, " blocks"]
+    rows: Int[Array, ""]
+    outcomes: Int[Array, ""]
+    log_coverage: Float[Array, ""]
+
+    @property
+    def log_unexplored(self) -> Float[Array, ""]:
+        return log_total(self.block_mass)
+
+
+def _relative(logs: Float[Array, "*batch count"]) -> tuple[Array, Array]:
+    top = logs.max(axis=-1, keepdims=True)
+    return jnp.exp(logs - jnp.where(top > -jnp.inf, top, 0)), top[..., 0]
+
+
+def log_total(logs: Float[Array, "*batch count"]) -> Float[Array, "*batch"]:
+    weights, top = _relative(logs)
+    return jnp.log(weights.sum(axis=-1)) + top
+
+
+def row_bytes(sweep: Sweep) -> int:
+    steps = len(sweep.dims)
+    floats = steps * (sweep.width - 1) + sweep.dims[-1] + 1
+    return floats * sweep.dtype.itemsize + steps * outcome_dtype(sweep.dims).itemsize
+
+
+def round_up(rows: int) -> int:
+    """The least capacity that holds `rows`."""
+    return -(-rows // BLOCK) * BLOCK
+
+
+def empty(sweep: Sweep, capacity: int, has_root: Bool[Array, ""] | bool = True) -> Table:
+    """A table whose one gap is the empty prefix. The first path overwrites its row."""
+    steps, others = len(sweep.dims), sweep.width - 1
+    mass = jnp.where(has_root, 0, -jnp.inf).astype(sweep.dtype)
+
+    def nothing(*shape: int) -> Array:
+        return jnp.full(shape, -jnp.inf, sweep.dtype)
+
+    return Table(
+        jnp.zeros((capacity, steps), outcome_dtype(sweep.dims)),
+        nothing(capacity, steps * others).at[0, (steps - 1) * others].set(mass),
+        nothing(capacity, sweep.dims[-1]),
+        nothing(capacity).at[0].set(mass),
+        nothing(capacity // BLOCK).at[0].set(mass),
+        jnp.int32(0),
+        jnp.int32(0),
+        nothing(),
+    )
+
+
+def from_rows(
+    values: Int[Array, "capacity steps"],
+    gaps: Float[Array, "capacity cells"],
+    leaves: Float[Array, "capacity last"],
+    rows: Int[Array, ""],
+) -> Table:
+    row_mass = log_total(gaps)
+    block_mass = log_total(row_mass.reshape(-1, BLOCK))
+    outcomes = jnp.isfinite(leaves).sum(dtype=jnp.int32)
+    return Table(
+        values, gaps, leaves, row_mass, block_mass, rows, outcomes, log_total(leaves.ravel())
+    )
+
+
+def grow(table: Table, capacity: int) -> Table:
+    def padded(x: Array, size: int, fill: float = -jnp.inf) -> Array:
+        widths = [(0, size - len(x), 0)] + [(0, 0, 0)] * (x.ndim - 1)
+        return lax.pad(x, jnp.asarray(fill, x.dtype), widths)
+
+    return table._replace(
+        values=padded(table.values, capacity, 0),
+        gaps=padded(table.gaps, capacity),
+        leaves=padded(table.leaves, capacity),
+        row_mass=padded(table.row_mass, capacity),
+        block_mass=padded(table.block_mass, capacity // BLOCK),
+    )
+
+
+def _with_mass(
+    table: Table, rows: Int[Array, " lanes"], mass: Float[Array, " lanes"], blocks: Int[Array, " _"]
+) -> Table:
+    """Set the mass of `rows`, and sum the `blocks` that hold them again. Out of range is masked."""
+    row_mass = table.row_mass.at[rows].set(mass, mode="drop")
+    sums = log_total(row_mass.reshape(-1, BLOCK).at[blocks].get(mode="clip"))
+    block_mass = table.block_mass.at[blocks].set(sums, mode="drop")
+    return table._replace(row_mass=row_mass, block_mass=block_mass)
+
+
+def _draw(
+    table: Table,
+    key: PRNGKeyArray,
+    draws: Int[Array, ""],
+    lanes: int,
+    close: Bool[Array, ""] | bool,
+) -> tuple[Table, Prefixes]:
+    """Send the first `draws` lanes into the gaps, each with the chance of its mass."""
+    capacity, steps = table.values.shape
+    weights, top = _relative(table.block_mass)
+    active = (jnp.arange(lanes) < draws) & (top > -jnp.inf)
+    u = uniform(key, (3, lanes), weights.dtype)
+    # Sorted numbers go through the table in order.
+    ends = jnp.cumsum(weights)
+    block = jnp.searchsorted(ends, jnp.sort(jnp.where(active, u[0], 1)) * ends[-1], side="right")
+    hit = weights.at[block].get(mode="fill", fill_value=0) > 0  # round-off can miss
+    block = jnp.where(hit, block, jnp.argmax(weights)).astype(jnp.int32)
+
+    def within(logs: Array, u: Array) -> Array:
+        return jax.vmap(choose)(_relative(logs)[0], u)[0]
+
+    row = block * BLOCK + within(table.row_mass.reshape(-1, BLOCK)[block], u[1])
+    cell = within(table.gaps[row], u[2])
+    values, depths = gap_prefixes(table.values[row], cell, table.gaps.shape[1] // steps + 1)
+
+    closed = jnp.where(active & close, row, capacity)
+    table = table._replace(gaps=table.gaps.at[closed, cell].set(-jnp.inf, mode="drop"))
+    table = _with_mass(table, closed, log_total(table.gaps[row]), closed // BLOCK)
+    return table, Prefixes(values, jnp.where(active, depths, IDLE))
+
+
+def deal(
+    table: Table,
+    key: PRNGKeyArray,
+    draws: Int[Array, ""],
+    lanes: int,
+    devices: Devices,
+    close: Bool[Array, ""] | bool = True,
+) -> tuple[Table, Prefixes]:
+    """Draw `draws` prefixes from all devices' gaps, and give each device an equal number.
+
+    With `close` the gaps drawn leave the table, and `record` must then put their paths in.
+    """
+    if devices.mesh is None:
+        return _draw(table, key, draws, lanes, close)
+    shared_key, key = jax.random.split(key)
+    # Each owner of gaps fills a stretch of the batch that is in proportion to its mass.
+    ends = jnp.cumsum(_relative(devices.gather(table.log_unexplored))[0])
+    shares = jnp.pad(lax.cummax(ends) / jnp.maximum(ends.max(), 1), (1, 0))
+    edges = jnp.minimum(shares * draws + uniform(shared_key, (), ends.dtype), draws).astype(
+        jnp.int32
+    )
+    start, stop = edges[devices.index()], edges[devices.index() + 1]
+    each = jnp.maximum(-(-draws // devices.count), 1).astype(jnp.int32)
+
+    def serve(worker: Array, carry: tuple[Table, Prefixes]) -> tuple[Table, Prefixes]:
+        # Gaps close before the next worker is served, so no two workers get the same one.
+        table, parcels = carry
+        low, high = jnp.maximum(start - worker * each, 0), jnp.minimum(stop - worker * each, each)
+        own_key = jax.random.fold_in(devices.own_key(key), worker)
+        table, (values, depths) = _draw(table, own_key, high - low, lanes, close)
+        parcel = Prefixes(jnp.where(depths[:, None] == IDLE, 0, values), depths - IDLE)
+        return table, jax.tree.map(
+            lambda all, one: all.at[worker].set(jnp.roll(one, low, axis=0)), parcels, parcel
+        )
+
+    nothing = Prefixes(
+        jnp.zeros((devices.count, lanes, table.values.shape[1]), table.values.dtype),
+        jnp.zeros((devices.count, lanes), jnp.int32),
+    )
+    table, parcels = lax.fori_loop(start // each, -(-stop // each), serve, (table, nothing))
+    values, depths = devices.send(parcels)
+    return table, Prefixes(values, depths + IDLE)
+
+
+def record(table: Table, paths: Paths) -> Table:
+    """Append the distinct paths. The caller sees to it that they fit."""
+    rank = jnp.cumsum(paths.first, dtype=jnp.int32)
+    rows = jnp.where(paths.first, table.rows + rank - 1, len(table.values))
+    blocks = table.rows // BLOCK + jnp.arange(len(rows) // BLOCK + 2, dtype=jnp.int32)
+    table = _with_mass(table, rows, log_total(paths.gaps), blocks)
+    new = jnp.where(paths.first[:, None], paths.leaves, -jnp.inf)
+    return table._replace(
+        values=table.values.at[rows].set(paths.values, mode="drop"),
+        gaps=table.gaps.at[rows].set(paths.gaps, mode="drop"),
+        leaves=table.leaves.at[rows].set(paths.leaves, mode="drop"),
+        rows=table.rows + rank[-1],
+        outcomes=table.outcomes + jnp.isfinite(new).sum(dtype=jnp.int32),
+        log_coverage=jnp.logaddexp(table.log_coverage, log_total(new.ravel())),
+    )
