@@ -1,0 +1,5 @@
+import sys
+
+from jopes.cli import main
+
+sys.exit(main())

@@ -1,0 +1,88 @@
+"""What the readers of HDF5 files share: finding the state, and reading within the memory."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Inexact, Shaped
+
+from jopes._checks import check_fits
+from jopes.io.extras import require
+from jopes.io.network import OPERATOR
+
+
+def values(dataset: Any) -> Shaped[np.ndarray, "..."]:
+    check_fits(f"the dataset {dataset.name}", dataset.size * dataset.dtype.itemsize)
+    return np.asarray(dataset[()])
+
+
+def text(item: Any) -> str:
+    """The string in an attribute or a dataset."""
+    value = values(item).item() if hasattr(item, "attrs") else item
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def from_blocks(
+    shape: Sequence[int],
+    places: Sequence[Sequence[tuple[int, int]]],
+    blocks: Sequence[Inexact[np.ndarray, "..."]],
+) -> Inexact[np.ndarray, "..."]:
+    """A tensor that is zero outside `blocks`, each placed by a start and a stop on every axis."""
+    tensor = np.zeros(shape, np.result_type(np.float32, *{block.dtype for block in blocks}))
+    for place, block in zip(places, blocks, strict=True):
+        target = tensor[tuple(slice(*span) for span in place)]
+        if target.shape != block.shape:
+            raise ValueError(f"a block has shape {block.shape}, but its place has {target.shape}")
+        target[...] = block
+    return tensor
+
+
+def _kind(group: Any) -> str | None:
+    """Whose state a group holds, if any, or "operator"."""
+    name = text(group.attrs.get("class", group.attrs.get("type", "")))
+    if name == "MPO":
+        return "operator"
+    if "class" in group.attrs:
+        return "tenpy" if "canonical_form" in group or name == "UniformMPS" else None
+    return "itensor" if name == "MPS" else None
+
+
+def _networks(h5py: Any, top: Any) -> dict[str, str]:
+    """The kind of each network below `top`, by its shortest path."""
+    found, seen, queue = {}, {top}, [top]
+    for group in queue:
+        if kind := _kind(group):
+            found[group.name] = kind
+        elif text(group.attrs.get("module", "")).startswith("tenpy.linalg"):
+            continue  # thousands of small groups, and never a state
+        else:
+            for name in group:
+                own = isinstance(group.get(name, getlink=True), h5py.HardLink)
+                if own and isinstance(child := group[name], h5py.Group) and child not in seen:
+                    seen.add(child)
+                    queue.append(child)
+    return found
+
+
+@contextlib.contextmanager
+def open_state(path: Path, name: str | None) -> Iterator[tuple[str, Any]]:
+    """The library that wrote the file's one state, or the one under `name`, and its group."""
+    h5py = require("h5py", "reading HDF5")
+    try:
+        with h5py.File(path, "r") as file:
+            if name is not None and not isinstance(file.get(name), h5py.Group):
+                raise ValueError(f"there is no group {name!r}; the top ones are {list(file)}")
+            found = _networks(h5py, file[name or "/"])
+            states = [key for key, kind in found.items() if kind != "operator"]
+            if len(states) > 1:
+                raise ValueError(
+                    f"there are {len(states)} states ({', '.join(states[:8])}); choose one with "
+                    "group= or --group"
+                )
+            if not states:
+                raise ValueError(OPERATOR if found else "there is no MPS of ITensor or TeNPy in it")
+            yield found[states[0]], file[states[0]]
+    except (OSError, LookupError, AttributeError, TypeError, RuntimeError) as error:
+        raise ValueError(f"the HDF5 file is cut off, damaged or in use ({error})") from None

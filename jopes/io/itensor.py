@@ -1,0 +1,80 @@
+"""ITensor's MPS in HDF5."""
+
+import collections
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Inexact
+
+from jopes._checks import check_fits
+from jopes.io import hdf5
+from jopes.io.network import CYCLIC, OPERATOR, Labelled, as_chain
+from jopes.states.chain import MPS
+
+
+def _integer(group: Any, name: str) -> int:
+    return int(hdf5.values(group[name]).item())
+
+
+def _indices(tensor: Any) -> list[Any]:
+    return [tensor[f"inds/index_{k + 1}"] for k in range(_integer(tensor, "inds/length"))]
+
+
+def _shape(tensor: Any) -> list[int]:
+    return [_integer(index, "dim") for index in _indices(tensor)]
+
+
+def _block_sparse(
+    tensor: Any, storage: Any, data: Inexact[np.ndarray, " entries"]
+) -> Inexact[np.ndarray, "..."]:
+    edges = [[0, *hdf5.values(index["space/dims"]).cumsum().tolist()] for index in _indices(tensor)]
+    places, blocks = [], []
+    for *numbers, start in hdf5.values(storage["offsets"]).reshape(-1, len(edges) + 1).tolist():
+        place = [(own[k - 1], own[k]) for own, k in zip(edges, numbers, strict=True)]
+        shape = [stop - first for first, stop in place]
+        if min(numbers) < 1 or not 0 <= start <= len(data) - math.prod(shape):
+            raise ValueError(f"{tensor.name} has a block outside its data")
+        places.append(place)
+        blocks.append(data[start : start + math.prod(shape)].reshape(shape, order="F"))
+    return hdf5.from_blocks(_shape(tensor), places, blocks)
+
+
+def _array(tensor: Any) -> Inexact[np.ndarray, "..."]:
+    storage = tensor["storage" if "storage" in tensor else "store"]
+    kind = hdf5.text(storage.attrs["type"])
+    if not kind.startswith(("Dense", "BlockSparse")):
+        raise ValueError(f"{tensor.name} has {kind} storage; only Dense and BlockSparse are read")
+    data = hdf5.values(storage["data"]).ravel()
+    if "__complex__" in storage["data"].attrs:  # C++ ITensor writes pairs of reals
+        data = data[0::2] + 1j * data[1::2]
+    if kind.startswith("BlockSparse"):
+        return _block_sparse(tensor, storage, data)
+    shape = _shape(tensor)
+    if data.size != math.prod(shape):
+        raise ValueError(f"{tensor.name} has {data.size} entries for the shape {shape}")
+    return data.reshape(shape, order="F")
+
+
+def _identity(index: Any) -> tuple[int, int, str]:
+    return _integer(index, "id"), _integer(index, "plev"), hdf5.text(index["tags/tags"])
+
+
+def read(group: Any) -> MPS:
+    if "MPS[0]" in group or "length" not in group:
+        raise ValueError(f"{group.name} is an MPS, but not in ITensor's layout")
+    saved = [group[f"MPS[{site + 1}]"] for site in range(_integer(group, "length"))]
+    check_fits("the tensors", 32 * sum(math.prod(_shape(tensor)) for tensor in saved))
+    tensors = [Labelled(_array(t), tuple(map(_identity, _indices(t)))) for t in saved]
+    uses = collections.Counter(leg for tensor in tensors for leg in tensor.legs)
+    physical = []
+    for site, (array, legs) in enumerate(tensors):
+        loose = {leg: size for leg, size in zip(legs, array.shape, strict=True) if uses[leg] == 1}
+        if not loose:
+            raise ValueError(f"site {site} has no physical index")
+        if sum(size > 1 for size in loose.values()) > 1:
+            raise ValueError(f"site {site} has several open indices: {OPERATOR}")
+        physical.append(max(loose, key=loose.__getitem__))
+    if (chain := as_chain(tensors, physical)) is None:
+        raise ValueError(CYCLIC)
+    return chain

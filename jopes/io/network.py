@@ -1,0 +1,124 @@
+"""Turn tensors with named legs, as other libraries hold them, into chains and trees."""
+
+import collections
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Inexact, Shaped
+
+from jopes.states.base import State, warn
+from jopes.states.chain import MPS
+from jopes.states.dense import Dense
+from jopes.states.tree import TTN
+
+CYCLIC = "this is a cyclic chain, which cannot be sampled exactly; only open chains and trees can"
+INFINITE = "this is an infinite chain, which cannot be sampled; cut a finite segment out of it"
+OPERATOR = (
+    "this is an MPO or another operator, not a state; a mixed state must come as a purification "
+    "(LPTN or TTO) or as a dense density matrix"
+)
+
+
+class Labelled(NamedTuple):
+    array: Inexact[np.ndarray, "..."]
+    legs: tuple[Hashable, ...]
+
+
+def class_names(obj: Any, package: str) -> set[str]:
+    """The classes of `package` that `obj` belongs to, found without importing the package."""
+    return {c.__name__ for c in type(obj).__mro__ if str(c.__module__).split(".")[0] == package}
+
+
+def to_host(array: Any) -> Shaped[np.ndarray, "..."]:
+    """The values of a NumPy, JAX, PyTorch or CuPy array."""
+    if class_names(array, "torch"):
+        return array.numpy(force=True)
+    return array.get() if class_names(array, "cupy") else np.asarray(array)
+
+
+def _without(tensor: Labelled, dropped: Sequence[Hashable]) -> Labelled:
+    """`tensor` without some legs of size 1."""
+    array = tensor.array.squeeze(tuple(map(tensor.legs.index, dropped)))
+    return Labelled(array, tuple(leg for leg in tensor.legs if leg not in dropped))
+
+
+def as_chain(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> MPS | None:
+    """The MPS, if tensor `i` has the leg `physical[i]` and real bonds only to its neighbours.
+
+    Neighbours may share no bond, or several.
+    """
+    arrays = []
+    right: list[Hashable] = []
+    for site, (tensor, leg) in enumerate(zip(tensors, physical, strict=True)):
+        sizes = dict(zip(tensor.legs, tensor.array.shape, strict=True))
+        array, legs = _without(tensor, [k for k in sizes if sizes[k] == 1 and k != leg])
+        following = tensors[site + 1].legs if site + 1 < len(tensors) else ()
+        left, right = right, [k for k in legs if k in following]
+        order = [*left, leg, *right]
+        if collections.Counter(order) != collections.Counter(legs):
+            return None
+        shape = math.prod(sizes[k] for k in left), sizes[leg], -1
+        arrays.append(array.transpose([legs.index(k) for k in order]).reshape(shape))
+    return MPS(arrays)
+
+
+def as_tree(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> TTN:
+    """The TTN whose site `i` is the leg `physical[i]`, of a network in one piece or several."""
+    sites = {leg: site for site, leg in enumerate(physical)}
+    # Bonds of size 1 carry nothing. They go first, as they may close a loop, and new ones join
+    # the pieces that remain.
+    arrays: list[np.ndarray] = []
+    legs: list[list[int | str]] = []
+    for tensor in tensors:
+        sizes = zip(tensor.legs, tensor.array.shape, strict=True)
+        array, own = _without(tensor, [k for k, size in sizes if size == 1 and k not in sites])
+        arrays.append(array)
+        legs.append([sites.get(leg, f"bond {leg}") for leg in own])
+
+    piece = list(range(len(tensors)))
+
+    def join(a: int, b: int) -> bool:
+        """Whether the two were apart."""
+        while piece[a] != a:
+            a = piece[a]
+        while piece[b] != b:
+            b = piece[b]
+        piece[max(a, b)] = min(a, b)
+        return a != b
+
+    first: dict[int | str, int] = {}
+    for index, labels in enumerate(legs):
+        for label in labels:
+            if label in first and not join(first[label], index):
+                raise ValueError(
+                    "the network has a loop, as a cyclic chain, a PEPS or an uncontracted gate "
+                    "has, and only open chains and trees can be sampled exactly"
+                )
+            first[label] = index
+    for index in range(1, len(tensors)):
+        if join(index - 1, index):
+            for end in (index - 1, index):
+                arrays[end] = arrays[end][..., None]
+                legs[end].append(f"join {index}")
+    return TTN(arrays, legs)
+
+
+def limit_bond(state: State, max_bond: int | None) -> State:
+    """`state` itself if its bonds are within `max_bond`, or else an MPS whose bonds are."""
+    if max_bond is None:
+        return state
+    if isinstance(state, Dense) and not state.mixed:
+        return MPS.from_dense(state.array, state.dims, max_bond=max_bond)
+    if max(getattr(state, "bond_dims", [math.inf]), default=1) <= max_bond:
+        return state
+    if isinstance(state, MPS):
+        legs = [(f"{site}", site, f"{site + 1}") for site in range(state.num_sites)]
+        state = TTN(state._definition()[0], legs)
+    if not isinstance(state, TTN):
+        raise ValueError("max_bond cannot truncate a mixed state; leave it out")
+    chain, discarded = state.to_mps(max_bond)
+    if discarded:
+        warn(f"max_bond={max_bond} discards {discarded:.3g} of the state's weight")
+    return chain

@@ -1,0 +1,147 @@
+"""Pictures of results. Each function draws on the given axes, or on new ones, and returns them."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jopes.io.extras import require
+from jopes.samplers.exploration import Exploration
+from jopes.samplers.export import labels
+from jopes.samplers.results import Outcomes, Samples, format_probability
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["convergence", "intervals", "overview", "probabilities"]
+
+_PURPOSE = "plotting"
+_EXPLORED, _UNEXPLORED = "#2a6fb0", "#e3e3e3"
+_MARKED_POINTS = 150
+_BINS = 1500
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return ax or require("matplotlib.pyplot", _PURPOSE).subplots(layout="constrained")[1]
+
+
+def _check_exploration(result: Any) -> None:
+    if not isinstance(result, Exploration):
+        raise TypeError(f"this plot needs a result of explore, got {type(result).__name__}")
+
+
+def _heights(ax: "Axes", logs: Float[np.ndarray, " count"]) -> Float[np.ndarray, " count"]:
+    """Make the y axis logarithmic, and give the place of each log on it.
+
+    Below the range of a float, the axis holds exponents and only its labels are powers.
+    """
+    finite = logs[np.isfinite(logs)]
+    exponents = ax.get_yscale() == "linear" and ax.has_data()
+    if exponents or finite.min(initial=0) < -600 and not ax.has_data():
+        ax.yaxis.set_major_formatter(lambda exponent, _: f"$10^{{{exponent:g}}}$")
+        return np.where(np.isfinite(logs), logs / math.log(10), np.nan)
+    ax.set_yscale("log")
+    if finite.size:
+        # Room around equal values, which would otherwise spread their round-off over the axis.
+        room = np.exp([finite.min() - 0.5, finite.max() + 0.5])
+        ax.update_datalim([(0, y) for y in room], updatex=False)
+    return np.where(np.isfinite(logs), np.exp(logs), np.nan)
+
+
+def _style(points: int, given: dict[str, Any]) -> dict[str, Any]:
+    return {"marker": "." if points <= _MARKED_POINTS else "", **given}
+
+
+def probabilities(result: Outcomes, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The probability of each distinct outcome against its rank. `style` goes to `Axes.plot`."""
+    if not isinstance(result, Outcomes) or result.log_probs.ndim != 1:
+        raise TypeError(f"this plot needs one result of a sampler, got {type(result).__name__}")
+    logs = np.asarray(result.log_probs, float)
+    if isinstance(result, Samples):
+        logs = logs[np.unique(np.asarray(result.outcomes), axis=0, return_index=True)[1]]
+    ax = _axes(ax)
+    heights = _heights(ax, -np.sort(-logs))
+    ax.plot(np.arange(1, len(logs) + 1), heights, **_style(len(logs), style))
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", integer=True, nbins=6, min_n_ticks=1)
+    ax.set(xlabel="rank", ylabel="probability")
+    return ax
+
+
+def intervals(result: Exploration, ax: "Axes | None" = None) -> "Axes":
+    """Which parts of [0, 1] belong to listed outcomes.
+
+    Where intervals are too narrow to draw, the height is the share of them that is explored.
+    """
+    _check_exploration(result)
+    ax, ends = _axes(ax), result.intervals()
+    order = np.argsort(ends.sum(axis=1))
+    explored = np.repeat(np.append(0, result.probs[order].cumsum()), 2)
+    knots = np.maximum.accumulate(np.concatenate([[0], ends[order].ravel(), [1]]))
+    edges = np.linspace(0, 1, _BINS + 1)
+    share = np.clip(np.diff(np.interp(edges, knots, explored)) * _BINS, 0, 1)
+    found, left = f"{result.coverage:.6g}", format_probability(result.log_unexplored)
+    ax.stairs([1], [0, 1], fill=True, color=_UNEXPLORED, label=f"unexplored: {left}")
+    ax.stairs(share, edges, fill=True, color=_EXPLORED, label=f"explored: {found}")
+    ax.vlines(ends[result.probs > 0.005].ravel(), 0, 1, color="white", linewidth=0.6)
+    wide = result.probs > 0.025
+    for label, middle in zip(
+        labels(result.outcomes[wide], result.dims), ends[wide].mean(axis=1), strict=True
+    ):
+        short = label if len(label) <= 16 else f"{label[:7]}…{label[-7:]}"
+        ax.text(middle, 0.5, short, rotation=90, ha="center", va="center", color="white", size=8)
+    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="cumulative probability", ylabel="share explored")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderaxespad=0)
+    return ax
+
+
+def _log_missed(result: Exploration, shots: float) -> float:
+    """The log of the listed mass that so many independent shots miss on average."""
+    logs = result.log_probs + shots * np.log1p(-np.minimum(result.probs, 1 - 1e-16))
+    return float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
+
+
+def convergence(
+    result: Exploration, ax: "Axes | None" = None, *, work: str = "draws", **style: Any
+) -> "Axes":
+    """The unexplored mass after each round, against the `work` done.
+
+    `work` is "draws", "contractions", "outcomes" or "seconds". Against draws, a dashed line shows
+    what the standard sampler leaves unexplored on average, at the least.
+    """
+    _check_exploration(result)
+    if work not in ("draws", "contractions", "outcomes", "seconds"):
+        raise ValueError(f"work must be draws, contractions, outcomes or seconds, got {work!r}")
+    ax = _axes(ax)
+    done = np.append(0, getattr(result.history, work))
+    logs = np.append(0, result.history.log_unexplored)
+    compared = work == "draws" and len(result) > 0
+    shots = np.linspace(0, done[-1], 40) if compared else np.empty(0)
+    heights = _heights(ax, np.append(logs, [_log_missed(result, count) for count in shots]))
+    (line,) = ax.plot(done, heights[: len(done)], **_style(len(done), {"label": "OPES", **style}))
+    color = line.get_color()
+    if compared:
+        ax.plot(shots, heights[len(done) :], "--", color=color, label="standard sampler, at least")
+    if logs[-1] == -np.inf:
+        ax.axvline(done[-1], color=color, linestyle=":", label="OPES leaves nothing")
+    ax.locator_params(axis="x", nbins=5)
+    ax.set(xlabel=work, ylabel="unexplored mass")
+    ax.legend(frameon=False)
+    return ax
+
+
+def overview(result: Outcomes, figure: "Figure | None" = None) -> "Figure":
+    """Every plot that suits `result`, in one figure."""
+    figure = figure or require("matplotlib.pyplot", _PURPOSE).figure()
+    figure.set_layout_engine("constrained")
+    if not isinstance(result, Exploration):
+        probabilities(result, figure.subplots())
+        return figure
+    figure.set_size_inches(10, 6)
+    axes = figure.subplot_mosaic("AB\nCC", height_ratios=[2, 1])
+    probabilities(result, axes["A"])
+    convergence(result, axes["B"])
+    intervals(result, axes["C"])
+    return figure

@@ -1,0 +1,98 @@
+"""Files in ITensor's layout, written here with h5py."""
+
+import itertools
+
+import h5py
+import numpy as np
+import pytest
+
+import jopes
+
+RNG = np.random.default_rng(0)
+SHAPES = [(1, 2, 3), (3, 3, 4), (4, 2, 1)]
+TENSORS = [RNG.normal(size=shape) + 1j * RNG.normal(size=shape) for shape in SHAPES]
+
+
+def write_tensor(group, array, ids, sparse):
+    group["inds/length"] = array.ndim
+    for k, (identity, dim) in enumerate(zip(ids, array.shape, strict=True), start=1):
+        index = group.create_group(f"inds/index_{k}")
+        index.update(
+            {"id": np.uint64(2**63 + identity), "dim": dim, "plev": 0, "tags/tags": "Link"}
+        )
+        index["space/dims"] = [1, dim - 1]
+    storage = group.create_group("storage")
+    storage.attrs["type"] = np.bytes_("BlockSparse{ComplexF64}" if sparse else "Dense{ComplexF64}")
+    if not sparse:
+        storage["data"] = array.ravel("F")
+        return
+    data, offsets = [], []
+    for numbers in itertools.product([2, 1], repeat=array.ndim):
+        block = array[tuple(slice(1) if k == 1 else slice(1, None) for k in numbers)]
+        if block.any():
+            offsets += [*numbers, len(data)]
+            data += list(block.ravel("F"))
+    storage.update({"data": data, "offsets": offsets, "ndims": array.ndim})
+
+
+def write(path, tensors, name="psi", kind="MPS", sparse=False):
+    with h5py.File(path, "a") as file:
+        group = file.create_group(name)
+        group.attrs["type"] = np.bytes_(kind)
+        group["length"] = len(tensors)
+        for site, tensor in enumerate(tensors):
+            ids = np.array([site, 100 + site, (site + 1) % len(tensors)])[
+                np.array(tensor.shape) > 1
+            ]
+            order = np.roll(np.arange(len(ids)), site + 1)
+            array = tensor.squeeze().transpose(order)
+            write_tensor(
+                group.create_group(f"{kind}[{site + 1}]"), array, ids[order].tolist(), sparse
+            )
+    return path
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_indices_are_matched_by_identity(tmp_path, sparse):
+    tensors = [tensor.copy() for tensor in TENSORS]
+    tensors[1][0, 1:, 1:] = 0
+    state = jopes.load(write(tmp_path / "a.h5", tensors, sparse=sparse))
+    np.testing.assert_allclose(state.to_dense(), jopes.MPS(tensors).to_dense())
+
+
+def test_a_product_state_needs_no_links(tmp_path):
+    state = jopes.load(write(tmp_path / "a.h5", [np.array([[[1.0], [k]]]) for k in (2, 3)]))
+    np.testing.assert_allclose(state.to_dense(), [1, 3, 2, 6])
+
+
+def test_one_of_several_states_is_chosen_by_group(tmp_path):
+    write(tmp_path / "a.h5", TENSORS, "runs/first")
+    path = write(tmp_path / "a.h5", [2 * tensor for tensor in TENSORS], "runs/second")
+    with pytest.raises(ValueError, match="2 states .*/runs/first, /runs/second"):
+        jopes.load(path)
+    with pytest.raises(ValueError, match="no group 'third'"):
+        jopes.load(path, group="third")
+    state = jopes.load(path, group="runs/second")
+    np.testing.assert_allclose(state.to_dense(), 8 * jopes.MPS(TENSORS).to_dense())
+
+
+def test_operators_and_rings_are_refused(tmp_path):
+    with pytest.raises(ValueError, match="MPO"):
+        jopes.load(write(tmp_path / "a.h5", TENSORS, kind="MPO"))
+    with pytest.raises(ValueError, match="cyclic"):
+        jopes.load(write(tmp_path / "b.h5", [np.ones((2, 2, 2))] * 3))
+
+
+def test_damage_is_refused(tmp_path):
+    path = write(tmp_path / "a.h5", TENSORS)
+    (tmp_path / "cut.h5").write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(ValueError, match="cut off"):
+        jopes.load(tmp_path / "cut.h5")
+    with h5py.File(path, "a") as file:
+        file["psi/MPS[2]/inds/index_1/dim"][()] = 10**14
+    with pytest.raises(ValueError, match="memory"):
+        jopes.load(path)
+    with h5py.File(path, "a") as file:
+        del file["psi/MPS[3]"]
+    with pytest.raises(ValueError, match="damaged"):
+        jopes.load(path)

@@ -1,0 +1,90 @@
+import importlib
+import os
+
+import numpy as np
+import pytest
+
+import jopes
+
+# Compiling quimb's kernels would take far longer than running these small cases without.
+os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
+qtn = importlib.import_module("quimb.tensor")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cotengra")
+
+
+def assert_same(state, network):
+    np.testing.assert_allclose(state.to_dense(), np.ravel(network.to_dense()), atol=1e-10)
+
+
+def entangle(circuit, pairs):
+    rng = np.random.default_rng(0)
+    for a, b in pairs:
+        circuit.apply_gate("U3", *rng.uniform(0, 3, 3), a)
+        circuit.apply_gate("CX", a, b)
+    return circuit
+
+
+@pytest.mark.parametrize("order", ["lrp", "prl"])
+def test_an_mps_keeps_its_amplitudes_in_any_axis_order(order):
+    psi = qtn.MPS_rand_state(5, 3, phys_dim=3, dtype=complex, seed=1)
+    psi.permute_arrays(order)
+    psi.exponent = 1.5
+    before = [(t.inds, t.data.copy()) for t in psi]
+    state = jopes.as_state(psi)
+    assert isinstance(state, jopes.MPS)
+    assert_same(state, psi)
+    for tensor, (inds, data) in zip(psi, before, strict=True):
+        assert tensor.inds == inds and np.array_equal(tensor.data, data)
+
+
+def test_an_open_chain_with_edge_bonds_is_not_taken_for_cyclic():
+    rng = np.random.default_rng(0)
+    psi = qtn.MatrixProductState([rng.normal(size=s) for s in [(1, 2, 2), (2, 3, 2), (3, 1, 2)]])
+    assert psi.cyclic
+    assert_same(jopes.as_state(psi), psi)
+
+
+@pytest.mark.parametrize("name", ["CircuitMPS", "CircuitPermMPS", "CircuitMPSLazy"])
+def test_a_circuit_gives_an_mps_of_its_logical_qubits(name):
+    pairs = [(0, 4), (3, 1), (2, 5), (5, 0), (1, 4)]
+    circuit = entangle(getattr(qtn, name)(6), pairs)
+    order = list(getattr(circuit, "qubits", []))
+    state = jopes.as_state(circuit)
+    assert isinstance(state, jopes.MPS)
+    assert_same(state, entangle(qtn.CircuitMPS(6), pairs).psi)
+    assert_same(jopes.as_state(circuit.psi), entangle(qtn.CircuitMPS(6), pairs).psi)
+    if name == "CircuitPermMPS":
+        assert circuit.qubits == order != sorted(order)
+
+
+def test_a_permuted_circuit_that_would_blow_up_stays_a_tree():
+    circuit = entangle(qtn.CircuitPermMPS(16), [(q, q + 8) for q in range(8)])
+    state = jopes.as_state(circuit)
+    assert isinstance(state, jopes.TTN) and max(state.bond_dims) == 2
+    assert_same(state, circuit.psi)
+
+
+def test_a_tree_with_physical_legs_on_inner_nodes():
+    edges = [("a", "c"), ("c", "b"), ("c", "e"), ("e", "d")]
+    psi = qtn.TN_from_edges_rand(edges, D=3, phys_dim=2, seed=2)
+    assert_same(jopes.as_state(psi), psi)
+
+
+def test_a_network_in_pieces_and_with_an_uncontracted_gate():
+    psi = qtn.TN_from_edges_rand([(0, 2), (1, 3)], D=2, phys_dim=2, seed=3)
+    psi.gate_(np.array([[1.0, 2], [3, 4]]), 1, contract=False)
+    assert_same(jopes.as_state(psi), psi)
+
+
+@pytest.mark.parametrize(
+    ("make", "error", "words"),
+    [
+        (lambda: qtn.MPS_rand_state(4, 2, cyclic=True, normalize=False), ValueError, "cyclic"),
+        (lambda: qtn.MPO_identity(4), ValueError, "MPO"),
+        (lambda: qtn.PEPS.rand(2, 2, 2), ValueError, "loop"),
+        (lambda: qtn.Circuit(2), TypeError, "CircuitMPS"),
+    ],
+)
+def test_what_cannot_be_sampled_is_refused_by_name(make, error, words):
+    with pytest.raises(error, match=words):
+        jopes.as_state(make())

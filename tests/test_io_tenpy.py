@@ -1,0 +1,106 @@
+import functools
+
+import h5py
+import numpy as np
+import pytest
+from tenpy.algorithms.exact_diag import get_full_wavefunction
+from tenpy.linalg import np_conserved as npc
+from tenpy.models.tf_ising import TFIChain
+from tenpy.networks.mps import MPS
+from tenpy.networks.purification_mps import PurificationMPS
+from tenpy.networks.site import SpinHalfFermionSite, SpinHalfSite
+from tenpy.tools import hdf5_io
+
+import jopes
+
+
+def stir(psi):
+    """Entangle the sites with gates that keep the charges and are not unitary."""
+    rng = np.random.default_rng(0)
+    for i in [*range(psi.L - 1), *range(psi.L - 1)]:
+        legs = [site.leg for site in psi.sites[i : i + 2]]
+        gate = npc.Array.from_func(
+            lambda shape: rng.normal(size=shape) + 1j * rng.normal(size=shape),
+            [*legs, *(leg.conj() for leg in legs)],
+            labels=["p0", "p1", "p0*", "p1*"],
+        )
+        psi.apply_local_op(i, gate, unitary=False, renormalize=True)
+    return psi
+
+
+@functools.cache
+def fermions(charges=("N", "Sz")):
+    sites = [SpinHalfFermionSite(*charges)] * 4
+    return stir(MPS.from_product_state(sites, ["up", "full", "down", "empty"], unit_cell_width=4))
+
+
+@pytest.fixture(params=["object", "file"])
+def convert(request, tmp_path):
+    def through_file(psi):
+        hdf5_io.save({"energy": 1.0, "results": {"psi": psi}, "again": psi}, tmp_path / "psi.h5")
+        return jopes.load(tmp_path / "psi.h5")
+
+    return through_file if request.param == "file" else jopes.as_state
+
+
+def mean(state, operators):
+    return np.trace(state.to_dense() @ functools.reduce(np.kron, operators))
+
+
+@pytest.mark.parametrize("charges", [("N", "Sz"), (None, None)])
+def test_fermions_in_mixed_forms_keep_the_basis_without_charges(convert, charges):
+    psi = fermions(charges).copy()
+    expected = get_full_wavefunction(psi)
+    psi.convert_form(["A", "Th", "G", "C"])
+    forms = list(psi.form)
+    np.testing.assert_allclose(convert(psi).to_dense(), expected, atol=1e-10)
+    assert psi.form == forms
+
+
+def test_a_state_with_no_form_is_the_product_of_its_tensors(convert):
+    psi = fermions().copy()
+    psi.form = [None] * psi.L
+    np.testing.assert_allclose(
+        convert(psi).to_dense(), get_full_wavefunction(fermions()), atol=1e-10
+    )
+
+
+def test_grouped_sites_list_their_parts_in_c_order(convert):
+    psi = fermions().copy()
+    psi.group_sites(2)
+    state = convert(psi)
+    assert state.dims == (16, 16)
+    np.testing.assert_allclose(state.to_dense(), get_full_wavefunction(fermions()), atol=1e-10)
+
+
+def test_a_purification_gives_tenpys_expectation_values(convert):
+    psi = stir(PurificationMPS.from_infiniteT([SpinHalfSite("Sz")] * 3, unit_cell_width=3))
+    state = convert(psi)
+    z, plus, one = np.diag([0.5, -0.5]), np.array([[0, 1], [0, 0]]), np.eye(2)
+    assert isinstance(state, jopes.LPTN)
+    assert mean(state, [z, one, one]) == pytest.approx(psi.expectation_value("Sz")[0])
+    hopping = psi.correlation_function("Sp", "Sm", [0], [2]).item()
+    assert mean(state, [plus, one, plus.T]) == pytest.approx(hopping)
+
+
+def test_a_segment_is_the_reduced_state_of_its_sites(convert):
+    whole = get_full_wavefunction(fermions()).reshape(4, 16, 4)
+    state = convert(fermions().extract_segment(1, 2))
+    expected = np.einsum("aib,ajb->ij", whole, whole.conj())
+    np.testing.assert_allclose(state.to_dense(), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("layout", ["compact", "flat"])
+def test_the_other_layouts_of_legs_in_a_file(tmp_path, layout):
+    with h5py.File(tmp_path / "psi.h5", "w") as file:
+        hdf5_io.Hdf5Saver(file, {"LegCharge": layout}).save(fermions(), "/")
+    state = jopes.load(tmp_path / "psi.h5")
+    np.testing.assert_allclose(state.to_dense(), get_full_wavefunction(fermions()), atol=1e-10)
+
+
+def test_infinite_chains_and_operators_are_refused(convert):
+    sites = [SpinHalfSite(None)] * 2
+    with pytest.raises(ValueError, match="infinite"):
+        convert(MPS.from_product_state(sites, ["up", "up"], bc="infinite", unit_cell_width=2))
+    with pytest.raises(ValueError, match="MPO"):
+        convert(TFIChain({"L": 3, "bc_MPS": "finite"}).H_MPO)
