@@ -1,0 +1,1 @@
+"""Experiments, examples and benchmarks for jopes. They need its `experiments` extra."""

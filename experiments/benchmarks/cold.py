@@ -1,0 +1,118 @@
+"""Compile time, first calls and peak memory, each from a new process without a compile cache."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+
+import jopes
+from experiments import ising
+from experiments.benchmarks import workloads
+from experiments.benchmarks.process import fresh, peak_bytes
+from experiments.benchmarks.report import COMPILING, MEMORY, Row, Settings, number
+from experiments.benchmarks.workloads import Goal, key
+from experiments.runtime import timed
+
+
+class Start(NamedTuple):
+    first: float
+    second: float
+    peak: int
+
+    @property
+    def compiling(self) -> float:
+        """Tracing, lowering and compiling: all that only the first call does."""
+        return self.first - self.second
+
+    def row(self, label: str, seconds: float, *targets: float) -> Row:
+        detail = (
+            f"first call {number(self.first)} s, second {number(self.second)} s, "
+            f"peak {number(self.peak / 1e6)} MB"
+        )
+        return Row(label, seconds, "s", detail, at_most=targets, section=COMPILING)
+
+
+def _start(make: Callable[[], Any], function: Callable[..., Any]) -> Start:
+    call = partial(function, jax.block_until_ready(make()), key())
+    first, peak = timed(call)[0], peak_bytes()
+    return Start(first, timed(call)[0], peak)
+
+
+def _calls(settings: Settings) -> dict[str, Callable[..., Any]]:
+    """Large enough for `explore` to compile both of its batch sizes, and to grow its table."""
+    calls = {"sample": partial(jopes.sample, shots=settings.size(4096, 64))}
+    return calls | settings.size({"explore": partial(jopes.explore, max_outcomes=6000)}, {})
+
+
+def chains(settings: Settings) -> list[Row]:
+    rows, sizes = [], settings.size((64, 1000), (16, 40))
+    for name, call in _calls(settings).items():
+        short, long = (fresh(_start, partial(workloads.random_chain, n, 16), call) for n in sizes)
+        for sites, start in zip(sizes, (short, long), strict=True):
+            rows.append(start.row(f"{name}, MPS, {sites:,} sites, χ = 16", start.compiling, 3))
+        label, ratio = (
+            f"{name}, {sizes[1]:,} sites over {sizes[0]}",
+            long.compiling / short.compiling,
+        )
+        rows.append(Row(label, ratio, "×", at_most=(2,), section=COMPILING))
+    return rows
+
+
+def _random_tree(sites: int, bond: int) -> jopes.TTN:
+    return jopes.examples.random_ttn(key(), sites, bond, dtype=float)
+
+
+def trees(settings: Settings) -> list[Row]:
+    sites, _, bond = parameters = workloads.ising_tree_parameters(settings)
+    # Compile time depends on the shapes alone, which spares a long search for the ground state.
+    states = [
+        (f"Ising TTN, {sites} sites", partial(ising.tree, *parameters), 5),
+        (f"random real TTN, {4 * sites} sites", partial(_random_tree, 4 * sites, bond), 10),
+    ]
+    rows = []
+    for name, call in _calls(settings).items():
+        for label, make, target in states:
+            start = fresh(_start, make, call)
+            rows.append(start.row(f"{name}, {label}, χ = {bond}", start.compiling, target))
+    return rows
+
+
+def _first_call(make: Callable[[], Goal], target: float) -> Row:
+    goal = make()
+    start = _start(lambda: goal.state, partial(jopes.explore, epsilon=goal.epsilon))
+    return start.row(f"First call of explore, {goal.label}", start.first, target)
+
+
+def first_calls(settings: Settings) -> list[Row]:
+    chains = [partial(workloads.ising_chain, settings, sites) for sites in (16, 64)]
+    return [
+        fresh(_first_call, partial(workloads.gaussian, settings), 4),
+        *(fresh(_first_call, make, 8) for make in chains),
+    ]
+
+
+def _working_bytes(sites: int, bond: int, shots: int) -> tuple[int, int]:
+    """The process's peak less the result, and the scratch space that the compiler reserves."""
+    state = workloads.random_chain(sites, bond)
+    result = jax.block_until_ready(jopes.sample(state, key(), shots))
+    peak = peak_bytes() - result.outcomes.nbytes - result.log_probs.nbytes
+    program = jax.jit(partial(jopes.sample, shots=shots)).lower(state, key()).compile()
+    return peak, program.memory_analysis().temp_size_in_bytes
+
+
+def shot_memory(settings: Settings) -> list[Row]:
+    sites, bond, shots = settings.size((64, 16, 50_000), (16, 2, 10_000))
+    few, many = (fresh(_working_bytes, sites, bond, count) for count in (shots, 10 * shots))
+    labels = ["Peak of the process less the result", "Scratch space of the compiled call"]
+    return [
+        Row(
+            f"{label}, {10 * shots:,} shots over {shots:,}",
+            large / small,
+            "×",
+            f"{number(large / 1e6)} and {number(small / 1e6)} MB; flat is taken as within 10 %",
+            at_most=(1.1,),
+            section=MEMORY,
+        )
+        for label, large, small in zip(labels, many, few, strict=True)
+    ]

@@ -1,0 +1,84 @@
+"""Measure speed, compile time and memory, and print them beside their targets as Markdown."""
+
+import argparse
+import fnmatch
+import json
+import sys
+import time
+import traceback
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+from experiments.benchmarks import cold, coverage, devices, queries, rates, report, scaling
+from experiments.benchmarks.process import fresh
+from experiments.benchmarks.report import Row, Settings
+
+Case = Callable[[Settings], list[Row]]
+
+# Each of these runs in a process of its own, so that no case inherits another's heap or threads.
+_WARM: dict[str, Case] = {
+    "flat-16": partial(rates.flat, bond=16, shots=32768, peer_targets=(20, 50)),
+    "flat-64": partial(rates.flat, bond=64, shots=16384, peer_targets=(12,), product_target=0.8),
+    "flat-256": partial(rates.flat, bond=256, shots=4096, product_target=0.8),
+    "gaussian": coverage.gaussian,
+    "ising-16": partial(coverage.ising_chain, sites=16),
+    "ising-64": partial(coverage.ising_chain, sites=64),
+    "tree": rates.tree,
+    "pauli": rates.pauli,
+    "counts": queries.counts,
+    "top": queries.top,
+    "gradient": queries.gradient,
+    "scaling": scaling.tenfold,
+}
+CASES: dict[str, Case] = {name: partial(fresh, case) for name, case in _WARM.items()} | {
+    "compile-chain": cold.chains,
+    "compile-tree": cold.trees,
+    "first-call": cold.first_calls,
+    "memory-shots": cold.shot_memory,
+    "million": partial(fresh, scaling.million),
+    "devices-balance": devices.balance,
+    "devices-cores": devices.cores,
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"cases, or how their names start: {', '.join(CASES)}"
+    )
+    parser.add_argument("--quick", action="store_true", help="small sizes, which judge no target")
+    parser.add_argument("--no-peers", action="store_true", help="no other library and no baseline")
+    default = Path(__file__).parents[1] / "output" / "benchmarks.json"
+    parser.add_argument("-o", "--output", type=Path, default=default, help="the JSON file to write")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status is 1 if a case failed or gave a wrong answer, and not for a missed target."""
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    chosen: list[str] = []
+    for name in arguments.names or [""]:
+        if not (matches := fnmatch.filter(CASES, f"{name}*")):
+            parser.error(f"no case starts with {name!r}; the cases are {', '.join(CASES)}")
+        chosen += matches
+    settings = Settings(arguments.quick, not arguments.no_peers)
+    machine, rows, seconds, failed = fresh(report.machine), {}, {}, []
+    arguments.output.parent.mkdir(parents=True, exist_ok=True)
+    for name in dict.fromkeys(chosen):
+        started = time.perf_counter()
+        try:
+            rows[name] = CASES[name](settings)
+        except Exception:
+            traceback.print_exc()
+            failed.append(name)
+        seconds[name] = time.perf_counter() - started
+        print(f"{name}: {seconds[name]:.0f} s", file=sys.stderr)
+        summary = {"machine": machine, **settings._asdict(), "seconds": seconds, "failed": failed}
+        records = report.records(rows, settings)
+        arguments.output.write_text(json.dumps({**summary, "rows": records}, indent=1))
+    print(report.markdown(machine, records))
+    if failed:
+        print(f"\nFailed: {', '.join(failed)}")
+    return int(bool(failed))
