@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "intervals", "overview", "probabilities"]
 
 _PURPOSE = "plotting"
-_EXPLORED, _UNEXPLORED = "#2a6fb0", "#e3e3e3"
+_EXPLORED, _UNEXPLORED, _BORDER = "#2a6fb0", "#e3e3e3", "#10304f"
 _MARKED_POINTS = 150
 _BINS = 1500
 
@@ -85,7 +85,7 @@ def intervals(result: Exploration, ax: "Axes | None" = None) -> "Axes":
     found, left = f"{result.coverage:.6g}", format_probability(result.log_unexplored)
     ax.stairs([1], [0, 1], fill=True, color=_UNEXPLORED, label=f"unexplored: {left}")
     ax.stairs(share, edges, fill=True, color=_EXPLORED, label=f"explored: {found}")
-    ax.vlines(ends[result.probs > 0.005].ravel(), 0, 1, color="white", linewidth=0.6)
+    ax.vlines(ends[result.probs > 0.005].ravel(), 0, 1, color=_BORDER, linewidth=0.6)
     wide = result.probs > 0.025
     for label, middle in zip(
         labels(result.outcomes[wide], result.dims), ends[wide].mean(axis=1), strict=True

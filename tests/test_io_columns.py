@@ -34,6 +34,8 @@ def read(path, text, encoding="utf-8", **options):
         ",Run 7 of 12,\n,re,im\n,0.5,-0.25\n,0,0.125\n,-0.75,0\n,0.001,2",
         "1 0.5 -0.25\n2 0 0.125 # small\n4 0.001 2\n3 -0.75 0",
         "|11> 1e-3+2j\n|00> 0.5-0.25j\n|01> 0.125j\n|10> -0.75",
+        "amplitude;index\n0.125j;1\n0.5-0.25j;0\n-0.75;2\n1e-3+2j;3",
+        "re,im,note\n0.5,-0.25,first\n0,0.125,second\n-0.75,0,third\n0.001,2,last",
         "re,im,prob\n0.5,-0.25,0.3\n0,0.125,0.02\n-0.75,0,0.56\n0.001,2,4",
     ],
 )
@@ -65,6 +67,7 @@ def test_what_numpy_and_pandas_write(path, write):
         ("1,0\n0,0\n0,0\n1,0", [1, 0, 0, 1]),
         ("00 0.6\n11 0.8", [0.6, 0, 0, 0.8]),
         ("0 0.6\n1 0\n2 0\n3 0.8", [0.6, 0, 0, 0.8]),
+        ("0.0e+00 0.6\n1.0e+00 0\n2.0e+00 0\n3.0e+00 0.8", [0.6, 0, 0, 0.8]),
         ("0.6, 0.8", [0.6, 0.8]),
     ],
 )
@@ -96,6 +99,10 @@ def test_probabilities_in_place_of_amplitudes_warn(path):
         ("0.1\n0.2\ntotal\n0.3", "line 3 has 'total'"),
         ("abs,phase\n0.6,0.1\n0.8,0.2", "moduli or phases"),
         ("outcome,probability,log_probability\n|0>,0.5,-0.69\n|1>,0.5,-0.69", "probabilities"),
+        ("amplitude,phase\n0.6,0.1\n0.8,0.2", "moduli or phases"),
+        ("00 n/a\n01 0.6\n10 0.8", "line 1 has 'n/a'"),
+        ("0.6\n(0.8)", r"line 2 has '\(0.8\)'"),
+        ("index,re,im\n0,0.6,0\ntotal,0.6,0", "line 3 has 'total'"),
         ("01 0.6\n01 0.8", "line 2 repeats"),
         ("0" * 80 + " 1.0", "memory"),
         ("0\n0", "zero"),
@@ -115,7 +122,16 @@ def test_ambiguous_and_wrong_files_name_the_cause(path, text, words):
         [(s, ".") for s in [",", ", ", ";", "\t", "   "]] + [(";", ","), ("\t", ",")]
     ),
     style=st.sampled_from(["{!r}", "{:.17e}", "{:+.17E}", '"{!r}"']),
-    title=st.sampled_from(["", "Zustand für L = 4, g = 0.5", "# 4 sites", "2024 run; final"]),
+    title=st.sampled_from(
+        [
+            "",
+            "Zustand für L = 4, g = 0.5",
+            "# 4 sites",
+            "Ground state",
+            "State amplitudes",
+            "2024 run; final",
+        ]
+    ),
     header=st.booleans(),
     index=st.booleans(),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),

@@ -21,19 +21,26 @@ _UNIT = r"\*?(?:im|i|j)"
 _NUMBER = re.compile(
     rf"[-+]?(?:{_UNSIGNED}(?:{_UNIT}|(?:[-+]|\+-){_UNSIGNED}{_UNIT})?|nan|inf|infinity)", re.ASCII
 )
+_INDEX = re.compile(r"\d+(?:[.,]\d*)?(?:e\+?\d+)?", re.ASCII)
+# Most files hold nothing else, and need no respelling.
+_REALS = re.compile(r"[-+0-9.e,; \t]*")
 _KET = re.compile(r"\|\d+[>⟩]", re.ASCII)
 # What is respelt before a line is split, because it holds a separator.
 _PAIR = re.compile(rf"\( *({_PLAIN}) *, *\+?({_PLAIN}) *\)")
 _SPACED = re.compile(rf"(?<=[\d.]) *([-+]) *({_UNSIGNED}) ?({_UNIT})\b")
-_COMMENT = re.compile(r"(?:^\s*(?:%|//|!)|#).*")
-_BRACKETS = str.maketrans("", "", "()[]{}")
+_BRACKETED = re.compile(r"\(([^()]*[ij]m?) *\)")
+# A spreadsheet's #N/A or #VALUE! is no comment.
+_COMMENT = re.compile(r"(?:^\s*(?:%|//|!)|#(?!n/a|[a-z/0]+[!?])).*")
+_SPELLINGS = {",": ".", "d": "e", "*^": "e", "+-": "-", "*": "", "im": "j", "i": "j"}
+_LIST_MARKS = str.maketrans("", "", "[]{}")
 
 _ROLES = {
     "real": r"re(al)?(teil)?",
     "imaginary": r"im(ag(in[aä]r(y|teil))?)?",
     "amplitude": r"amp(litudes?)?|psi|values?|coefficients?",
     "index": r"|index|idx|basis|state|outcome|bitstring",
-    "other": r"prob(ability|abilities|s)?|counts?|abs|mag(nitude)?|modulus|phase|arg|angle",
+    "phase": r"phase|arg|angle|phi|theta",
+    "other": r"prob(ability|abilities|s)?|counts?|abs|mag(nitude)?|modulus",
 }
 
 
@@ -43,9 +50,11 @@ class _Row(NamedTuple):
 
 
 def _separator(lines: Sequence[str]) -> str | None:
-    """What parts the cells of the lines that start with a number; None for spaces."""
-    numeric = [s for s in lines if re.match(r"[\s\"',;|]*[-+]?\.?\d", s) and not _has_word(s)]
-    sample = "\n".join(line.strip() for line in numeric[-200:])
+    """What parts the cells of the last lines that start with a number; None for spaces."""
+    found = (s.strip() for s in reversed(lines) if re.match(r"[\s\"',;|]*[-+]?\.?\d", s))
+    numeric = list(itertools.islice(found, 200))
+    wordless = [line for line in numeric if not re.search("[a-z]{3}", line)]
+    sample = "\n".join(wordless or numeric)
     for separator in ";\t":
         if separator in sample:
             return separator
@@ -54,14 +63,23 @@ def _separator(lines: Sequence[str]) -> str | None:
     return "," if "," in sample and not spaced else None
 
 
-def _has_word(line: str) -> bool:
-    return bool(re.search(r"[^\W\d]{3}", line))
+def _respelt(line: str) -> str:
+    """The line without its comment, and with each complex number as one word."""
+    if _REALS.fullmatch(line):
+        return line
+    line = _COMMENT.sub("", line)
+    if "(" in line:
+        # Other brackets stay and are refused, since a spreadsheet's (0.5) is negative.
+        line = _BRACKETED.sub(r"\1", _PAIR.sub(r"\1+\2j", line))
+    if "i" in line or "j" in line:
+        line = _SPACED.sub(r"\1\2\3", line)
+    return line.translate(_LIST_MARKS)
 
 
 def _split(line: str, separator: str | None) -> list[str]:
     if separator is None:
         cells = line.split()
-    elif '"' in line:
+    elif '"' in line and len(line) < csv.field_size_limit():
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
         cells = line.split(separator)
@@ -71,30 +89,42 @@ def _split(line: str, separator: str | None) -> list[str]:
     return cells
 
 
-def _is_data(row: _Row) -> bool:
-    return all(not c or _NUMBER.fullmatch(c) or _KET.fullmatch(c) for c in row.cells)
+def _named_columns(roles: Sequence[str | None]) -> list[int]:
+    """The columns that a header gives to the amplitudes, if it does."""
+    if roles.count("real") == roles.count("imaginary") == 1:
+        return [roles.index("real"), roles.index("imaginary")]
+    alone = roles.count("amplitude") == 1 and not {"real", "imaginary"}.intersection(roles)
+    # Beside a phase it is a modulus, and beside an unnamed column it may be half of a number.
+    return [roles.index("amplitude")] if alone and not {"phase", None}.intersection(roles) else []
+
+
+def _first_of_numbers(rows: Sequence[_Row]) -> int:
+    """The first row that holds only numbers, or that does so in the columns named above it."""
+    named: list[int] = []
+    for k, (_, cells) in enumerate(rows):
+        wanted = [cells[c] for c in named] if named and max(named) < len(cells) else cells
+        if any(wanted) and all(not c or _NUMBER.fullmatch(c) or _KET.fullmatch(c) for c in wanted):
+            # Bitstrings may be left out, so no count would tell of a spoilt row taken for a title.
+            while k and _are_bitstrings([rows[k - 1].cells[0], rows[k].cells[0]]):
+                k -= 1
+            return k
+        named = _named_columns([_role(cell) for cell in cells])
+    raise ValueError("no line holds only numbers, so this is not a table of amplitudes")
 
 
 def _table(text: str) -> tuple[list[str], list[_Row], str | None]:
     """The cells of the line above the numbers, the rows of numbers, and their separator."""
     raw = text.lower().split("\n")
-    lines = [_COMMENT.sub("", line) for line in raw]
-    lines = [_PAIR.sub(r"\1+\2j", s) if "(" in s else s for s in lines]
-    lines = [_SPACED.sub(r"\1\2\3", s) if "i" in s or "j" in s else s for s in lines]
-    lines = [line.translate(_BRACKETS) for line in lines]
+    lines = [_respelt(line) for line in raw]
     separator = _separator(lines)
-    try:
-        rows = [_Row(k, _split(line, separator)) for k, line in enumerate(lines, start=1)]
-    except csv.Error as error:
-        raise ValueError(f"this is not a table of numbers: {error}") from None
-    rows = list(itertools.dropwhile(lambda row: not _is_data(row), (r for r in rows if r.cells)))
-    if not rows:
-        raise ValueError("no line holds only numbers, so this is not a table of amplitudes")
+    rows = [_Row(k, _split(line, separator)) for k, line in enumerate(lines, start=1)]
+    rows = [row for row in rows if row.cells]
+    del rows[: _first_of_numbers(rows)]
     if len(rows) > 1 and not rows[0].cells[0] and rows[1].cells[0]:
         del rows[0]  # pandas heads its index with nothing, and unnamed columns with numbers
     above = next((s for s in reversed(raw[: rows[0].line - 1]) if s.strip(" \t,;")), "")
-    header = _split(above.lstrip("#%/!"), separator) if len(above) < 1000 else []
-    margin = min(next(k for k, cell in enumerate(row.cells) if cell) for row in rows)
+    header = _split(above.lstrip("#%/!"), separator)
+    margin = next(k for k in itertools.count() if any(row.cells[k] for row in rows))
     if margin:
         header, rows = header[margin:], [_Row(line, cells[margin:]) for line, cells in rows]
     return header, rows, separator
@@ -113,13 +143,12 @@ def _join_decimal_commas(rows: list[_Row], roles: list[str | None]) -> list[_Row
     """One column, if the only comma of each row is a decimal one, as in 0,707."""
     if (len(roles) == 2 and all(roles)) or len(rows) == 1:
         return rows
-    joined = [_Row(line, [",".join(cells)]) for line, cells in rows]
-    if not all(_NUMBER.fullmatch(row.cells[0]) and "." not in row.cells[0] for row in joined):
+    if not all(_NUMBER.fullmatch(s := ",".join(row.cells)) and "." not in s for row in rows):
         return rows
     tails = [row for row in rows if len(row.cells) == 2 and row.cells[1].strip("0")]
     named = roles in (["amplitude"], ["real"])
     if named or not tails or any(len(c) == 1 or re.match(r"0\d", c[1]) for _, c in rows):
-        return joined
+        return [_Row(line, [",".join(cells)]) for line, cells in rows]
     raise ValueError(
         f"line {tails[0].line} is ambiguous: {','.join(tails[0].cells)!r} may be one number with "
         "a decimal comma, or two columns; put the header 'amplitude' or 're,im' above the numbers"
@@ -127,21 +156,24 @@ def _join_decimal_commas(rows: list[_Row], roles: list[str | None]) -> list[_Row
 
 
 def _numbers(rows: Sequence[_Row], column: int) -> Complex[np.ndarray, " rows"]:
-    values = np.empty(len(rows), complex)
-    for k, (line, cells) in enumerate(rows):
-        cell = cells[column]
-        if not _NUMBER.fullmatch(cell) or "n" in cell:
+    for line, cells in rows:
+        if not _NUMBER.fullmatch(cell := cells[column]) or "n" in cell:
             raise ValueError(f"line {line} has {cell[:40]!r} where a finite number should be")
-        cell = cell.replace(",", ".").replace("d", "e").replace("*^", "e").replace("+-", "-")
-        values[k] = complex(cell.replace("*", "").replace("im", "j").replace("i", "j"))
+    text = " ".join(row.cells[column] for row in rows)
+    for spelling, python in _SPELLINGS.items():
+        text = text.replace(spelling, python)
+    values = np.array(list(map(complex, text.split())))
     if not np.isfinite(values).all():
         line = rows[int(np.isfinite(values).argmin())].line
         raise ValueError(f"line {line} has a number too large for double precision")
     return values
 
 
-def _check_decimal_marks(rows: Sequence[_Row]) -> None:
-    comma, point = (next((r.line for r in rows if m in "".join(r.cells)), None) for m in ",.")
+def _check_decimal_marks(rows: Sequence[_Row], columns: Sequence[int]) -> None:
+    comma, point = (
+        next((line for line, cells in rows for k in columns if mark in cells[k]), None)
+        for mark in ",."
+    )
     if comma and point:
         raise ValueError(
             f"line {comma} has a comma in a number and line {point} a point, so the decimal mark "
@@ -158,22 +190,44 @@ def _are_bitstrings(cells: Sequence[str]) -> bool:
     return any(cell[0] == "0" for cell in cells) or not "".join(cells).strip("01")
 
 
-def _has_index(rows: Sequence[_Row], roles: Sequence[str | None]) -> bool:
-    """Whether the first column says which amplitude a row holds."""
-    first, width = [row.cells[0] for row in rows], len(rows[0].cells)
-    if width == 1 or roles[0] in ("real", "imaginary"):
+def _whole(cell: str) -> int | None:
+    """The index in a cell, which NumPy writes as a float."""
+    if not _INDEX.fullmatch(cell):
+        return None
+    value = float(cell.replace(",", "."))
+    return int(value) if value < 2**53 and value.is_integer() else None
+
+
+def _is_title(rows: Sequence[_Row], roles: Sequence[str | None]) -> bool:
+    """Whether words such as "ground state" only seem to head a column of indices."""
+    if "index" not in roles or not {"index", "amplitude", None}.issuperset(roles):
         return False
-    if _are_bitstrings(first):
-        return True
-    if not all(re.fullmatch("[0-9]{1,18}", cell) for cell in first):
-        return False
-    if width > 2 or roles[0] == "index":
-        return True
-    numbers = [int(cell) for cell in first]
+    cells = [row.cells[roles.index("index")] for row in rows]
+    return any(_NUMBER.fullmatch(c) and _whole(c) is None and not c.isdigit() for c in cells)
+
+
+def _index_column(rows: Sequence[_Row], roles: Sequence[str | None]) -> int | None:
+    """The column that says which amplitude a row holds, if there is one."""
+    column = roles.index("index") if "index" in roles else 0
+    if len(roles) == 1 or roles[column] not in ("index", None):
+        return None
+    cells = [row.cells[column] for row in rows]
+    if _are_bitstrings(cells):
+        return column
+    numbers = list(itertools.takewhile(lambda number: number is not None, map(_whole, cells)))
+    if len(numbers) < len(rows):
+        if roles[column] is None:
+            return None
+        raise ValueError(
+            f"line {rows[len(numbers)].line} has {cells[len(numbers)][:40]!r} in a column that "
+            "must hold only indices, or only bitstrings of one length"
+        )
+    if len(roles) > 2 or roles[column] == "index":
+        return column
     if len(set(numbers)) < len(numbers):
-        return False
-    if len(rows) > 2 and numbers == list(range(numbers[0], numbers[0] + len(rows))):
-        return True
+        return None
+    if len(rows) > 2 and any(numbers == list(range(k, k + len(rows))) for k in (0, 1)):
+        return column
     raise ValueError(
         "the first column is ambiguous: its whole numbers may be indices or real parts; put the "
         "header 'index,amplitude' or 're,im' above the numbers"
@@ -181,37 +235,34 @@ def _has_index(rows: Sequence[_Row], roles: Sequence[str | None]) -> bool:
 
 
 def _amplitudes(
-    rows: Sequence[_Row], roles: Sequence[str | None], start: int
+    rows: Sequence[_Row], roles: Sequence[str | None], index: int | None
 ) -> Complex[np.ndarray, " rows"]:
-    """The values in the columns from `start` on."""
-    columns = list(range(start, len(roles)))
-    if roles.count("real") == roles.count("imaginary") == 1:
-        columns = [roles.index("real"), roles.index("imaginary")]
-    elif "other" in roles:
+    columns = _named_columns(roles)
+    if not columns and {"phase", "other"}.intersection(roles):
         raise ValueError(
             "the header names probabilities, counts, moduli or phases, but a state needs "
             "amplitudes: one column of them, or real and imaginary parts"
         )
+    columns = columns or [column for column in range(len(roles)) if column != index]
     if len(columns) > 2:
         raise ValueError(
             f"line {rows[0].line} has {len(roles)} columns, which is ambiguous; keep one column "
             "of amplitudes, or name two columns 're' and 'im' in a header"
         )
+    _check_decimal_marks(rows, columns)
     first, *rest = (_numbers(rows, column) for column in columns)
     if not rest:
         return first
     if first.imag.any() or rest[0].imag.any():
-        raise ValueError(
-            "two columns must be real and imaginary parts, but they hold complex numbers"
-        )
+        raise ValueError("two columns must be real and imaginary parts, but these are complex")
     return first + 1j * rest[0]
 
 
 def _placed(
-    values: Complex[np.ndarray, " rows"], rows: Sequence[_Row], dims: arrays.Dims
+    values: Complex[np.ndarray, " rows"], rows: Sequence[_Row], index: int, dims: arrays.Dims
 ) -> Complex[np.ndarray, " size"]:
-    """The vector that has each value where the first column says."""
-    cells = [row.cells[0] for row in rows]
+    """The vector that has each value where the column `index` says."""
+    cells = [row.cells[index] for row in rows]
     if _are_bitstrings(cells):
         digits = [[int(digit) for digit in cell.strip("|>⟩")] for cell in cells]
         sizes = (dims or 2,) * len(digits[0]) if isinstance(dims, int | None) else as_dims(dims, 1)
@@ -219,13 +270,15 @@ def _placed(
         check_fits(f"the dense form of {len(sizes)} sites", 32 * size)
         for row, own in zip(rows, digits, strict=True):
             if len(own) != len(sizes) or any(d >= s for d, s in zip(own, sizes, strict=True)):
-                raise ValueError(f"line {row.line}: {row.cells[0]} does not fit dims={dims or 2}")
+                raise ValueError(
+                    f"line {row.line}: {row.cells[index]} does not fit dims={dims or 2}"
+                )
         places = np.ravel_multi_index(tuple(np.array(digits).T), sizes)
     else:
-        size, places = len(rows), np.array([int(cell) for cell in cells])
+        size, places = len(rows), np.array([_whole(cell) for cell in cells])
         if places.min() > 1 or places.max() - places.min() >= size:
             raise ValueError(
-                f"the indices in the first column run from {places.min()} to {places.max()}, but "
+                f"the indices run from {places.min()} to {places.max()}, but "
                 f"there are {size} rows; list every amplitude, or label the rows with bitstrings"
             )
         places -= places.min()
@@ -258,14 +311,20 @@ def read(text: str, dims: arrays.Dims) -> Dense:
                 f"line {line} ({' '.join(cells)[:40]!r}) has {len(cells)} columns, but line "
                 f"{rows[0].line} has {width}"
             )
-    _check_decimal_marks(rows)
-    if len(roles) != width:
+    if len(roles) > width and all(roles) and roles[0] == "index" and separator:
+        raise ValueError(
+            f"the header has {len(roles)} columns, but line {rows[0].line} has {width}"
+        )
+    if len(roles) != width or _is_title(rows, roles):
         roles = [None] * width
-    indexed = _has_index(rows, roles)
-    vector = _amplitudes(rows, roles, int(indexed))
-    if indexed:
-        vector = _placed(vector, rows, dims)
+    index = _index_column(rows, roles)
+    vector = _amplitudes(rows, roles, index)
+    if index is not None:
+        vector = _placed(vector, rows, index, dims)
     if not vector.imag.any():
         vector = vector.real
     _warn_of_probabilities(vector)
-    return arrays.convert(vector, dims)
+    try:
+        return arrays.convert(vector, dims)
+    except ValueError as error:
+        raise ValueError(f"in lines {rows[0].line} to {rows[-1].line}, {error}") from None

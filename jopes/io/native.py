@@ -52,7 +52,7 @@ def _state(kind: str, meta: dict[str, Any], entries: np.ndarray) -> State:
     tensors = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
     cls, name = _STATES[kind]
     rest = [meta[name]] if name else []
-    return cls(*tensors, *rest) if cls is Dense else cls(tensors, *rest)
+    return cls(*(tensors if kind == "dense" else [tensors]), *rest)
 
 
 def read(path: _archive.PathLike) -> State | Exploration:

@@ -1,0 +1,218 @@
+import json
+import os
+import re
+import shlex
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jopes
+from jopes import _archive, cli
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared" / "data"
+# Most tests share this state, since each new shape has to be compiled.
+VECTOR = np.array([0.8, 0.4, 0.4, 0.2j])
+PROBS = {"00": 0.64, "01": 0.16, "10": 0.16, "11": 0.04}
+STEPWISE = "explore psi.npy --epsilon 0 --batch-size 1 --checkpoint run.npz --checkpoint-every 0"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("psi.npy", VECTOR)
+
+    def run(command, status=0):
+        assert cli.main(shlex.split(command)) == status, capsys.readouterr().err
+        return capsys.readouterr()
+
+    return run
+
+
+def rows(text):
+    return [line.split() for line in text.splitlines() if not line.startswith("#")]
+
+
+def table(text):
+    probs = {row[0]: float(row[1]) for row in rows(text)}
+    assert len(probs) == len(rows(text))
+    return probs
+
+
+def test_the_documented_commands_run(run):
+    os.remove("psi.npy")
+    page = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
+    for line in "".join(re.findall(r"```bash\n(.*?)```", page, re.DOTALL)).splitlines():
+        if line.startswith("jopes "):
+            assert run(line.removeprefix("jopes ")).err == ""
+        else:
+            subprocess.run(line, shell=True, check=True)
+    saved = json.loads(Path("outcomes.json").read_text())["outcomes"]
+    assert {row["outcome"]: row["probability"] for row in saved} == pytest.approx(PROBS)
+    assert Path("outcomes.csv").read_text().splitlines()[1].startswith("|00>,0.6")
+    assert Path("outcomes.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_results_go_to_stdout_and_progress_to_stderr(run):
+    out, err = run("explore psi.npy --progress")
+    assert table(out) == pytest.approx(PROBS, rel=1e-11)
+    assert "# unexplored: 0\n" in out and "100%" in err
+    assert len(table(run("explore psi.npy --show 1").out)) == 1
+
+
+def test_a_single_precision_file_is_computed_in_double(run):
+    np.save("single.npy", np.array([1, 2, 0, 2j], np.complex64))
+    with jax.enable_x64(False):
+        out = run("explore single.npy --qiskit-order").out
+        assert not jax.config.jax_enable_x64
+    assert table(out) == pytest.approx({"00": 1 / 9, "10": 4 / 9, "11": 4 / 9}, rel=1e-11)
+
+
+def test_measurement_options(run):
+    np.save("povm.npy", np.array([np.diag([1, 0.5]), np.diag([0, 0.5])]))
+    out = run("top psi.npy --basis X --povm povm.npy --given 0=1 --sites 1").out
+    plus, minus = abs(np.array([[1, 1], [1, -1]]) @ (VECTOR[:2] - VECTOR[2:])) ** 2
+    one = minus / 2 / (plus + minus)
+    assert table(out) == pytest.approx({"0": 1 - one, "1": one})
+
+
+def test_top_and_above(run):
+    assert table(run("top psi.npy -k 1").out) == pytest.approx({"00": 0.64})
+    out = run("top psi.npy --above 0.1").out
+    assert set(table(out)) == {"00", "01", "10"} and "# certified: yes" in out
+
+
+def test_shots_follow_the_seed(run):
+    first, again, other = (run(f"sample psi.npy -n 50 --seed {k}").out for k in (1, 1, 2))
+    assert first == again != other and len(rows(first)) == 50
+    assert all(float(p) == pytest.approx(PROBS[key]) for key, p in rows(first))
+    assert sum(int(row[2]) for row in rows(run("sample psi.npy -n 1e9 --counts").out)) == 10**9
+
+
+def test_magic_of_a_tree_with_one_t_state(run):
+    jopes.save("tree.npz", jopes.TTN.from_dense(np.kron([1, 0], [1, np.exp(0.25j * np.pi)])))
+    out = run("magic tree.npz -o magic.json").out
+    assert float(out.split()[1]) == pytest.approx(np.log(4 / 3))
+    assert json.loads(Path("magic.json").read_text())["magic"] == pytest.approx(np.log(4 / 3))
+
+
+def test_info_describes_a_state_and_warns_in_one_line(run):
+    jopes.save("w.npz", jopes.examples.w(5))
+    out, err = run("info w.npz --max-bond 1")
+    assert out.startswith("kind: MPS\nsites: 5\ndims: 2\nbonds: 1\n")
+    assert re.fullmatch("jopes: warning: max_bond=1 discards .*\n", err)
+
+
+def test_probabilities_below_the_range_of_a_float_are_printed():
+    assert cli.output.probability(np.log(2.5) - 1000 * np.log(10)) == "2.50000000e-1000"
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "words"),
+    [
+        ("", 2, "required"),
+        ("explore", 2, "FILE"),
+        ("explore nothing.h5", 1, "nothing.h5: No such file"),
+        ("info .", 1, "folder"),
+        ("explore psi.npy --epsilon 2", 1, "epsilon"),
+        ("explore psi.npy --max-outcomes 1.5", 2, "--max-outcomes.*whole number"),
+        ("explore psi.npy --sites 0-x", 2, "--sites"),
+        ("explore psi.npy --sites 0-2", 1, "site 2"),
+        ("explore psi.npy --given 0=1,0=0", 2, "--given"),
+        ("explore psi.npy --basis XQ", 1, "site 1"),
+        ("explore psi.npy --pauli --basis X", 2, "--pauli"),
+        ("explore psi.npy -o a.xlsx", 2, "must end in"),
+        ("explore psi.npy -o missing/a.csv", 1, "no folder"),
+        ("explore psi.npy --resume", 2, "--checkpoint"),
+        ("explore psi.npy --resume psi.npy", 1, "holds a state"),
+        ("explore psi.csv -o psi.csv", 2, "overwrite"),
+        ("sample psi.npy --shots 1e15", 1, "memory"),
+        ("top psi.npy -k 2 --above 0.1", 2, "not allowed"),
+        ("magic psi.npy --dims 4", 1, "qubits"),
+    ],
+)
+def test_errors_are_one_line(run, command, status, words):
+    out, err = run(command, status)
+    assert out == "" and re.fullmatch(f"jopes: error: .*{words}.*\n", err)
+
+
+def test_ctrl_c_writes_what_there_is(run, monkeypatch):
+    write = _archive.write
+
+    def write_and_interrupt(*arguments):
+        monkeypatch.setattr(_archive, "write", write)
+        write(*arguments)
+        signal.raise_signal(signal.SIGINT)
+
+    np.save("psi.npy", np.arange(1.0, 9))
+    monkeypatch.setattr(_archive, "write", write_and_interrupt)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        out = run(f"{STEPWISE} -o part.json", 130).out
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    saved = json.loads(Path("part.json").read_text())
+    assert saved["status"] == "interrupted"
+    assert 0 < len(saved["outcomes"]) == len(table(out)) == len(jopes.load("run.npz")) < 8
+    assert "holds an exploration" in run("sample run.npz", 1).err
+    assert "another state" in run("explore psi.npy --basis X --resume run.npz", 1).err
+
+
+KILLED_IN_THE_SECOND_CHECKPOINT = """
+import os, runpy, signal, numpy
+write = numpy.lib.format.write_array
+
+def write_or_die(*arguments, **options):
+    write(*arguments, **options)
+    if os.path.exists("run.npz"):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+numpy.lib.format.write_array = write_or_die
+runpy.run_module("jopes", run_name="__main__")
+"""
+
+
+def test_a_run_killed_while_checkpointing_resumes_from_the_last_whole_one(run, tmp_path):
+    np.save("psi.npy", np.arange(1.0, 9))
+    command = [sys.executable, "-c", KILLED_IN_THE_SECOND_CHECKPOINT, *STEPWISE.split(), "--resume"]
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    killed = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert killed.returncode == -signal.SIGKILL and "starts afresh" in killed.stderr
+    assert list(tmp_path.glob(".run.npz.*.tmp")) and len(jopes.load("run.npz")) == 2
+    assert list((tmp_path / "jopes").iterdir()), "the compile cache is empty"
+
+    expected = {f"{k:03b}": (k + 1) ** 2 / 204 for k in range(8)}
+    assert table(run(f"{STEPWISE} --resume").out) == pytest.approx(expected)
+    assert jopes.load("run.npz").history.draws[-1] == 4
+
+
+def test_the_demo_computes_its_comparison(run):
+    out, err = run("demo")
+    assert float(re.search(r"^0{16} +(\S+)", out, re.MULTILINE)[1]) == pytest.approx(1 - 1 / 1.01)
+    opes, standard, _ = (row for row in rows(out) if row[:1] in (["OPES"], ["standard"]))
+    assert opes[1] == standard[1] and float(opes[4]) <= 1e-20 and float(standard[4]) > 1e-3
+    assert "100%" in err
+
+
+QAOA = ["110010", "101100", "100110", "011001", "010011", "001101"]
+ANSWERS = {
+    "ghz_n127.qasm": ({"0" * 127: 0.5, "1" * 127: 0.5}, 10, 1e-10),
+    "wstate_n118.qasm": ({f"{1 << k:0118b}": 1 / 118 for k in range(118)}, 200, 1e-6),
+    "qaoa_n6.qasm": (dict.fromkeys(QAOA, 0.042065904), 6, 1e-7),
+    "itensor_8_qubits.h5": ({"00000001": 0.0238249887171, "00101101": 0.0233302181488}, 2, 1e-10),
+    "tfim1d_psi.txt": ({"0" * 10: 0.08608304, "1" * 10: 0.08608304}, 2, 1e-7),
+}
+
+
+@pytest.mark.skipif(not SHARED.is_dir(), reason="the files made elsewhere are absent")
+@pytest.mark.parametrize("name", ANSWERS)
+def test_files_made_elsewhere(run, name):
+    expected, k, tolerance = ANSWERS[name]
+    out, err = run(f"top {shlex.quote(str(SHARED / name))} -k {k}")
+    assert table(out) == pytest.approx(expected, rel=tolerance) and err == ""

@@ -1,0 +1,55 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jopes
+from jopes.samplers import export
+from jopes.samplers.results import Counts, Outcomes, Ranking
+
+
+@pytest.mark.parametrize(
+    ("dims", "comma"), [((2, 9, 3), ""), ((2, 10, 3), ","), ((2, 130, 13), ",")]
+)
+@pytest.mark.parametrize("step", [1, -1])
+def test_labels_spell_each_site(dims, comma, step):
+    outcomes = np.random.default_rng(0).integers(0, dims, (200, 3), dtype=np.int16)
+    expected = [comma.join(map(str, row[::step])) for row in outcomes.tolist()]
+    assert export.labels(outcomes, dims, qiskit_order=step < 0) == expected
+
+
+@pytest.mark.parametrize("dim", [2, 12])
+def test_long_outcomes_and_tiny_probabilities_survive_pandas(tmp_path, monkeypatch, dim):
+    monkeypatch.setattr(export, "_CHUNK", 500)
+    outcomes = np.tri(5, 200, dtype=np.int8)[:, ::-1]
+    logs = np.array([-1 / 3, -30, -700, -800, -1e5])
+    result = Counts(outcomes, logs, (dim,) * 200, np.array([2**53, 4, 3, 2, 1]))
+    jopes.save(tmp_path / "a.csv", result)
+    jopes.save(tmp_path / "a.json", result)
+    from_csv = pd.read_csv(tmp_path / "a.csv")
+    from_json = pd.DataFrame(json.loads((tmp_path / "a.json").read_text())["outcomes"])
+    for table in (from_csv, from_json):
+        assert list(table.outcome.str.strip("|>")) == list(result.to_dict())
+        np.testing.assert_allclose(table.log_probability, logs, rtol=1e-14)
+        np.testing.assert_allclose(table.probability, np.exp(logs), rtol=1e-14)
+        np.testing.assert_array_equal(table["count"], result.counts)
+
+
+def test_json_is_strict_also_without_rows(tmp_path):
+    Ranking(np.zeros((0, 2), np.int8), np.zeros(0), (2, 2), True, -np.inf).to_json(tmp_path / "a")
+    assert json.loads((tmp_path / "a").read_text(), parse_constant=pytest.fail) == {
+        "certified": True,
+        "log_bound": None,
+        "dims": [2, 2],
+        "qiskit_order": False,
+        "outcomes": [],
+    }
+
+
+def test_what_a_format_cannot_hold_is_refused(tmp_path):
+    with pytest.raises(TypeError, match="save a state as .npz"):
+        jopes.save(tmp_path / "a.csv", jopes.examples.ghz(2))
+    with pytest.raises(TypeError, match=".csv or .json"):
+        jopes.save(tmp_path / "a.npz", Outcomes(np.zeros((1, 1), np.int8), np.zeros(1), (2,)))
+    assert not list(tmp_path.iterdir())
