@@ -1,6 +1,6 @@
 """Sample tensor network states in JAX without repeating an outcome."""
 
-from jopes import examples
+from jopes import examples, plot
 from jopes.distributions.log_prob import log_prob
 from jopes.distributions.measure import measure, pauli
 from jopes.estimators.entropy import entropy, magic
@@ -40,6 +40,7 @@ __all__ = [
     "magic",
     "measure",
     "pauli",
+    "plot",
     "sample",
     "save",
     "top_k",
