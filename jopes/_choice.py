@@ -5,8 +5,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-# Up to this many options, plain arithmetic on each fuses into one loop over the lanes.
-_UNROLLED = 4
+from jopes._numerics import UNROLLED, sum_and_max
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
@@ -18,8 +17,8 @@ def choose(
     weights: Float[Array, " options"], u: Float[Array, ""]
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """The option whose interval holds `u`, and where `u` lies in it. Weight zero is never chosen."""
-    if len(weights) <= _UNROLLED:
-        target = u * sum(weights[1:], weights[0])
+    if len(weights) <= UNROLLED:
+        target = u * sum_and_max(weights)[0]
         value, left, weight = jnp.int32(0), jnp.zeros_like(weights[0]), weights[0]
         edge = weights[0]
         for option in range(1, len(weights)):

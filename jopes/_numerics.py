@@ -1,5 +1,6 @@
 """Arithmetic that keeps its digits: full-precision products and scaling by powers of two."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, Shaped
 
 LN2 = math.log(2)
+# Up to this many values, plain arithmetic on each fuses into one loop over the lanes, where a
+# reduction or a gather over so short an axis would be a slow pass of its own.
+UNROLLED = 4
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
@@ -132,9 +136,28 @@ def map_rows(function: Callable[..., Any], most: int, *arrays: Array) -> Any:
 
 def pick(options: Shaped[Array, "dim *rest"], value: Int[Array, ""]) -> Shaped[Array, "*rest"]:
     """`options[value]`. For a few options, selects beat a gather and its scatter in a gradient."""
-    if len(options) > 4:
+    if len(options) > UNROLLED:
         return options[value]
     chosen = options[0]
     for option in range(1, len(options)):
         chosen = jnp.where(value == option, options[option], chosen)
     return chosen
+
+
+def sum_and_max(x: Float[Array, " dim"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    if len(x) > UNROLLED:
+        return x.sum(), x.max()
+    return functools.reduce(jnp.add, x), functools.reduce(jnp.maximum, x)
+
+
+def take(array: Shaped[Array, "count *rest"], index: Int[Array, "..."]) -> Shaped[Array, "..."]:
+    """`array[index]` for indices that are not negative. One past the end reads the last row."""
+    return array.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def row_sums(x: Float[Array, "dim size"]) -> Float[Array, " dim"]:
+    """Not differentiable. A few sums in one loop also fuse with whatever makes `x`."""
+    if len(x) > UNROLLED:
+        return x.sum(axis=1)
+    zeros = [x.dtype.type(0)] * len(x)
+    return jnp.stack(lax.reduce(list(x), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,)))

@@ -156,3 +156,18 @@ def ising_ground_state(sites, field, ring=False):
     operator = LinearOperator((2**sites,) * 2, apply, dtype=float)
     vector = abs(eigsh(operator, 1, which="SA", v0=np.ones(2**sites))[1][:, 0])
     return (vector + vector[::-1]) / np.linalg.norm(vector + vector[::-1])
+
+
+def random_tree(rng, mixed=False):
+    """Any tree: tensors with no site or with several, any degree, and legs in any order."""
+    count, sites = rng.integers(1, 7), rng.integers(1, 7)
+    legs = [[] for _ in range(count)]
+    for tensor in range(1, count):
+        legs[tensor].append(f"b{tensor}")
+        legs[rng.integers(tensor)].append(f"b{tensor}")
+    for leg in [*range(sites), *["q"] * mixed]:
+        legs[rng.integers(count)].append(leg)
+    sizes = {leg: rng.integers(2, 4) for own in legs for leg in own}
+    legs = [[own[k] for k in rng.permutation(len(own))] for own in legs]
+    tensors = [normal(rng, [sizes[leg] for leg in own], complex) for own in legs]
+    return tensors, legs, contract(tensors, legs, sites)

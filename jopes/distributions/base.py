@@ -106,10 +106,11 @@ class Distribution(eqx.Module):
 
     @property
     def _lanes(self) -> int:
-        """The largest power of two of lanes whose working memory stays modest."""
+        """As many lanes as keep the working memory modest."""
         entries = max(self._lane_entries, self.num_sites * max(self.dims) // 2)
         lanes = _BATCH_BYTES // (entries * self.state.dtype.itemsize)
-        return min(1 << max(lanes.bit_length() - 1, 2), _MAX_LANES)
+        # Just below a power of two, at which transposing would hit the same cache lines again.
+        return min(1 << max(lanes.bit_length() - 1, 4), _MAX_LANES) - 8
 
     def __repr__(self) -> str:
         return f"Distribution({self.num_sites} sites of {self.state!r})"

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jopes._numerics import abs2, einsum, pick, rescale, resize
+from jopes._numerics import abs2, einsum, pick, rescale, resize, row_sums
 from jopes.distributions.sweep import LaneRun
 
 Site = Inexact[Array, "bond value hidden bond"]
@@ -85,14 +85,16 @@ class AmplitudeRun(ChainRun):
     def advance(cls, site: Site, env: Array, value: Int[Array, ""]) -> Array:
         return pick(cls.branches(site, env), value)
 
-    def marginalise_one(self, step: Int[Array, ""], env: Array) -> tuple[Any, Float[Array, " dim"]]:
+    def marginalise_one(
+        self, step: Int[Array, ""], env: Array
+    ) -> tuple[Array, Float[Array, " dim"]]:
         branches = self.branches(self.block[self._place(step)], env)
-        return branches, abs2(branches).reshape(len(branches), -1).sum(axis=1)
+        return branches, row_sums(abs2(branches).reshape(len(branches), -1))
 
     def project_one(
-        self, step: Int[Array, ""], opened: Any, weight: Float[Array, ""], value: Int[Array, ""]
+        self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
     ) -> Array:
-        env = pick(opened, value) * lax.rsqrt(jnp.where(weight > 0, weight, 1))
+        env = branch * lax.rsqrt(jnp.where(weight > 0, weight, 1))
         return self._pass_unreported(step, env)
 
 
@@ -129,13 +131,15 @@ class DensityRun(ChainRun):
         chosen = (jnp.arange(site.shape[1]) == value)[None, :, None, None]
         return einsum("lvkr,lvks->rs", site, jnp.where(chosen, half, 0))
 
-    def marginalise_one(self, step: Int[Array, ""], env: Array) -> tuple[Any, Float[Array, " dim"]]:
+    def marginalise_one(
+        self, step: Int[Array, ""], env: Array
+    ) -> tuple[Array, Float[Array, " dim"]]:
         site = self.block[self._place(step)]
         effects = einsum("lvkr,mvkr->lmv", site, site.conj())
-        return env, einsum("lm,lmv->v", env, effects).real
+        return env[None], einsum("lm,lmv->v", env, effects).real
 
     def project_one(
-        self, step: Int[Array, ""], opened: Any, weight: Float[Array, ""], value: Int[Array, ""]
+        self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
     ) -> Array:
-        env = self.advance(self.block[self._place(step)], opened, value)
+        env = self.advance(self.block[self._place(step)], branch, value)
         return self._pass_unreported(step, rescale(env)[0])

@@ -34,12 +34,13 @@ class TableRun(LaneRun):
         start = jnp.asarray(np.cumsum(sizes) - sizes, jnp.int32)[step]
         dim = jnp.asarray(self.dims, jnp.int32)[step]
         values = jnp.arange(max(self.dims), dtype=jnp.int32)
-        return env * dim, jnp.where(values < dim, self.weights[start + env * dim + values], 0)
+        children = env * dim + values
+        return children, jnp.where(values < dim, self.weights[start + children], 0)
 
     def project_one(
-        self, step: Int[Array, ""], opened: Array, weight: Float[Array, ""], value: Int[Array, ""]
+        self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
     ) -> Array:
-        return opened + value
+        return branch
 
 
 def apply_to_each_leg(array: Array, matrices: list[Array]) -> Array:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jopes._numerics import LN2, abs2, einsum, log_scaled, rescale
 from jopes.distributions.base import Distribution, Weigher, default_cutoff
@@ -34,6 +34,16 @@ class PauliRun(AmplitudeRun):
         pairs = einsum("lts,lpr->tspr", half, tensor)
         (a, b), (c, d) = ([pairs[t, :, p].T for t in range(2)] for p in range(2))
         return jnp.stack([a + d, b + c, b - c, a - d])
+
+    def project_one(
+        self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+    ) -> Array:
+        env = super().project_one(step, branch, weight, value)
+        if jnp.iscomplexobj(env):
+            return env
+        # For a real state it is symmetric or antisymmetric, and half of all strings have the
+        # probability zero. Round-off of the other kind would grow into ghosts among those.
+        return (env + jnp.sign((env * env.T).sum()) * env.T) / 2
 
 
 class ChainPaulis(Distribution):

@@ -4,6 +4,7 @@ A *step* is one reported site. Each *lane* of a batch holds the environment of o
 """
 
 import abc
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,13 +15,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jopes._numerics import pick, resize, safe_log
+from jopes._numerics import pick, resize, safe_log, sum_and_max, take
 
 Carry = TypeVar("Carry")
 # How many leading lanes are in use, or None for all of them.
 Live = Int[Array, ""] | None
 
-_TILES = 4
+_TILES = 8
+_LARGE = 1000
 
 
 class Choice(NamedTuple):
@@ -43,8 +45,10 @@ def for_live_lanes(
 
     The trip count is dynamic, so that a batch pays for its distinct prefixes only.
     """
-    size = lanes // _TILES if lanes % _TILES == 0 and lanes >= 64 else lanes
-    return lax.fori_loop(0, -(-live // size), lambda i, c: update(i * size, size, c), carry)
+    size = lanes // _TILES if lanes % _TILES == 0 and lanes >= 200 else lanes
+    return lax.fori_loop(
+        0, lax.div(live + size - 1, jnp.int32(size)), lambda i, c: update(i * size, size, c), carry
+    )
 
 
 class Run(eqx.Module):
@@ -80,12 +84,14 @@ class LaneRun(Run):
     def enter_one(self, env: Array | None) -> Array: ...
 
     @abc.abstractmethod
-    def marginalise_one(self, step: Int[Array, ""], env: Array) -> tuple[Any, Float[Array, " dim"]]:
-        """Whatever `project_one` can reuse, and the weights."""
+    def marginalise_one(
+        self, step: Int[Array, ""], env: Array
+    ) -> tuple[Array, Float[Array, " dim"]]:
+        """What `project_one` will need for each value, or one thing for all, and the weights."""
 
     @abc.abstractmethod
     def project_one(
-        self, step: Int[Array, ""], opened: Any, weight: Float[Array, ""], value: Int[Array, ""]
+        self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
     ) -> Array:
         """The environment after `value`, which has `weight`."""
 
@@ -108,14 +114,18 @@ class LaneRun(Run):
     def project(self, step: Int[Array, ""], envs: Any, choice: Choice) -> Any:
         env, results = envs
 
-        def extend(result: Any, value: Array) -> Array:
-            return self.project_one(step, result[0], pick(result[1], value), value)
+        def extend(own: Any, value: Array) -> Array:
+            return self.project_one(step, pick(own[0], value), pick(own[1], value), value)
 
         if choice.parents is None:
             return jax.vmap(extend)(results, choice.values), results
 
         def inherit(parent: Array, value: Array) -> Array:
-            return extend(jax.tree.map(lambda x: x[parent], results), value)
+            branch, weight = (
+                take(x.reshape(-1, *x.shape[2:]), parent * x.shape[1] + value * (x.shape[1] > 1))
+                for x in results
+            )
+            return self.project_one(step, branch, weight, value)
 
         return _map_live(inherit, env, choice.live, choice.parents, choice.values), results
 
@@ -130,7 +140,16 @@ def _map_live(function: Callable[..., Any], buffers: Any, live: Live, *arrays: A
             lambda x, new: lax.dynamic_update_slice_in_dim(x, new, start, 0), buffers, rows
         )
 
-    return for_live_lanes(update, buffers, len(arrays[0]), live)
+    lanes = len(arrays[0])
+    if lanes < _LARGE:
+        return for_live_lanes(update, buffers, lanes, live)
+    # A nearly full batch goes in one piece, which saves copies and can use more cores.
+    return lax.cond(
+        4 * live > 3 * lanes,
+        lambda _: jax.vmap(function)(*arrays),
+        lambda buffers: for_live_lanes(update, buffers, lanes, live),
+        buffers,
+    )
 
 
 class Sweep(eqx.Module):
@@ -168,11 +187,11 @@ class Sweep(eqx.Module):
             def body(loop: Any, x: Any, run: Run = run) -> tuple[Any, Any]:
                 envs, live, carry = loop
                 envs, weights = run.marginalise(x[0], envs, live)
-                carry, choice, y = visit(carry, self._conditionals(weights), x[1])
+                carry, choice, y = visit(carry, jax.vmap(self._conditionals)(weights), x[1])
                 return (run.project(x[0], envs, choice), choice.live, carry), y
 
             stop = start + run.length
-            own = jax.tree.map(lambda x, part=slice(start, stop): x[part], xs)
+            own = jax.tree.map(operator.itemgetter(slice(start, stop)), xs)
             steps = jnp.arange(run.length, dtype=jnp.int32)
             loop = run.enter(envs, lanes, live), live, carry
             (envs, live, carry), ys = lax.scan(body, loop, (steps, own))
@@ -180,12 +199,12 @@ class Sweep(eqx.Module):
             start = stop
         return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
 
-    def _conditionals(self, weights: Float[Array, "lanes dim"]) -> Float[Array, "lanes width"]:
-        weights = jnp.maximum(resize(weights, (len(weights), self.width)), 0)
-        total = weights.sum(axis=1, keepdims=True)
-        probs = weights / jnp.where(total > 0, total, 1)
+    def _conditionals(self, weights: Float[Array, " dim"]) -> Float[Array, " width"]:
+        weights = jnp.maximum(resize(weights, (self.width,)), 0)
+        total, largest = sum_and_max(weights)
         # The likeliest value always stays, so that no prefix is a dead end.
-        return jnp.where(probs < jnp.minimum(self.cutoff, probs.max(1, keepdims=True)), 0, probs)
+        kept = weights >= jnp.minimum(self.cutoff * total, largest)
+        return jnp.where(kept, weights, 0) / jnp.where(total > 0, total, 1)
 
     def log_probs(self, values: Int[Array, "lanes steps"]) -> Float[Array, " lanes"]:
         """The log probabilities of given values, in the order of the steps."""

@@ -60,9 +60,11 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
         draws = (budget // rounds + (index < budget % rounds)).astype(jnp.int32)
         left = left - draws
         exploring &= (left >= max(2, (1 - _MOST) * budget)) & ((index + 1) * lanes <= capacity)
-        deal_key, walk_key = jax.random.split(jax.random.fold_in(key, index))
-        table, prefixes = tables.deal(table, deal_key, draws, lanes, devices, exploring)
-        paths = walk(sweep, prefixes, devices.own_key(walk_key))
+        own_key = jax.random.fold_in(key, index)
+        table, prefixes, numbers = tables.deal(
+            table, sweep, own_key, draws, lanes, devices, exploring
+        )
+        paths = walk(sweep, prefixes, numbers)
         known, fresh = paths.first & exploring, (prefixes.depths != IDLE) & ~exploring
         table = tables.record(table, paths._replace(first=known))
         # The variance goes as the square of the unexplored mass over the draws left for it. This

@@ -1,8 +1,5 @@
 """A histogram of many shots, at the cost of its distinct outcomes."""
 
-import itertools
-
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
@@ -60,11 +57,10 @@ def counts(
     # and the leaves of that path, and the gaps that get any are the next generation's prefixes.
     (values, depths), owed = root(sweep), np.array([shots])
     found, distinct = [], 1
-    for generation in itertools.count():
+    while len(owed):
         later = []
-        own_key = jax.random.fold_in(key, generation)
         for part, paths, gaps, leaves in completions(
-            distribution, sweep, values, depths, own_key, devices
+            distribution, sweep, values, depths, rng, devices
         ):
             many = np.flatnonzero(owed[part] > 1)
             split = _multinomial(rng, owed[part][many] - 1, np.hstack([gaps[many], leaves[many]]))
@@ -84,8 +80,6 @@ def counts(
                 )
             later.append((*gap_prefixes(paths[many[row]], cell, sweep.width), split[row, cell]))
         values, depths, owed = map(np.concatenate, zip(*later, strict=True))
-        if not len(owed):
-            break
     outcomes, log_probs, totals = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(-totals, kind="stable")
     return Counts(outcomes[order], log_probs[order], distribution.dims, totals[order])

@@ -31,10 +31,12 @@ from jopes.samplers.explorer import log_of
 from jopes.samplers.results import format_probability
 from jopes.samplers.rounds import Rounds, lanes_for
 from jopes.samplers.status import Status
+from jopes.samplers.streams import host_generator
 from jopes.samplers.table import row_bytes
 from jopes.states.base import State
 
 _DEFAULT_MAX_OUTCOMES = 100_000
+_FIRST_BATCH = 248
 
 
 class _Limits(NamedTuple):
@@ -160,6 +162,9 @@ def explore(
     earlier = len(lines)
     now: Any = lines[-1] if lines else History(*np.zeros(3, int), *np.zeros(3))
     started -= now.seconds
+    rng = host_generator(key, earlier)
+    paths = min(rounds.possible_rows, limits.outcomes or rounds.possible_rows) // devices.count
+    lanes = -(-batch_size // devices.count) if batch_size else lanes_for(distribution, paths)
 
     def snapshot(status: Status) -> Exploration:
         columns = [np.array([line[k] for line in lines], type(now[k])) for k in range(len(now))]
@@ -184,20 +189,20 @@ def explore(
             if due and len(lines) > earlier:
                 snapshot(status)
                 saved = time.perf_counter()
-            draws = batch_size or lanes_for(distribution, rounds.rows.max()) * devices.count
-            lanes = -(-draws // devices.count)
+            # Early batches are small, since most of a large one would land on the same peaks.
+            draws = batch_size or min(max(_FIRST_BATCH, 2 * now.outcomes), lanes * devices.count)
             if limits.outcomes is not None:
                 draws = min(draws, -((now.outcomes - limits.outcomes) // sweep.dims[-1]))
             if not (draws := rounds.make_room(int(draws))):
                 status = Status.FULL
                 break
-            totals = rounds.run(key, len(lines), draws, lanes)
+            totals = rounds.run(rng, draws, lanes)
             now = History(
                 now.draws + draws,
                 totals.outcomes.sum(dtype=int),
                 now.contractions + totals.contractions.sum(dtype=int),
                 np.float64(time.perf_counter() - started),
-                np.minimum(np.exp(totals.log_coverage.astype(float)).sum(), 1),
+                np.minimum(totals.coverage.sum(dtype=float), 1),
                 np.minimum(np.logaddexp.reduce(totals.log_unexplored.astype(float)), 0),
             )
             lines.append(now)

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Int
 
 from jopes.distributions.base import Distribution
 from jopes.distributions.sweep import Sweep, outcome_dtype
 from jopes.samplers.devices import Devices
 from jopes.samplers.rounds import complete, lanes_for
+from jopes.samplers.streams import numbers_needed
 from jopes.samplers.walk import IDLE, Prefixes
 
 
@@ -24,7 +24,7 @@ def completions(
     sweep: Sweep,
     values: Int[np.ndarray, "count steps"],
     depths: Int[np.ndarray, " count"],
-    key: PRNGKeyArray | None,
+    rng: np.random.Generator | None,
     devices: Devices,
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
     """For one batch of the prefixes after another: its place, and its paths, gaps and leaves."""
@@ -40,8 +40,13 @@ def completions(
             return devices.put(whole.reshape(lanes, devices.count, *array.shape[1:]).swapaxes(0, 1))
 
         prefixes = Prefixes(dealt(values[part], 0), dealt(depths[part].astype(np.int32), IDLE))
-        own_key = None if key is None else jax.random.fold_in(key, start)
-        paths = complete(devices, prefixes, sweep, own_key)
+        numbers = None
+        if rng is not None:
+            shape = devices.count, numbers_needed(sweep), lanes
+            numbers = devices.put(
+                np.maximum(rng.random(shape, sweep.dtype), np.finfo(sweep.dtype).eps / 4)
+            )
+        paths = complete(devices, sweep, prefixes, numbers)
         found, gaps, leaves = (
             devices.fetch(x).swapaxes(0, 1).reshape(size, -1)[:count] for x in paths[:3]
         )

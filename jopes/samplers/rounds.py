@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from jopes.distributions.base import Distribution
 from jopes.distributions.sweep import Sweep
@@ -19,18 +19,16 @@ from jopes.samplers.exploration import Ledger
 from jopes.samplers.table import Table
 from jopes.samplers.walk import Paths, Prefixes, walk
 
-_SMALL_BATCH = 256
-_SMALL_ROUNDS = 7
-_FIRST_CAPACITY = (_SMALL_ROUNDS + 1) * _SMALL_BATCH
-_SECOND_CAPACITY = 65536
+_SMALL_BATCH = 248
+_FIRST_CAPACITY = 65536
 # A table grows fourfold up to this size, to compile few sizes, and then twofold, to save memory.
 _MODEST_BYTES = 2**28
 
 
 def lanes_for(distribution: Distribution, paths: int) -> int:
-    """One of two batch sizes, for work of the order of `paths` on each device."""
-    small = min(_SMALL_BATCH, distribution._lanes)
-    return small if paths < _SMALL_ROUNDS * small else distribution._lanes
+    """One of two batch sizes, for work of up to `paths` on each device."""
+    lanes = distribution._lanes
+    return min(_SMALL_BATCH, lanes) if paths <= 2 * lanes else lanes
 
 
 class Totals(NamedTuple):
@@ -39,7 +37,7 @@ class Totals(NamedTuple):
     rows: Int[np.ndarray, " devices"]
     outcomes: Int[np.ndarray, " devices"]
     contractions: Int[np.ndarray, " devices"]
-    log_coverage: Float[np.ndarray, " devices"]
+    coverage: Float[np.ndarray, " devices"]
     log_unexplored: Float[np.ndarray, " devices"]
 
 
@@ -62,31 +60,25 @@ def _grow(devices: Devices, table: Table, capacity: int) -> Table:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 5), donate_argnums=1)
-def _deal(
-    devices: Devices, table: Table, key: PRNGKeyArray, index: Any, draws: Any, lanes: int
-) -> tuple[tuple[Table, Prefixes], PRNGKeyArray]:
-    def deal(own: Table, key: PRNGKeyArray, index: Array, draws: Array) -> tuple[Any, Array]:
-        deal_key, walk_key = jax.random.split(jax.random.fold_in(key, index))
-        return tables.deal(own, deal_key, draws, lanes, devices), walk_key
+def _deal(devices: Devices, table: Table, sweep: Sweep, seed: Any, draws: Any, lanes: int) -> Any:
+    def deal(own: Table, sweep: Sweep, seed: Array, draws: Array) -> tuple[Any, None]:
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        return tables.deal(own, sweep, key, draws, lanes, devices), None
 
-    return devices.run(deal, table, key, index, draws)
+    return devices.run(deal, table, sweep, seed, draws)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def complete(devices: Devices, prefixes: Prefixes, sweep: Sweep, key: PRNGKeyArray | None) -> Paths:
-    """`walk`, with each device's own prefixes."""
-
-    def own_walk(own: Prefixes, sweep: Sweep, key: PRNGKeyArray | None) -> tuple[Paths, None]:
-        return walk(sweep, own, None if key is None else devices.own_key(key)), None
-
-    return devices.run(own_walk, prefixes, sweep, key)[0]
+def complete(devices: Devices, sweep: Sweep, prefixes: Prefixes, numbers: Array | None) -> Paths:
+    """`walk`, with each device's own prefixes and numbers."""
+    return devices.run(lambda own, sweep: (walk(sweep, *own), None), (prefixes, numbers), sweep)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
 def _record(devices: Devices, table: Table, paths: Paths) -> tuple[Table, Any]:
     def record(own: tuple[Table, Paths]) -> tuple[Table, Any]:
         table = tables.record(*own)
-        totals = table.rows, table.outcomes, own[1].contractions, table.log_coverage
+        totals = table.rows, table.outcomes, own[1].contractions, table.coverage
         return table, devices.gather((*totals, table.log_unexplored))
 
     return devices.run(record, (table, paths))
@@ -107,7 +99,8 @@ class Rounds:
             self._table = _empty(devices, sweep, self.capacity)
             return
         self.rows[:] = [len(ledger.values[k :: devices.count]) for k in range(devices.count)]
-        self.capacity = max(self._capacity_for(self.rows.max()), tables.round_up(self.rows.max()))
+        most = int(self.rows.max())
+        self.capacity = max(self._capacity_for(most), tables.round_up(most))
         parts = []
         for array, fill in zip(ledger, (0, -np.inf, -np.inf), strict=True):
             part = np.full((devices.count, self.capacity, array.shape[1]), fill, array.dtype)
@@ -119,8 +112,6 @@ class Rounds:
     def _capacity_for(self, rows: int) -> int:
         modest = max(_MODEST_BYTES // self._row_bytes, 4)
         capacity = min(_FIRST_CAPACITY, modest // 4)
-        if capacity < rows:
-            capacity = min(_SECOND_CAPACITY, modest)
         while capacity < rows:
             capacity *= 4 if 2 * capacity <= modest else 2
         return tables.round_up(min(capacity, self._max_rows, self.possible_rows))
@@ -133,10 +124,10 @@ class Rounds:
             self._table, self.capacity = _grow(self.devices, self._table, capacity), capacity
         return draws if wanted <= self.capacity else (self.capacity - most) * self.devices.count
 
-    def run(self, key: PRNGKeyArray, index: int, draws: int, lanes: int) -> Totals:
-        devices, numbers = self.devices, (np.uint32(index), np.int32(draws))
-        (table, prefixes), walk_key = _deal(devices, self._table, key, *numbers, lanes)
-        paths = complete(devices, prefixes, self.sweep, walk_key)
+    def run(self, rng: np.random.Generator, draws: int, lanes: int) -> Totals:
+        devices, seed = self.devices, rng.integers(2**32, size=2, dtype=np.uint32)
+        table, *work = _deal(devices, self._table, self.sweep, seed, np.int32(draws), lanes)
+        paths = complete(devices, self.sweep, *work)
         self._table, totals = _record(devices, table, paths)
         totals = Totals(*map(np.asarray, totals))
         self.rows = totals.rows

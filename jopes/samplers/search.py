@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopes._checks import check_count, check_eager, check_fraction
-from jopes.distributions.base import Distribution, checked_gauge, default_cutoff
+from jopes.distributions.base import Distribution, checked_gauge
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.sweep import Sweep
 from jopes.samplers.devices import Devices
@@ -55,7 +55,7 @@ def _search(
         kept, dropped = _largest(masses, floor, budget - len(walked))
         bound = max(bound, runner_up, dropped)
         places, masses = places[kept], masses[kept]
-        chosen, _ = _largest(masses, floor, lanes_for(distribution, len(walked)))
+        chosen, _ = _largest(masses, floor, max(len(walked), lanes_for(distribution, 1)))
         row, cell = np.divmod(places[chosen], gaps.shape[1])
         values, depths = gap_prefixes(walked[row], cell, sweep.width)
         places, masses = np.delete(places, chosen), np.delete(masses, chosen)
@@ -92,9 +92,8 @@ def above(
     distribution, threshold = as_distribution(state), check_fraction("threshold", threshold)
     check_eager("above", distribution, "jopes.Explorer")
     budget = check_count("budget", budget)
-    if cutoff is None and 0 < threshold < default_cutoff(distribution._real, False):
-        cutoff = threshold  # the default must not hide what was asked for
+    sweep = checked_gauge(distribution, cutoff)
+    if cutoff is None and 0 < threshold < float(sweep.cutoff):
+        sweep = checked_gauge(distribution, threshold)  # the default would hide what was asked for
     log_threshold = math.log(threshold) if threshold else -math.inf
-    return _search(
-        distribution, checked_gauge(distribution, cutoff), math.inf, log_threshold, budget
-    )
+    return _search(distribution, sweep, math.inf, log_threshold, budget)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jopes._checks import check_count, check_fits, check_key, is_traced
-from jopes._choice import choose
+from jopes._choice import choose, uniform
 from jopes._numerics import in_tiles, map_rows, pick
 from jopes.distributions.base import (
     Distribution,
@@ -26,7 +26,7 @@ from jopes.distributions.measure import as_distribution
 from jopes.distributions.sweep import Choice, Sweep, outcome_dtype
 from jopes.samplers.devices import Devices
 from jopes.samplers.results import Samples
-from jopes.samplers.streams import Product, number_source
+from jopes.samplers.streams import Product, numbers_needed, refreshed
 from jopes.states.base import State, as_numbers, as_tensors
 
 Rows = tuple[Int[Array, "lanes steps"], Float[Array, " lanes"]]
@@ -52,8 +52,8 @@ def _descend(
 def _draw(sweep: Sweep, key: PRNGKeyArray, lanes: int) -> Rows:
     rows = sweep.draw(key, lanes)
     if rows is None:
-        numbers = number_source(sweep, key, lanes)
-        rows = _descend(sweep, numbers.fresh[0], numbers.at)
+        numbers = uniform(key, (numbers_needed(sweep), lanes), sweep.dtype)
+        rows = _descend(sweep, numbers[0], functools.partial(refreshed, sweep, numbers))
     return rows[0].astype(outcome_dtype(sweep.dims)), rows[1]
 
 

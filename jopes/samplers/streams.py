@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jopes._choice import uniform
 from jopes._numerics import inverse_power_of_two, log_scaled
 from jopes.distributions.sweep import Sweep
 
@@ -16,19 +16,26 @@ from jopes.distributions.sweep import Sweep
 _BITS_USED = 8
 
 
-def number_source(sweep: Sweep, key: PRNGKeyArray, lanes: int) -> "Numbers":
-    period = max(1, int(_BITS_USED / math.log2(sweep.width))) if sweep.dtype.itemsize > 4 else 1
-    return Numbers(uniform(key, (-(-len(sweep.dims) // period), lanes), sweep.dtype), period)
+def _period(sweep: Sweep) -> int:
+    """How many steps one number serves."""
+    return max(1, int(_BITS_USED / math.log2(sweep.width))) if sweep.dtype.itemsize > 4 else 1
 
 
-class Numbers(NamedTuple):
-    """Each lane's number is rescaled to its interval at each step, and replaced each `period`."""
+def numbers_needed(sweep: Sweep) -> int:
+    """How many uniform numbers decide one outcome."""
+    return -(-len(sweep.dims) // _period(sweep))
 
-    fresh: Float[Array, "periods lanes"]
-    period: int
 
-    def at(self, step: Int[Array, ""], used: Float[Array, " lanes"]) -> Float[Array, " lanes"]:
-        return jnp.where(step % self.period == 0, self.fresh[step // self.period], used)
+def refreshed(
+    sweep: Sweep,
+    numbers: Float[Array, "needed lanes"],
+    step: Int[Array, ""],
+    used: Float[Array, " lanes"],
+) -> Float[Array, " lanes"]:
+    """The numbers for `step`: those `used` and rescaled so far, or new ones if their bits run low."""
+    period = jnp.int32(_period(sweep))
+    fresh = lax.dynamic_index_in_dim(numbers, lax.div(step, period), keepdims=False)
+    return jnp.where(lax.rem(step, period) == 0, fresh, used)
 
 
 class Product(NamedTuple):
@@ -53,5 +60,5 @@ class Product(NamedTuple):
         return log_scaled(self.mantissa[:, None] * factors, self.exponent[:, None])
 
 
-def host_generator(key: PRNGKeyArray) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+def host_generator(key: PRNGKeyArray, stream: int = 0) -> np.random.Generator:
+    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), stream])

@@ -15,10 +15,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jopes._choice import choose, uniform
 from jopes.distributions.sweep import Sweep, outcome_dtype
 from jopes.samplers.devices import Devices
+from jopes.samplers.streams import numbers_needed
 from jopes.samplers.walk import IDLE, Paths, Prefixes, gap_prefixes
 
 # Rows are summed in blocks, so that a round does not pay for the size of the table.
 BLOCK = 32
+# The numbers that find a gap: one each for the block, the row and the cell.
+_NUMBERS = 3
 
 
 class Table(NamedTuple):
@@ -30,10 +33,10 @@ class Table(NamedTuple):
     block_mass: Float[Array, " blocks"]
     rows: Int[Array, ""]
     outcomes: Int[Array, ""]
-    log_coverage: Float[Array, ""]
+    coverage: Float[Array, ""]
 
     @property
-    def log_unexplored(self) -> Float[Array, ""]:
+    def log_unexplored(self) -> Float[Array, "..."]:
         return log_total(self.block_mass)
 
 
@@ -74,7 +77,7 @@ def empty(sweep: Sweep, capacity: int, has_root: Bool[Array, ""] | bool = True) 
         nothing(capacity // BLOCK).at[0].set(mass),
         jnp.int32(0),
         jnp.int32(0),
-        nothing(),
+        jnp.zeros((), sweep.dtype),
     )
 
 
@@ -87,9 +90,7 @@ def from_rows(
     row_mass = log_total(gaps)
     block_mass = log_total(row_mass.reshape(-1, BLOCK))
     outcomes = jnp.isfinite(leaves).sum(dtype=jnp.int32)
-    return Table(
-        values, gaps, leaves, row_mass, block_mass, rows, outcomes, log_total(leaves.ravel())
-    )
+    return Table(values, gaps, leaves, row_mass, block_mass, rows, outcomes, jnp.exp(leaves).sum())
 
 
 def grow(table: Table, capacity: int) -> Table:
@@ -98,7 +99,7 @@ def grow(table: Table, capacity: int) -> Table:
         return lax.pad(x, jnp.asarray(fill, x.dtype), widths)
 
     return table._replace(
-        values=padded(table.values, capacity, 0),
+        values=padded(table.values, capacity, 0.0),
         gaps=padded(table.gaps, capacity),
         leaves=padded(table.leaves, capacity),
         row_mass=padded(table.row_mass, capacity),
@@ -117,17 +118,12 @@ def _with_mass(
 
 
 def _draw(
-    table: Table,
-    key: PRNGKeyArray,
-    draws: Int[Array, ""],
-    lanes: int,
-    close: Bool[Array, ""] | bool,
+    table: Table, u: Float[Array, "3 lanes"], draws: Int[Array, ""], close: Bool[Array, ""] | bool
 ) -> tuple[Table, Prefixes]:
     """Send the first `draws` lanes into the gaps, each with the chance of its mass."""
-    capacity, steps = table.values.shape
+    (capacity, steps), lanes = table.values.shape, u.shape[1]
     weights, top = _relative(table.block_mass)
     active = (jnp.arange(lanes) < draws) & (top > -jnp.inf)
-    u = uniform(key, (3, lanes), weights.dtype)
     # Sorted numbers go through the table in order.
     ends = jnp.cumsum(weights)
     block = jnp.searchsorted(ends, jnp.sort(jnp.where(active, u[0], 1)) * ends[-1], side="right")
@@ -149,19 +145,33 @@ def _draw(
 
 def deal(
     table: Table,
+    sweep: Sweep,
     key: PRNGKeyArray,
     draws: Int[Array, ""],
     lanes: int,
     devices: Devices,
     close: Bool[Array, ""] | bool = True,
-) -> tuple[Table, Prefixes]:
-    """Draw `draws` prefixes from all devices' gaps, and give each device an equal number.
+) -> tuple[Table, Prefixes, Float[Array, "needed lanes"]]:
+    """Draw `draws` prefixes from all devices' gaps, with the numbers that will complete them.
 
     With `close` the gaps drawn leave the table, and `record` must then put their paths in.
     """
+    numbers = uniform(devices.own_key(key), (_NUMBERS + numbers_needed(sweep), lanes), sweep.dtype)
     if devices.mesh is None:
-        return _draw(table, key, draws, lanes, close)
-    shared_key, key = jax.random.split(key)
+        return *_draw(table, numbers[:_NUMBERS], draws, close), numbers[_NUMBERS:]
+    return *_exchange(table, key, draws, lanes, devices, close), numbers[_NUMBERS:]
+
+
+def _exchange(
+    table: Table,
+    key: PRNGKeyArray,
+    draws: Int[Array, ""],
+    lanes: int,
+    devices: Devices,
+    close: Bool[Array, ""] | bool,
+) -> tuple[Table, Prefixes]:
+    """Give each device an equal number of draws, whoever owns the gaps that they fall in."""
+    shared_key, key = jax.random.split(jax.random.fold_in(key, devices.count))
     # Each owner of gaps fills a stretch of the batch that is in proportion to its mass.
     ends = jnp.cumsum(_relative(devices.gather(table.log_unexplored))[0])
     shares = jnp.pad(lax.cummax(ends) / jnp.maximum(ends.max(), 1), (1, 0))
@@ -176,7 +186,8 @@ def deal(
         table, parcels = carry
         low, high = jnp.maximum(start - worker * each, 0), jnp.minimum(stop - worker * each, each)
         own_key = jax.random.fold_in(devices.own_key(key), worker)
-        table, (values, depths) = _draw(table, own_key, high - low, lanes, close)
+        u = uniform(own_key, (_NUMBERS, lanes), ends.dtype)
+        table, (values, depths) = _draw(table, u, high - low, close)
         parcel = Prefixes(jnp.where(depths[:, None] == IDLE, 0, values), depths - IDLE)
         return table, jax.tree.map(
             lambda all, one: all.at[worker].set(jnp.roll(one, low, axis=0)), parcels, parcel
@@ -204,5 +215,5 @@ def record(table: Table, paths: Paths) -> Table:
         leaves=table.leaves.at[rows].set(paths.leaves, mode="drop"),
         rows=table.rows + rank[-1],
         outcomes=table.outcomes + jnp.isfinite(new).sum(dtype=jnp.int32),
-        log_coverage=jnp.logaddexp(table.log_coverage, log_total(new.ravel())),
+        coverage=table.coverage + jnp.exp(new).sum(),
     )

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from jopes._choice import choose
-from jopes._numerics import pick
+from jopes._numerics import pick, take
 from jopes.distributions.sweep import Choice, Sweep, outcome_dtype
-from jopes.samplers.streams import Product, number_source
+from jopes.samplers.streams import Product, refreshed
 
 # The depth of a lane without work.
 IDLE = -1
@@ -62,7 +62,11 @@ class _Groups(NamedTuple):
 
 
 def _split(
-    groups: _Groups, values: Int[Array, " lanes"], active: Bool[Array, " lanes"], width: int
+    groups: _Groups,
+    values: Int[Array, " lanes"],
+    active: Bool[Array, " lanes"],
+    busy: Int[Array, ""],
+    width: int,
 ) -> tuple[_Groups, Int[Array, " lanes"], Bool[Array, "lanes width"]]:
     """The groups after `values`, each one's `parent * width + value`, and the values taken."""
     lanes = len(values)
@@ -75,48 +79,52 @@ def _split(
 
     def regroup() -> tuple[_Groups, Array, Array]:
         firsts = jnp.full(lanes * width, lanes, jnp.int32).at[child].min(lane, mode="drop")
-        leader = firsts.at[child].get(mode="clip")
+        leader = take(firsts, child)
         leads = active & (leader == lane)
         rank = jnp.cumsum(leads, dtype=jnp.int32)
-        new = _Groups(jnp.maximum(rank.at[leader].get(mode="clip") - 1, 0), leads, rank[-1])
-        return new, origins(new), (firsts < lanes).reshape(lanes, width)[groups.of_lane]
+        new = _Groups(jnp.maximum(take(rank, leader) - 1, 0), leads, rank[-1])
+        return new, origins(new), take(firsts.reshape(lanes, width), groups.of_lane) < lanes
 
     def keep() -> tuple[_Groups, Array, Array]:
         return groups, origins(groups), jnp.zeros((lanes, width), bool)
 
     # Once every lane is alone, as soon happens on a flat state, nothing can split.
-    return lax.cond(groups.count < active.sum(), regroup, keep)
+    return lax.cond(groups.count < busy, regroup, keep)
 
 
-def walk(sweep: Sweep, prefixes: Prefixes, key: PRNGKeyArray | None) -> Paths:
-    """Draw the rest of each prefix from its conditionals, or without a key take the likeliest."""
+def walk(sweep: Sweep, prefixes: Prefixes, numbers: Float[Array, "needed lanes"] | None) -> Paths:
+    """Draw the rest of each prefix from its conditionals, or without `numbers` take the likeliest."""
     (lanes, steps), width = prefixes.values.shape, sweep.width
     active = prefixes.depths != IDLE
-    numbers = None if key is None else number_source(sweep, key, lanes)
+    busy = active.sum(dtype=jnp.int32)
 
     def visit(carry: Any, shared: Array, x: tuple[Array, Array]) -> tuple[Any, Choice, Any]:
         groups, product, u, _ = carry
         step, forced = x
-        probs, free = shared[groups.of_lane], step >= prefixes.depths
+        probs, free = take(shared, groups.of_lane), step >= prefixes.depths
         if numbers is None:
             drawn = jnp.argmax(probs, axis=1).astype(jnp.int32)
         else:
-            u = numbers.at(step, u)
+            u = refreshed(sweep, numbers, step, u)
             drawn, rest = jax.vmap(choose)(probs, u)
             u = jnp.where(free, rest, u)
         values = jnp.where(free, drawn, forced)
-        children, origins, taken = _split(groups, values, active, width)
+        children, origins, taken = _split(groups, values, active, busy, width)
 
-        others = (values[:, None] + jnp.arange(1, width, dtype=jnp.int32)[None, :]) % width
+        others = values[:, None] + jnp.arange(1, width, dtype=jnp.int32)[None, :]
+        others = jnp.where(others < width, others, others - width)
         own = jnp.where((groups.leads & free & (step < steps - 1))[:, None] & ~taken, probs, 0)
-        gaps = product.log_times(jax.vmap(jax.vmap(pick, in_axes=(None, 0)))(own, others))
+        beside = jax.vmap(jax.vmap(pick, in_axes=(None, 0)))(own, others)
         before = groups.leads, product, probs
         carry = children, product.times(jax.vmap(pick)(probs, values)), u, before
-        choice = Choice(origins % width, origins // width, children.count)
-        return carry, choice, (values.astype(outcome_dtype(sweep.dims)), gaps, groups.count)
+        choice = Choice(
+            lax.rem(origins, jnp.int32(width)), lax.div(origins, jnp.int32(width)), children.count
+        )
+        passed = values.astype(outcome_dtype(sweep.dims)), product.log_times(beside), groups.count
+        return carry, choice, passed
 
     leads = active & (jnp.arange(lanes) == jnp.argmax(active))
-    groups = _Groups(jnp.zeros(lanes, jnp.int32), leads, active.any().astype(jnp.int32))
+    groups = _Groups(jnp.zeros(lanes, jnp.int32), leads, jnp.minimum(busy, 1))
     one = Product.one(lanes, sweep.dtype)
     start = groups, one, one.mantissa, (leads, one, jnp.zeros((lanes, width), sweep.dtype))
     xs = jnp.arange(steps, dtype=jnp.int32), prefixes.values.T
