@@ -1,5 +1,6 @@
 """States of the open Ising chain H = -Σ ZZ - g Σ X, solved by TeNPy and qtealeaves, and cached."""
 
+import copy
 import functools
 import tempfile
 from collections.abc import Callable
@@ -65,24 +66,35 @@ def solve_tree(sites: int, g: float, bond: int) -> Any:
     return psi
 
 
-def solve_thermal(sites: int, g: float, temperature: float, bond: int) -> tuple[Any, Any]:
-    """The thermal state as qtealeaves' own LPTN, and the TTO that it makes of that."""
-    from qtealeaves import convergence_parameters as parameters
-    from qtealeaves.emulator import LPTN, TTO
+@functools.cache
+def solve_thermal_chain(sites: int, g: float, temperature: float) -> Any:
+    """The thermal state as qtealeaves' own LPTN."""
+    from qtealeaves.convergence_parameters import TNConvergenceParametersFiniteT
+    from qtealeaves.emulator import LPTN
 
     # At most 40 steps: large ones are safe where the state has all but reached the ground state.
     step = max(0.1, 1 / (80 * temperature))
-    cooling = parameters.TNConvergenceParametersFiniteT(
+    cooling = TNConvergenceParametersFiniteT(
         [temperature],
         statics_method=3,
         dt_max=step,
         max_bond_dimension=16,
         measure_obs_every_n_iter=10,
     )
-    chain = _simulate(sites, g, LPTN, cooling)
-    chain.convergence_parameters = parameters.TNConvergenceParameters(max_bond_dimension=bond)
-    chain.iso_towards(0)
-    return chain, TTO.from_lptn(chain, method="recursive")
+    return _simulate(sites, g, LPTN, cooling)
+
+
+def solve_thermal_tree(sites: int, g: float, temperature: float, bond: int) -> Any:
+    """The TTO that qtealeaves makes of its LPTN, with a purification leg as wide as can be."""
+    from qtealeaves.convergence_parameters import TNConvergenceParameters
+    from qtealeaves.emulator import TTO
+
+    limits = TNConvergenceParameters(max_bond_dimension=bond, max_kraus_dimension=bond**2)
+    psi = copy.deepcopy(solve_thermal_chain(sites, g, temperature))
+    psi.convergence_parameters = limits
+    psi.iso_towards(0)
+    psi.normalize()
+    return TTO.from_lptn(psi)[0]
 
 
 def peer_tree(sites: int, g: float, bond: int) -> Any:
@@ -103,6 +115,16 @@ def peer_tree(sites: int, g: float, bond: int) -> Any:
 def tree(sites: int, g: float, bond: int) -> Any:
     """The ground state as a TTN."""
     return peer_tree(sites, g, bond)
+
+
+@_cached
+def thermal_chain(sites: int, g: float, temperature: float) -> Any:
+    return solve_thermal_chain(sites, g, temperature)
+
+
+@_cached
+def thermal_tree(sites: int, g: float, temperature: float, bond: int) -> Any:
+    return solve_thermal_tree(sites, g, temperature, bond)
 
 
 @_cached

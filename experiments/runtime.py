@@ -4,19 +4,20 @@ import logging
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 import jax
 
 T = TypeVar("T")
 
+OUTPUT = Path(__file__).parent / "output"
+
 
 def configure() -> None:
     """Double precision, and silence from the solvers, which log each sweep."""
     jax.config.update("jax_enable_x64", True)
-    logging.basicConfig(level=logging.WARNING)
-    logging.getLogger("qtealeaves").setLevel(logging.ERROR)
-    logging.getLogger("tenpy").setLevel(logging.ERROR)
+    logging.disable(logging.WARNING)
     warnings.filterwarnings("ignore", module="qtealeaves|tenpy|quimb|cotengra")
 
 

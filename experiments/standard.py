@@ -25,9 +25,9 @@ class Progress(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """The outcomes that a batch is the first to draw."""
-
-    outcomes: Int[np.ndarray, "new sites"]
+    outcomes: Int[np.ndarray, "shots sites"]
+    # The rows with an outcome that was not drawn before, and their probabilities.
+    new: Int[np.ndarray, " new"]
     probs: Float[np.ndarray, " new"]
     progress: Progress
 
@@ -60,7 +60,7 @@ def batches(draw: Draw, key: PRNGKeyArray) -> Iterator[Batch]:
             total.seconds + time.perf_counter() - started,
             total.unexplored - float(probs.sum()),
         )
-        yield Batch(outcomes[rows[new]], probs, total)
+        yield Batch(outcomes, rows[new], probs, total)
 
 
 def cover(draw: Draw, key: PRNGKeyArray, epsilon: float, limit: float = math.inf) -> list[Progress]:

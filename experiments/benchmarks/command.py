@@ -13,6 +13,7 @@ from pathlib import Path
 from experiments.benchmarks import cold, coverage, devices, queries, rates, report, scaling
 from experiments.benchmarks.process import fresh
 from experiments.benchmarks.report import Row, Settings
+from experiments.runtime import OUTPUT
 
 Case = Callable[[Settings], list[Row]]
 
@@ -49,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--quick", action="store_true", help="small sizes, which judge no target")
     parser.add_argument("--no-peers", action="store_true", help="no other library and no baseline")
-    default = Path(__file__).parents[1] / "output" / "benchmarks.json"
+    default = OUTPUT / "benchmarks.json"
     parser.add_argument("-o", "--output", type=Path, default=default, help="the JSON file to write")
     return parser
 

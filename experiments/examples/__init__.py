@@ -1,0 +1,1 @@
+"""Two uses of gradients. Run one with `python -m experiments.examples.NAME`."""
