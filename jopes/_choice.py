@@ -16,7 +16,7 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Floa
 def choose(
     weights: Float[Array, " options"], u: Float[Array, ""]
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
-    """The option whose interval holds `u`, and where `u` lies in it. Weight zero is never chosen."""
+    """The option whose interval holds `u`, and where `u` lies in it. Never one of weight 0."""
     if len(weights) <= UNROLLED:
         target = u * sum_and_max(weights)[0]
         value, left, weight = jnp.int32(0), jnp.zeros_like(weights[0]), weights[0]

@@ -134,7 +134,7 @@ def map_rows(function: Callable[..., Any], most: int, *arrays: Array) -> Any:
     )
 
 
-def pick(options: Shaped[Array, "dim *rest"], value: Int[Array, ""]) -> Shaped[Array, "*rest"]:
+def pick(options: Shaped[Array, " dim *rest"], value: Int[Array, ""]) -> Shaped[Array, "*rest"]:
     """`options[value]`. For a few options, selects beat a gather and its scatter in a gradient."""
     if len(options) > UNROLLED:
         return options[value]
@@ -150,7 +150,7 @@ def sum_and_max(x: Float[Array, " dim"]) -> tuple[Float[Array, ""], Float[Array,
     return functools.reduce(jnp.add, x), functools.reduce(jnp.maximum, x)
 
 
-def take(array: Shaped[Array, "count *rest"], index: Int[Array, "..."]) -> Shaped[Array, "..."]:
+def take(array: Shaped[Array, " count *rest"], index: Int[Array, "..."]) -> Shaped[Array, "..."]:
     """`array[index]` for indices that are not negative. One past the end reads the last row."""
     return array.at[index].get(mode="clip", wrap_negative_indices=False)
 

@@ -68,7 +68,7 @@ def test_estimates_and_their_gradients():
     runs = [step(STATE, key) for key in jax.random.split(KEY, 200)]
     truth, slope = jax.jit(jax.value_and_grad(exact))(STATE)
     values, stderrs = np.array([run[0] for run in runs]).T
-    assert 0.88 < (abs(values - truth) < 1.96 * stderrs).mean()
+    assert (abs(values - truth) < 1.96 * stderrs).mean() > 0.88
     slopes = np.array([np.ravel(run[1].tensors[4]) for run in runs]) - np.ravel(slope.tensors[4])
     for errors in (values - float(truth), slopes):
         assert (abs(errors.mean(axis=0)) < 5 * errors.std(axis=0) / np.sqrt(200)).all()

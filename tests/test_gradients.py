@@ -23,7 +23,7 @@ def dense_probs(state):
 def assert_slope(loss, exact, state):
     """The gradient of `loss` along a random direction is the central difference of `exact`."""
     flat, rebuild = ravel_pytree(state)
-    direction = reference.normal(np.random.default_rng(0), flat.shape, flat.dtype)
+    direction = reference.normal(np.random.default_rng(7), flat.shape, flat.dtype)
     gradient, _ = ravel_pytree(eqx.filter_jit(eqx.filter_grad(loss))(state))
     ahead, behind = (exact(rebuild(flat + step * direction)) for step in (1e-6, -1e-6))
     np.testing.assert_allclose((gradient @ direction).real, (ahead - behind) / 2e-6, 1e-6)

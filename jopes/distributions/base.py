@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -18,6 +19,7 @@ from jopes.states.base import State
 
 # The log of the unnormalised probability of one outcome, given in the order of the steps.
 Weigher = Callable[[Int[Array, " steps"]], Float[Array, ""]]
+Rows = TypeVar("Rows", Array, np.ndarray)
 
 _BATCH_BYTES = 24 * 2**20
 _MAX_LANES = 4096
@@ -145,12 +147,12 @@ def log_norm(distribution: Distribution) -> Float[Array, ""]:
     return with_gradient_of(gauge(distribution).log_norm, lambda d: d._log_norm(), distribution)
 
 
-def to_columns(order: tuple[int, ...], values: Array) -> Array:
+def to_columns(order: tuple[int, ...], values: Rows) -> Rows:
     """From the order of the steps to that of the columns, along the last axis."""
     return values if list(order) == sorted(order) else values[..., np.argsort(order)]
 
 
-def to_steps(order: tuple[int, ...], outcomes: Array) -> Array:
+def to_steps(order: tuple[int, ...], outcomes: Rows) -> Rows:
     return outcomes if list(order) == sorted(order) else outcomes[..., np.array(order)]
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +40,8 @@ def right_canonical(blocks: Sequence[Block]) -> tuple[list[Block], Float[Array, 
         factor, exponent = rescale(factor)
         return factor, (rest.reshape(site.shape), exponent)
 
-    factor, total = None, jnp.int32(0)
+    factor: Any = None
+    total = jnp.int32(0)
     gauged: list[Block] = []
     for block in reversed(blocks):
         factor, (block, exponents) = lax.scan(
@@ -47,7 +49,6 @@ def right_canonical(blocks: Sequence[Block]) -> tuple[list[Block], Float[Array, 
         )
         gauged.insert(0, block)
         total += exponents.sum(dtype=jnp.int32)
-    assert factor is not None
     return gauged, log_scaled(abs2(factor[0, 0]), 2 * total)
 
 
@@ -80,10 +81,10 @@ def contract_chain(
         env, exponent = rescale(kind.advance(x[0], carry[0], x[1]))
         return (env, carry[1] + exponent), None
 
-    env, total = None, jnp.int32(0)
+    env: Any = None
+    total = jnp.int32(0)
     for block, span in zip(blocks, _spans(blocks), strict=True):
         (env, total), _ = lax.scan(step, (kind.fit(env, block), total), (block, values[span]))
-    assert env is not None
     return env, total
 
 

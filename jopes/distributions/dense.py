@@ -64,7 +64,7 @@ class DenseDistribution(Distribution):
 
     @property
     def _on_amplitudes(self) -> bool:
-        """Whether to measure the vector itself, and not its density matrix, which may be smaller."""
+        """Whether to measure the vector itself: with POVMs its density matrix can be cheaper."""
         entries = math.prod(values * hidden for values, hidden in self._measurement.shapes)
         return not self.state.mixed and entries <= max(self.state.array.size**2, 2**22)
 

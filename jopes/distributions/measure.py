@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jopes._checks import check_fits, is_traced
-from jopes.distributions.base import Distribution, log_norm
+from jopes.distributions.base import Distribution
 from jopes.distributions.chain import ChainDistribution
 from jopes.distributions.dense import DenseDistribution
 from jopes.distributions.measurement import parse, plain
@@ -19,7 +19,7 @@ from jopes.states.chain import Chain
 from jopes.states.dense import Dense
 from jopes.states.tree import Tree
 
-_DISTRIBUTIONS: dict[type[State], type[Distribution]] = {
+_DISTRIBUTIONS: dict[type, type[Distribution]] = {
     Chain: ChainDistribution,
     Tree: TreeDistribution,
     Dense: DenseDistribution,
@@ -87,11 +87,9 @@ def _impossible(distribution: Distribution) -> bool:
         noise = 64 * np.finfo(leaf.dtype).eps * rng.standard_normal(leaf.shape)
         return to_device((np.asarray(leaf) * (1 + noise)).astype(leaf.dtype))
 
-    norms = [log_norm(distribution)]
-    norms += [log_norm(jax.tree.map(shake, distribution)) for _ in range(3)]
-    if is_traced(norms):
-        return False
-    return not (np.isfinite(norms).all() and np.ptp(norms) < 1)
+    versions = [distribution, *(jax.tree.map(shake, distribution) for _ in range(3))]
+    logs = [version.log_prob_given for version in versions]
+    return not (is_traced(logs) or (np.isfinite(logs).all() and np.ptp(logs) < 1))
 
 
 def pauli(state: State) -> Distribution:
@@ -105,10 +103,10 @@ def pauli(state: State) -> Distribution:
     for site, dim in enumerate(state.dims):
         if dim != 2:
             raise ValueError(f"Pauli strings need qubits, but site {site} has dimension {dim}")
-    if isinstance(state, Tree):
-        raise TypeError("Pauli strings need an MPS: convert the TTN with ttn.to_mps().state")
+    strings = plain((4,) * (n := state.num_sites))
+    if isinstance(state, Chain):
+        return ChainPaulis(state, strings)
     if isinstance(state, Dense):
-        n = state.num_sites
         check_fits(f"the Pauli strings of {n} dense qubits (use MPS.from_dense)", 64 * 4**n)
-    kind = DensePaulis if isinstance(state, Dense) else ChainPaulis
-    return kind(state, plain((4,) * state.num_sites))
+        return DensePaulis(state, strings)
+    raise TypeError("Pauli strings need an MPS: convert the TTN with ttn.to_mps().state")

@@ -125,7 +125,7 @@ def _unitary(entry: Any, site: int, dim: int) -> Tensor:
         raise ValueError(f"{name} has shape {matrix.shape}, but the site has dimension {dim}")
     if not is_traced(matrix):
         check_finite(name, matrix)
-        error = abs(matrix @ matrix.conj().T - np.eye(dim)).max()
+        error = np.abs(matrix @ matrix.conj().T - np.eye(dim)).max()
         if error > _tolerance(matrix):
             raise ValueError(f"{name} is not unitary: it is off by {error:.2g}")
     return matrix
@@ -144,11 +144,11 @@ def _kraus(entry: Any, site: int, dim: int) -> Tensor:
     check_finite(name, effects)
     tolerance = _tolerance(effects)
     values, vectors = np.linalg.eigh(effects)
-    if abs(effects - effects.conj().swapaxes(1, 2)).max() > tolerance:
+    if np.abs(effects - effects.conj().swapaxes(1, 2)).max() > tolerance:
         raise ValueError(f"{name} is not positive: an effect is not Hermitian")
     if values.min() < -tolerance:
         raise ValueError(f"{name} is not positive: an effect has the eigenvalue {values.min():.2g}")
-    error = abs(effects.sum(axis=0) - np.eye(dim)).max()
+    error = np.abs(effects.sum(axis=0) - np.eye(dim)).max()
     if error > tolerance:
         raise ValueError(f"{name} does not sum to one, the identity: it is off by {error:.2g}")
     values = np.where(values > 4 * dim * np.finfo(values.dtype).eps * values[:, -1:], values, 0)

@@ -181,7 +181,8 @@ class Sweep(eqx.Module):
         live: Live = None,
     ) -> tuple[Carry, Any]:
         """Like `lax.scan` over the steps; `visit` sees the conditionals and makes the choice."""
-        envs, start, pieces = None, 0, []
+        envs: Any = None
+        start, pieces = 0, []
         for run in self.runs:
 
             def body(loop: Any, x: Any, run: Run = run) -> tuple[Any, Any]:

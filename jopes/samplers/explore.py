@@ -201,7 +201,7 @@ def explore(
                 now.draws + draws,
                 totals.outcomes.sum(dtype=int),
                 now.contractions + totals.contractions.sum(dtype=int),
-                np.float64(time.perf_counter() - started),
+                time.perf_counter() - started,
                 np.minimum(totals.coverage.sum(dtype=float), 1),
                 np.minimum(np.logaddexp.reduce(totals.log_unexplored.astype(float)), 0),
             )

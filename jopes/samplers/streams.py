@@ -32,7 +32,7 @@ def refreshed(
     step: Int[Array, ""],
     used: Float[Array, " lanes"],
 ) -> Float[Array, " lanes"]:
-    """The numbers for `step`: those `used` and rescaled so far, or new ones if their bits run low."""
+    """The numbers for `step`: those `used` and rescaled so far, or new ones when they are due."""
     period = jnp.int32(_period(sweep))
     fresh = lax.dynamic_index_in_dim(numbers, lax.div(step, period), keepdims=False)
     return jnp.where(lax.rem(step, period) == 0, fresh, used)

@@ -58,7 +58,7 @@ class _Groups(NamedTuple):
 
     of_lane: Int[Array, " lanes"]
     leads: Bool[Array, " lanes"]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 def _split(
@@ -89,11 +89,11 @@ def _split(
         return groups, origins(groups), jnp.zeros((lanes, width), bool)
 
     # Once every lane is alone, as soon happens on a flat state, nothing can split.
-    return lax.cond(groups.count < busy, regroup, keep)
+    return lax.cond(groups.number < busy, regroup, keep)
 
 
 def walk(sweep: Sweep, prefixes: Prefixes, numbers: Float[Array, "needed lanes"] | None) -> Paths:
-    """Draw the rest of each prefix from its conditionals, or without `numbers` take the likeliest."""
+    """Draw the rest of each prefix, or without `numbers` take the likeliest value at each step."""
     (lanes, steps), width = prefixes.values.shape, sweep.width
     active = prefixes.depths != IDLE
     busy = active.sum(dtype=jnp.int32)
@@ -118,9 +118,9 @@ def walk(sweep: Sweep, prefixes: Prefixes, numbers: Float[Array, "needed lanes"]
         before = groups.leads, product, probs
         carry = children, product.times(jax.vmap(pick)(probs, values)), u, before
         choice = Choice(
-            lax.rem(origins, jnp.int32(width)), lax.div(origins, jnp.int32(width)), children.count
+            lax.rem(origins, jnp.int32(width)), lax.div(origins, jnp.int32(width)), children.number
         )
-        passed = values.astype(outcome_dtype(sweep.dims)), product.log_times(beside), groups.count
+        passed = values.astype(outcome_dtype(sweep.dims)), product.log_times(beside), groups.number
         return carry, choice, passed
 
     leads = active & (jnp.arange(lanes) == jnp.argmax(active))
@@ -129,7 +129,7 @@ def walk(sweep: Sweep, prefixes: Prefixes, numbers: Float[Array, "needed lanes"]
     start = groups, one, one.mantissa, (leads, one, jnp.zeros((lanes, width), sweep.dtype))
     xs = jnp.arange(steps, dtype=jnp.int32), prefixes.values.T
     (*_, (first, product, probs)), (values, gaps, counts) = sweep.scan(
-        visit, start, xs, lanes, groups.count
+        visit, start, xs, lanes, groups.number
     )
     leaves = sweep.refine(values.T, product.log_times(probs[:, : sweep.dims[-1]]))
     return Paths(

@@ -6,19 +6,20 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
 
 from jopes._checks import check_count, check_fits, is_traced
 
 # On the host where its values are known, since thousands of small JAX calls are slow.
 Tensor = np.ndarray | jax.Array
+Tensors = Iterable[ArrayLike | Sequence[Any]]
 
 
 class State(eqx.Module):

@@ -1,8 +1,8 @@
 """Open chains: matrix product states and their locally purified, mixed form."""
 
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -12,6 +12,7 @@ from jopes._checks import is_traced
 from jopes.states.base import (
     State,
     Tensor,
+    Tensors,
     as_tensors,
     as_vector,
     check_finite,
@@ -60,10 +61,9 @@ class Chain(State):
 
     _blocks: tuple[Inexact[Array, "..."], ...]
     _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    _LEGS: ClassVar[tuple[str, ...]]
 
-    def __init__(self, tensors: Iterable[ArrayLike | Sequence[Any]]):
-        arrays = _with_edge_bonds(as_tensors(tensors, _name), self._LEGS)
+    def __init__(self, tensors: Tensors, legs: tuple[str, ...]):
+        arrays = _with_edge_bonds(as_tensors(tensors, _name), legs)
         self._blocks = pack(arrays)
         self._shapes = tuple(array.shape for array in arrays)
         if not is_traced(arrays):
@@ -85,7 +85,7 @@ class Chain(State):
 
     @property
     def mixed(self) -> bool:
-        return "purification" in self._LEGS
+        return len(self._shapes[0]) == 4
 
     def validate(self) -> None:
         tensors = [np.asarray(tensor) for tensor in self._definition()[0]]
@@ -110,7 +110,8 @@ class MPS(Chain):
     Each tensor has the legs (left, physical, right). The two outer bonds may be left out.
     """
 
-    _LEGS = ("left", "physical", "right")
+    def __init__(self, tensors: Tensors):
+        super().__init__(tensors, ("left", "physical", "right"))
 
     @classmethod
     def from_dense(
@@ -143,7 +144,8 @@ class LPTN(Chain):
     Each tensor has the legs (left, physical, purification, right). The outer bonds may be left out.
     """
 
-    _LEGS = ("left", "physical", "purification", "right")
+    def __init__(self, tensors: Tensors):
+        super().__init__(tensors, ("left", "physical", "purification", "right"))
 
     def to_dense(self) -> Inexact[Array, "size size"]:
         self._check_dense_fits()

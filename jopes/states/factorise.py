@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact
 
@@ -59,7 +58,7 @@ def factorise(vector: Tensor, max_bond: int | None, build: Callable[[Tensor, Spl
         warn(f"max_bond={max_bond} discards {truncation.discarded:.3g} of the state's weight")
     if max_bond is not None:
         return state
-    eps, size = jnp.finfo(vector.dtype).eps, abs(vector)
+    eps, size = float(np.finfo(vector.dtype).eps), np.abs(vector)
     allowed = np.where(size > 0, min(2**16 * eps, 1e-4) * size, 16 * eps * size.max())
     faithful = (abs(np.asarray(state.to_dense()) - vector) <= allowed).all()
     return state if faithful else build(vector, split_exactly)

@@ -1,7 +1,7 @@
 """Tree tensor networks, pure and mixed."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +11,7 @@ from jopes._checks import check_eager, is_traced
 from jopes.states.base import (
     State,
     Tensor,
+    Tensors,
     as_tensors,
     as_vector,
     check_finite,
@@ -43,13 +44,10 @@ class Tree(State):
 
     _blocks: tuple[Inexact[Array, "..."], ...]
     _topology: Topology = eqx.field(static=True)
-    _MIXED: ClassVar[bool]
 
-    def __init__(
-        self, tensors: Iterable[ArrayLike | Sequence[Any]], legs: Sequence[Sequence[Hashable]]
-    ):
+    def __init__(self, tensors: Tensors, legs: Sequence[Sequence[Hashable]], mixed: bool):
         arrays = as_tensors(tensors, "tensor {}".format)
-        self._topology = analyse(legs, [array.shape for array in arrays], self._MIXED)
+        self._topology = analyse(legs, [array.shape for array in arrays], mixed)
         groups = shape_groups(self._topology).items()
         self._blocks = tuple(stack([arrays[i] for i in group], shape) for shape, group in groups)
         if not is_traced(arrays):
@@ -79,7 +77,7 @@ class Tree(State):
             for j, tensor in enumerate(layer):
                 parent = [f"{k}.{j}"] if k else ["top"] * (np.ndim(tensor) > 2)
                 legs.append((below[2 * j], below[2 * j + 1], *parent))
-        return cls([tensor for layer in layers for tensor in layer], legs)
+        return cls([tensor for layer in layers for tensor in layer], legs)  # type: ignore[call-arg]
 
     @property
     def tensors(self) -> tuple[Inexact[Array, "..."], ...]:
@@ -103,7 +101,7 @@ class Tree(State):
 
     @property
     def mixed(self) -> bool:
-        return self._MIXED
+        return self._topology.mixed
 
     def to_dense(self) -> Inexact[Array, "..."]:
         self._check_dense_fits()
@@ -164,7 +162,8 @@ class TTN(Tree):
     which two tensors share.
     """
 
-    _MIXED = False
+    def __init__(self, tensors: Tensors, legs: Sequence[Sequence[Hashable]]):
+        super().__init__(tensors, legs, False)
 
     @classmethod
     def from_dense(
@@ -192,4 +191,5 @@ class TTO(Tree):
     Legs are labelled as for `TTN`. The purification leg is the one name that occurs only once.
     """
 
-    _MIXED = True
+    def __init__(self, tensors: Tensors, legs: Sequence[Sequence[Hashable]]):
+        super().__init__(tensors, legs, True)

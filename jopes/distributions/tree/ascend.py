@@ -51,7 +51,7 @@ def _fold(
 
     branches = [functools.partial(operate, *kind) for kind in program.kinds]
 
-    def step(carry: tuple[Array, Array], line: Array) -> tuple[tuple[Array, Array], None]:
+    def step(carry: tuple[Array, Array], line: Any) -> tuple[tuple[Array, Array], None]:
         slots, total = carry
         kind, row, x, y, out = line
         result, exponent = lax.switch(kind, branches, row, slots[x], slots[y])
@@ -106,7 +106,7 @@ def gauged(
         stacks[which] = stacks[which].at[row].set(rest.reshape(tensor.shape))
         return stacks, factors.at[out].set(crop(factor, width)), total + exponent
 
-    def step(carry: Any, line: Array) -> tuple[Any, None]:
+    def step(carry: Any, line: Any) -> tuple[Any, None]:
         for index, kind in enumerate(program.kinds):
             # A loop of one turn or none updates in place, where a switch would copy the stacks.
             turns = (line[0] == index).astype(jnp.int32)

@@ -65,9 +65,7 @@ def draw(
     draws = [program.kinds[kind][0] in (Op.LEAF, Op.LEFT) for kind in table[:, 0]]
     numbers = uniform(key, (sum(draws) + 1, lanes), cutoff.dtype)
 
-    def step(
-        carry: tuple[Array, Array], line: tuple[Array, Array]
-    ) -> tuple[tuple[Array, ...], Array]:
+    def step(carry: tuple[Array, Array], line: Any) -> tuple[Any, Array]:
         slots, total = carry
         (kind, row, x, y, out), number = line
         result, value, exponent = lax.switch(
