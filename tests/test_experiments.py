@@ -1,0 +1,126 @@
+"""The examples, run small, and the machinery under the benchmark and the experiments."""
+
+import itertools
+import json
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import jopes
+from experiments import standard
+from experiments.benchmarks import baseline, checks, command, peers, queries, report, workloads
+from experiments.benchmarks.report import Row, Settings
+from experiments.examples import born_machine, maxcut
+from experiments.paper import costs, crosstalk, image
+
+pytestmark = pytest.mark.filterwarnings("ignore:::qtealeaves", "ignore:::quimb")
+
+
+@pytest.fixture(scope="module")
+def chain():
+    return workloads.random_chain(16, 2)
+
+
+def test_the_born_machine_learns_bars_and_stripes():
+    data = born_machine.bars_and_stripes(3)
+    state, losses = born_machine.fit(data, jax.random.key(0), bond_dim=16, steps=300)
+    assert len(data) == 14 and losses[0] > np.log(14) + 2
+    assert losses[-1] == pytest.approx(np.log(14), abs=0.01)
+    probs = abs(np.asarray(state.to_dense())) ** 2
+    learnt = probs[data @ 2 ** np.arange(9)[::-1]] / probs.sum()
+    np.testing.assert_allclose(learnt, 1 / 14, rtol=0.05)
+
+
+def test_the_search_finds_the_largest_cut():
+    edges = maxcut.petersen(5)
+    sides = np.array(list(itertools.product((0, 1), repeat=10)))
+    largest = (sides[:, edges[:, 0]] != sides[:, edges[:, 1]]).sum(axis=1).max()
+    state, means = maxcut.search(edges, jax.random.key(0), bond_dim=2, steps=150, budget=128)
+    likeliest = jopes.top_k(state, 1)
+    assert likeliest.certified and maxcut.cut(edges, likeliest.outcomes[0]) == largest == 12
+    assert means[0] < 9 and means[-1] > 11.5
+
+
+@pytest.mark.parametrize("branch", [baseline.amplitudes, baseline.paulis])
+def test_the_baseline_gives_the_dense_probabilities(branch):
+    state = workloads.random_chain(3, 2)
+    shots = baseline.sampler(workloads.right_canonical(state), 64, branch)(jax.random.key(0))
+    dense = jopes.Dense(state.to_dense(), 2)
+    distribution = jopes.pauli(dense) if branch is baseline.paulis else dense
+    np.testing.assert_allclose(shots.log_probs, jopes.log_prob(distribution, shots.outcomes))
+
+
+def test_each_peer_passes_the_checks_and_a_wrong_answer_does_not(chain):
+    samplers = peers.chain_samplers(workloads.right_canonical(chain))
+    assert {"qtealeaves", "Aer", "quimb"} <= set(samplers)
+    for name, own in samplers.items():
+        for sampler in own:
+            outcomes, probs = sampler.read(sampler.draw(256 if name == "Aer" else 16))
+            check = partial(checks.law, name, chain)
+            if probs is not None:
+                check = partial(checks.probabilities, name, chain, probs=probs)
+            check(outcomes)
+            with pytest.raises(checks.WrongAnswer, match=name):
+                check(1 - outcomes)
+
+
+def test_a_slow_peer_is_stopped(chain):
+    psi = peers.qtealeaves_chain(workloads.right_canonical(chain))
+    assert peers.qtealeaves_cover(psi, 1e-9, 10, limit=0.05) is None
+    known = peers.qtealeaves_cover(psi, 0.99, 10, limit=600)
+    assert peers.read_intervals(known).probs.sum() >= 0.01
+
+
+def test_verdicts():
+    rows = [
+        Row("a", 500, "×", at_least=(300, 1000)),
+        Row("b", 500, "×", at_least=(300, 1000), lower_bound=True),
+        Row("c", 3.5, "s", at_most=(3, 4), section=report.COMPILING),
+    ]
+    table = report.markdown({}, report.records({"case": rows}, Settings(quick=False, peers=True)))
+    assert "| a | 500 × | ≥ 300; ≥ 1,000 | met; missed |" in table
+    assert "| b | > 500 × | ≥ 300; ≥ 1,000 | met; undecided |" in table
+    assert "| c | 3.5 s | ≤ 3; ≤ 4 | missed; met |" in table.split("### Compiling")[1]
+
+
+def test_the_command_runs_a_case_and_reports_one_that_fails(tmp_path, capsys, monkeypatch):
+    # In this process, which compiles faster. The command still starts one to describe the machine.
+    monkeypatch.setitem(command.CASES, "counts", queries.counts)
+    monkeypatch.setitem(command.CASES, "wrong", lambda _: checks.require(False, "not right"))
+    path = tmp_path / "figures.json"
+    assert command.main(["wrong", "count", "--quick", "-o", str(path)]) == 1
+    written, printed = json.loads(path.read_text()), capsys.readouterr()
+    (row,) = written["rows"]
+    assert row["case"] == "counts" and row["value"] > 0 and written["failed"] == ["wrong"]
+    assert "| ≤ 1 | not judged |" in printed.out and "not right" in printed.err
+
+
+def test_covering_by_shots_counts_each_outcome_once(chain):
+    draw = baseline.sampler(workloads.right_canonical(chain), 256)
+    batches = list(itertools.islice(standard.batches(draw, jax.random.key(0)), 20))
+    probs = abs(np.asarray(chain.to_dense())) ** 2
+    probs /= probs.sum()
+    drawn = np.vstack([batch.outcomes for batch in batches]) @ 2 ** np.arange(16)[::-1]
+    total = batches[-1].progress
+    assert total.shots == len(drawn) > len(set(drawn))
+    assert total.unexplored == pytest.approx(1 - probs[np.unique(drawn)].sum())
+    assert costs.expected_shots(probs, total.unexplored) == pytest.approx(total.shots, rel=0.2)
+
+
+def test_a_picture_comes_back_from_its_probabilities():
+    picture = np.array([[0.1, 0.9, 0.5], [0.3, 0.7, 0.2]])
+    probs = np.asarray(jopes.examples.frqi(picture).to_dense())[:12] ** 2
+    outcomes = np.array(list(itertools.product((0, 1), repeat=4)))[:12]
+    for value in (0, 1):
+        grey = image.paint(np.zeros(6), outcomes[value::2], probs[value::2])
+        np.testing.assert_allclose(grey, picture.ravel())
+
+
+def test_the_crosstalk_tree_is_the_state_of_its_circuit():
+    from qiskit.quantum_info import Statevector
+
+    expected = Statevector(crosstalk.circuit(8)).reverse_qargs().probabilities()
+    np.testing.assert_allclose(abs(crosstalk.state(8).to_dense()) ** 2, expected, atol=1e-9)
+    assert 0.99 < expected[0] + expected[-1] < 0.999
