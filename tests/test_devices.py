@@ -65,7 +65,7 @@ def test_estimates_and_their_gradients():
         return weights @ outcomes.sum(axis=1) / weights.sum()
 
     step = jax.jit(jax.value_and_grad(estimate, has_aux=True))
-    runs = [step(STATE, key) for key in jax.random.split(KEY, 200)]
+    runs = [jax.device_get(step(STATE, key)) for key in jax.random.split(KEY, 200)]
     truth, slope = jax.jit(jax.value_and_grad(exact))(STATE)
     values, stderrs = np.array([run[0] for run in runs]).T
     assert (abs(values - truth) < 1.96 * stderrs).mean() > 0.88

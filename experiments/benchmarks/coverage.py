@@ -10,7 +10,7 @@ from experiments.benchmarks.workloads import Goal, Tensors, key
 from experiments.runtime import best, timed
 
 # A slow rival is stopped once the highest target is safely met, or after so many seconds.
-_MARGIN, _LEAST_SECONDS, _MOST_SECONDS = 1.2, 5, 200
+_MARGIN, _LEAST_SECONDS, _MOST_SECONDS = 1.2, 3, 200
 
 
 def _limit(seconds: float, target: float) -> float:

@@ -26,8 +26,10 @@ def _draw_rate(state: Any, draws: int) -> float:
     return float(result.history.draws[-1] / seconds)
 
 
-def _peer_rate(name: str, samplers: list[peers.Sampler], state: Any, settings: Settings) -> float:
-    rate, answer = peers.best_rate(samplers, settings.size(1.5, 0.05))
+def _peer_rate(
+    name: str, samplers: list[peers.Sampler], state: Any, settings: Settings, seconds: float = 1.0
+) -> float:
+    rate, answer = peers.best_rate(samplers, settings.size(seconds, 0.05))
     if answer.probs is not None:
         checks.probabilities(name, state, *answer)
     else:
@@ -125,7 +127,8 @@ def tree(settings: Settings) -> list[Row]:
         rows.append(_against("Shots", rate, name, theirs, 400))
         # On a small tree, more numbers would only fall into known intervals and cost nothing.
         if not settings.quick:
-            theirs = _peer_rate(name, [peers.qtealeaves_draws(psi)], state, settings)
+            # Long enough for its draws to share their cache.
+            theirs = _peer_rate(name, [peers.qtealeaves_draws(psi)], state, settings, 5)
             rows.append(_against("OPES draws", draw_rate, name, theirs, 100))
     return rows
 

@@ -35,7 +35,7 @@ def fit(
     return state, losses
 
 
-def main(side: int = 4, bond_dim: int = 32, steps: int = 600) -> None:
+def main(side: int = 4, bond_dim: int = 32, steps: int = 1500) -> None:
     data, (fit_key, explore_key) = bars_and_stripes(side), jax.random.split(jax.random.key(0))
     state, losses = fit(data, fit_key, bond_dim, steps)
     least = np.log(len(data))

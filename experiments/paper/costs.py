@@ -66,11 +66,11 @@ def expected_shots(probs: Float[np.ndarray, " outcomes"], epsilon: float) -> flo
 def coverage(state: Any, epsilons: Sequence[float], quick: bool, limit: float = 6.0) -> Costs:
     """The cost of leaving at most each of `epsilons` unexplored.
 
-    Small batches waste few draws and large ones run fast, so each sampler gets the better of two
+    Small batches waste few draws and large ones run fast, so each sampler gets its best batch size
     for each figure. The standard sampler is extrapolated beyond `limit` seconds.
     """
     key = jax.random.key(0)
-    plans = [(256, 0.1)] if quick else [(256, limit / 10), (8192, limit)]
+    plans = [(256, 0.1)] if quick else [(16, limit / 20), (512, limit / 10), (8192, limit)]
     histories = [
         standard.cover(standard.sampler(state, size), key, min(epsilons), seconds)
         for size, seconds in plans

@@ -60,9 +60,10 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
         draws = (budget // rounds + (index < budget % rounds)).astype(jnp.int32)
         left = left - draws
         exploring &= (left >= max(2, (1 - _MOST) * budget)) & ((index + 1) * lanes <= capacity)
+        shares = (draws + jnp.arange(devices.count, dtype=jnp.int32)) // devices.count
         own_key = jax.random.fold_in(key, index)
         table, prefixes, numbers = tables.deal(
-            table, sweep, own_key, draws, lanes, devices, exploring
+            table, sweep, own_key, shares, lanes, devices, exploring
         )
         paths = walk(sweep, prefixes, numbers)
         known, fresh = paths.first & exploring, (prefixes.depths != IDLE) & ~exploring

@@ -193,12 +193,12 @@ def explore(
             draws = batch_size or min(max(_FIRST_BATCH, 2 * now.outcomes), lanes * devices.count)
             if limits.outcomes is not None:
                 draws = min(draws, -((now.outcomes - limits.outcomes) // sweep.dims[-1]))
-            if not (draws := rounds.make_room(int(draws))):
+            if not (shares := rounds.make_room(int(draws))).any():
                 status = Status.FULL
                 break
-            totals = rounds.run(rng, draws, lanes)
+            totals = rounds.run(rng, shares, lanes)
             now = History(
-                now.draws + draws,
+                now.draws + shares.sum(dtype=int),
                 totals.outcomes.sum(dtype=int),
                 now.contractions + totals.contractions.sum(dtype=int),
                 time.perf_counter() - started,

@@ -237,7 +237,7 @@ def _step(explorer: Explorer, sweep: Sweep, search: _Search) -> _Search:
     lanes = min(explorer.batch_size, search.capacity)
     draws = jnp.where(running, jnp.minimum(room, lanes), 0)
     key = jax.random.fold_in(search.key, search.rounds)
-    table, prefixes, numbers = deal(table, sweep, key, draws, lanes, Devices(None))
+    table, prefixes, numbers = deal(table, sweep, key, draws[None], lanes, Devices(None))
     table = record(table, walk(sweep, prefixes, numbers))
     return dataclasses.replace(
         search, table=table, rounds=search.rounds + running, draws=search.draws + draws

@@ -116,17 +116,20 @@ class Rounds:
             capacity *= 4 if 2 * capacity <= modest else 2
         return tables.round_up(min(capacity, self._max_rows, self.possible_rows))
 
-    def make_room(self, draws: int) -> int:
-        """Grow for `draws` more draws, as far as allowed. Returns how many of them fit."""
-        most = int(self.rows.max())
-        wanted = min(most + -(-draws // self.devices.count), self.possible_rows)
+    def make_room(self, draws: int) -> Int[np.ndarray, " devices"]:
+        """Share `draws` among the devices, and grow as far as allowed. Returns what fits."""
+        fullest_first = np.argsort(np.argsort(-self.rows))
+        shares = ((draws + fullest_first) // self.devices.count).astype(np.int32)
+        wanted = min(int((self.rows + shares).max()), self.possible_rows)
         if wanted > self.capacity and (capacity := self._capacity_for(wanted)) > self.capacity:
             self._table, self.capacity = _grow(self.devices, self._table, capacity), capacity
-        return draws if wanted <= self.capacity else (self.capacity - most) * self.devices.count
+        return shares if wanted <= self.capacity else np.minimum(shares, self.capacity - self.rows)
 
-    def run(self, rng: np.random.Generator, draws: int, lanes: int) -> Totals:
+    def run(
+        self, rng: np.random.Generator, draws: Int[np.ndarray, " devices"], lanes: int
+    ) -> Totals:
         devices, seed = self.devices, rng.integers(2**32, size=2, dtype=np.uint32)
-        table, *work = _deal(devices, self._table, self.sweep, seed, np.int32(draws), lanes)
+        table, *work = _deal(devices, self._table, self.sweep, seed, draws, lanes)
         paths = complete(devices, self.sweep, *work)
         self._table, totals = _record(devices, table, paths)
         totals = Totals(*map(np.asarray, totals))

@@ -147,44 +147,45 @@ def deal(
     table: Table,
     sweep: Sweep,
     key: PRNGKeyArray,
-    draws: Int[Array, ""],
+    draws: Int[Array, " devices"],
     lanes: int,
     devices: Devices,
     close: Bool[Array, ""] | bool = True,
 ) -> tuple[Table, Prefixes, Float[Array, "needed lanes"]]:
-    """Draw `draws` prefixes from all devices' gaps, with the numbers that will complete them.
+    """Draw `draws[k]` prefixes for device `k` from all gaps, and the numbers to complete them.
 
     With `close` the gaps drawn leave the table, and `record` must then put their paths in.
     """
     numbers = uniform(devices.own_key(key), (_NUMBERS + numbers_needed(sweep), lanes), sweep.dtype)
     if devices.mesh is None:
-        return *_draw(table, numbers[:_NUMBERS], draws, close), numbers[_NUMBERS:]
+        return *_draw(table, numbers[:_NUMBERS], draws[0], close), numbers[_NUMBERS:]
     return *_exchange(table, key, draws, lanes, devices, close), numbers[_NUMBERS:]
 
 
 def _exchange(
     table: Table,
     key: PRNGKeyArray,
-    draws: Int[Array, ""],
+    draws: Int[Array, " devices"],
     lanes: int,
     devices: Devices,
     close: Bool[Array, ""] | bool,
 ) -> tuple[Table, Prefixes]:
-    """Give each device an equal number of draws, whoever owns the gaps that they fall in."""
+    """Give each device its draws, whoever owns the gaps that they fall in."""
     shared_key, key = jax.random.split(jax.random.fold_in(key, devices.count))
     # Each owner of gaps fills a stretch of the batch that is in proportion to its mass.
     ends = jnp.cumsum(_relative(devices.gather(table.log_unexplored))[0])
     shares = jnp.pad(lax.cummax(ends) / jnp.maximum(ends.max(), 1), (1, 0))
-    edges = jnp.minimum(shares * draws + uniform(shared_key, (), ends.dtype), draws).astype(
+    stops = jnp.cumsum(draws)
+    starts, total = stops - draws, stops[-1]
+    edges = jnp.minimum(shares * total + uniform(shared_key, (), ends.dtype), total).astype(
         jnp.int32
     )
     start, stop = edges[devices.index()], edges[devices.index() + 1]
-    each = jnp.maximum(-(-draws // devices.count), 1).astype(jnp.int32)
 
     def serve(worker: Array, carry: tuple[Table, Prefixes]) -> tuple[Table, Prefixes]:
         # Gaps close before the next worker is served, so no two workers get the same one.
         table, parcels = carry
-        low, high = jnp.maximum(start - worker * each, 0), jnp.minimum(stop - worker * each, each)
+        low, high = (jnp.clip(edge - starts[worker], 0, draws[worker]) for edge in (start, stop))
         own_key = jax.random.fold_in(devices.own_key(key), worker)
         u = uniform(own_key, (_NUMBERS, lanes), ends.dtype)
         table, (values, depths) = _draw(table, u, high - low, close)
@@ -197,7 +198,8 @@ def _exchange(
         jnp.zeros((devices.count, lanes, table.values.shape[1]), table.values.dtype),
         jnp.zeros((devices.count, lanes), jnp.int32),
     )
-    table, parcels = lax.fori_loop(start // each, -(-stop // each), serve, (table, nothing))
+    workers = (stops <= start).sum(), (starts < stop).sum()
+    table, parcels = lax.fori_loop(*workers, serve, (table, nothing))
     values, depths = devices.send(parcels)
     return table, Prefixes(values, depths + IDLE)
 

@@ -5,6 +5,7 @@ again. So every environment is a vector, where exact conditionals would need a m
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
