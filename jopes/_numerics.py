@@ -43,6 +43,13 @@ def inverse_power_of_two(
     return inverse, (field - bias).astype(jnp.int32)
 
 
+def inverse_root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A power of two near `x**-0.5`, for less than the square root would cost."""
+    info = jnp.finfo(x.dtype)
+    field = info.maxexp - 1 - (inverse_power_of_two(x)[1] >> 1)
+    return lax.bitcast_convert_type(field.astype(f"int{info.bits}") << info.nmant, x.dtype)
+
+
 def rescale(x: Inexact[Array, "*shape"]) -> tuple[Inexact[Array, "*shape"], Int[Array, ""]]:
     """`x / 2**e` with its largest entry near one, and `e`.
 
@@ -103,22 +110,29 @@ def with_gradient_of(value: Array, surrogate: Callable[..., Array], *arguments: 
     return attach(lax.stop_gradient(value), *arguments)
 
 
-def in_tiles(function: Callable[[Array, int], Any], total: int, most: int) -> Any:
-    """Join `function(start, size)`, which gives `size` rows, into `total` rows.
+def tiling(total: int, most: int) -> tuple[int, int]:
+    """The number of tiles and their one size, so the last may overlap the one before it."""
+    count = 1 if total <= most else 2 * -(-total // (2 * most))  # even, to share among cores
+    return count, -(-total // count)
 
-    All tiles have one size, at most `most`, so the last may overlap the one before it.
-    """
-    count = -(-total // most)
-    if count <= 1:
+
+def put_rows(whole: Any, rows: Any, start: Int[Array, ""]) -> Any:
+    """Overwrite some rows of each array in the pytree `whole`."""
+    return jax.tree.map(
+        lambda x, new: lax.dynamic_update_slice_in_dim(x, new, start, 0), whole, rows
+    )
+
+
+def in_tiles(function: Callable[[Array, int], Any], total: int, most: int) -> Any:
+    """Join `function(start, size)`, which gives at most `most` rows, into `total` rows."""
+    count, size = tiling(total, most)
+    if count == 1:
         return function(jnp.zeros((), int), total)
-    size = -(-total // count)
     tile = jax.jit(lambda start: function(start, size))  # traced once for both uses
 
     def fill(index: Array, whole: Any) -> Any:
         start = jnp.minimum(index * size, total - size).astype(int)
-        return jax.tree.map(
-            lambda x, rows: lax.dynamic_update_slice_in_dim(x, rows, start, 0), whole, tile(start)
-        )
+        return put_rows(whole, tile(start), start)
 
     shapes = jax.eval_shape(tile, jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int)))
     empty = jax.tree.map(lambda x: jnp.zeros((total, *x.shape[1:]), x.dtype), shapes)

@@ -22,7 +22,9 @@ Weigher = Callable[[Int[Array, " steps"]], Float[Array, ""]]
 Rows = TypeVar("Rows", Array, np.ndarray)
 
 _BATCH_BYTES = 24 * 2**20
-_MAX_LANES = 4096
+_MAX_LANES = 2048
+# Those two suit a CPU's caches. An accelerator has the memory, and pays for each launch.
+_ACCELERATOR_FACTOR = 16
 
 
 def default_cutoff(dtype: np.dtype, amplitudes: bool) -> float:
@@ -111,8 +113,9 @@ class Distribution(eqx.Module):
         """As many lanes as keep the working memory modest."""
         entries = max(self._lane_entries, self.num_sites * max(self.dims) // 2)
         lanes = _BATCH_BYTES // (entries * self.state.dtype.itemsize)
+        lanes = min(1 << max(lanes.bit_length() - 1, 4), _MAX_LANES)
         # Just below a power of two, at which transposing would hit the same cache lines again.
-        return min(1 << max(lanes.bit_length() - 1, 4), _MAX_LANES) - 8
+        return lanes * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR) - 8
 
     def __repr__(self) -> str:
         return f"Distribution({self.num_sites} sites of {self.state!r})"

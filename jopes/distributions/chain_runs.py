@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jopes._numerics import abs2, einsum, pick, rescale, resize, row_sums
+from jopes._numerics import abs2, einsum, inverse_root, pick, rescale, resize, row_sums
 from jopes.distributions.sweep import LaneRun
 
 Site = Inexact[Array, "bond value hidden bond"]
@@ -94,8 +94,7 @@ class AmplitudeRun(ChainRun):
     def project_one(
         self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
     ) -> Array:
-        env = branch * lax.rsqrt(jnp.where(weight > 0, weight, 1))
-        return self._pass_unreported(step, env)
+        return self._pass_unreported(step, branch * inverse_root(weight))
 
 
 class VectorRun(AmplitudeRun):

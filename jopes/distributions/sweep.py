@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jopes._numerics import pick, resize, safe_log, sum_and_max, take
+from jopes._numerics import pick, put_rows, resize, safe_log, sum_and_max, take
 
 Carry = TypeVar("Carry")
 # How many leading lanes are in use, or None for all of them.
@@ -136,9 +136,7 @@ def _map_live(function: Callable[..., Any], buffers: Any, live: Live, *arrays: A
 
     def update(start: Array, size: int, buffers: Any) -> Any:
         rows = jax.vmap(function)(*(lax.dynamic_slice_in_dim(x, start, size) for x in arrays))
-        return jax.tree.map(
-            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, start, 0), buffers, rows
-        )
+        return put_rows(buffers, rows, start)
 
     lanes = len(arrays[0])
     if lanes < _LARGE:

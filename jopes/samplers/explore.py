@@ -28,6 +28,7 @@ from jopes.distributions.measure import as_distribution
 from jopes.samplers.devices import Devices
 from jopes.samplers.exploration import Exploration, History
 from jopes.samplers.explorer import log_of
+from jopes.samplers.plan import round_size
 from jopes.samplers.results import format_probability
 from jopes.samplers.rounds import Rounds, lanes_for
 from jopes.samplers.status import Status
@@ -36,7 +37,6 @@ from jopes.samplers.table import row_bytes
 from jopes.states.base import State
 
 _DEFAULT_MAX_OUTCOMES = 100_000
-_FIRST_BATCH = 248
 
 
 class _Limits(NamedTuple):
@@ -52,6 +52,14 @@ class _Limits(NamedTuple):
         if surplus >= 0:
             return Status.MAX_OUTCOMES
         return Status.MAX_ROUNDS if rounds == self.rounds else Status.RUNNING
+
+    def draws_to_go(self, lines: list[History]) -> float:
+        """A guess at the draws that would reach epsilon, at half the pace of the last round."""
+        if len(lines) < 2:
+            return math.inf
+        before, now = lines[-2:]
+        pace = float(before.log_unexplored - now.log_unexplored) / int(now.draws - before.draws)
+        return 2 * (float(now.log_unexplored) - self.log_epsilon) / pace if pace > 0 else math.inf
 
     def share_done(self, now: History, rounds: int) -> float:
         shares = [float(now.coverage)]
@@ -189,8 +197,8 @@ def explore(
             if due and len(lines) > earlier:
                 snapshot(status)
                 saved = time.perf_counter()
-            # Early batches are small, since most of a large one would land on the same peaks.
-            draws = batch_size or min(max(_FIRST_BATCH, 2 * now.outcomes), lanes * devices.count)
+            useful = min(rounds.possible_rows - int(rounds.rows.sum()), limits.draws_to_go(lines))
+            draws = batch_size or round_size(int(now.outcomes), useful, lanes, devices)
             if limits.outcomes is not None:
                 draws = min(draws, -((now.outcomes - limits.outcomes) // sweep.dims[-1]))
             if not (shares := rounds.make_room(int(draws))).any():
@@ -198,7 +206,7 @@ def explore(
                 break
             totals = rounds.run(rng, shares, lanes)
             now = History(
-                now.draws + shares.sum(dtype=int),
+                now.draws + totals.draws.sum(dtype=int),
                 totals.outcomes.sum(dtype=int),
                 now.contractions + totals.contractions.sum(dtype=int),
                 time.perf_counter() - started,
@@ -207,7 +215,7 @@ def explore(
             )
             lines.append(now)
             if not bar.disable:
-                left = format_probability(now.log_unexplored)
-                bar.set_postfix_str(f"{now.outcomes:,} outcomes, unexplored {left}", refresh=False)
+                mass = format_probability(now.log_unexplored)
+                bar.set_postfix_str(f"{now.outcomes:,} outcomes, unexplored {mass}", refresh=False)
                 bar.update(limits.share_done(now, len(lines) - earlier) - bar.n)
         return snapshot(status)

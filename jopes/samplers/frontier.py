@@ -10,7 +10,7 @@ from jopes.distributions.base import Distribution
 from jopes.distributions.sweep import Sweep, outcome_dtype
 from jopes.samplers.devices import Devices
 from jopes.samplers.rounds import complete, lanes_for
-from jopes.samplers.streams import numbers_needed
+from jopes.samplers.streams import host_uniform, numbers_needed
 from jopes.samplers.walk import IDLE, Prefixes
 
 
@@ -43,9 +43,7 @@ def completions(
         numbers = None
         if rng is not None:
             shape = devices.count, numbers_needed(sweep), lanes
-            numbers = devices.put(
-                np.maximum(rng.random(shape, sweep.dtype), np.finfo(sweep.dtype).eps / 4)
-            )
+            numbers = devices.put(host_uniform(rng, shape, sweep.dtype))
         paths = complete(devices, sweep, prefixes, numbers)
         found, gaps, leaves = (
             devices.fetch(x).swapaxes(0, 1).reshape(size, -1)[:count] for x in paths[:3]

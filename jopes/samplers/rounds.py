@@ -16,8 +16,11 @@ from jopes.distributions.sweep import Sweep
 from jopes.samplers import table as tables
 from jopes.samplers.devices import Devices
 from jopes.samplers.exploration import Ledger
+from jopes.samplers.plan import plan
+from jopes.samplers.streams import host_uniform, numbers_needed
 from jopes.samplers.table import Table
-from jopes.samplers.walk import Paths, Prefixes, walk
+from jopes.samplers.threads import side_by_side
+from jopes.samplers.walk import IDLE, Paths, Prefixes, walk
 
 _SMALL_BATCH = 248
 _FIRST_CAPACITY = 65536
@@ -28,15 +31,16 @@ _MODEST_BYTES = 2**28
 def lanes_for(distribution: Distribution, paths: int) -> int:
     """One of two batch sizes, for work of up to `paths` on each device."""
     lanes = distribution._lanes
-    return min(_SMALL_BATCH, lanes) if paths <= 2 * lanes else lanes
+    return min(_SMALL_BATCH, lanes) if paths <= 8 * _SMALL_BATCH else lanes
 
 
 class Totals(NamedTuple):
-    """After a round, with an entry for each device."""
+    """The work of a round and the state after it, with an entry for each device."""
 
+    draws: Int[np.ndarray, " devices"]
+    contractions: Int[np.ndarray, " devices"]
     rows: Int[np.ndarray, " devices"]
     outcomes: Int[np.ndarray, " devices"]
-    contractions: Int[np.ndarray, " devices"]
     coverage: Float[np.ndarray, " devices"]
     log_unexplored: Float[np.ndarray, " devices"]
 
@@ -59,6 +63,9 @@ def _grow(devices: Devices, table: Table, capacity: int) -> Table:
     return devices.run(lambda own: (tables.grow(own, capacity), None), table)[0]
 
 
+_enter = jax.jit(tables.enter, donate_argnums=0)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 5), donate_argnums=1)
 def _deal(devices: Devices, table: Table, sweep: Sweep, seed: Any, draws: Any, lanes: int) -> Any:
     def deal(own: Table, sweep: Sweep, seed: Array, draws: Array) -> tuple[Any, None]:
@@ -78,7 +85,7 @@ def complete(devices: Devices, sweep: Sweep, prefixes: Prefixes, numbers: Array 
 def _record(devices: Devices, table: Table, paths: Paths) -> tuple[Table, Any]:
     def record(own: tuple[Table, Paths]) -> tuple[Table, Any]:
         table = tables.record(*own)
-        totals = table.rows, table.outcomes, own[1].contractions, table.coverage
+        totals = own[1].contractions, table.rows, table.outcomes, table.coverage
         return table, devices.gather((*totals, table.log_unexplored))
 
     return devices.run(record, (table, paths))
@@ -111,7 +118,7 @@ class Rounds:
 
     def _capacity_for(self, rows: int) -> int:
         modest = max(_MODEST_BYTES // self._row_bytes, 4)
-        capacity = min(_FIRST_CAPACITY, modest // 4)
+        capacity = min(_FIRST_CAPACITY, max(modest // 16, 1))
         while capacity < rows:
             capacity *= 4 if 2 * capacity <= modest else 2
         return tables.round_up(min(capacity, self._max_rows, self.possible_rows))
@@ -128,13 +135,31 @@ class Rounds:
     def run(
         self, rng: np.random.Generator, draws: Int[np.ndarray, " devices"], lanes: int
     ) -> Totals:
-        devices, seed = self.devices, rng.integers(2**32, size=2, dtype=np.uint32)
-        table, *work = _deal(devices, self._table, self.sweep, seed, draws, lanes)
-        paths = complete(devices, self.sweep, *work)
-        self._table, totals = _record(devices, table, paths)
-        totals = Totals(*map(np.asarray, totals))
-        self.rows = totals.rows
-        return totals
+        """A round of at most `draws`. Without a mesh they may fill several tiles of `lanes`."""
+        devices, sweep = self.devices, self.sweep
+        if devices.mesh is None:
+            tiles = plan(rng, np.array(self._table.block_mass, float), int(draws[0]), lanes)
+            draws = np.sum(tiles != IDLE).reshape(1)
+            jobs = [self._enter(rng, blocks) for blocks in tiles]
+            walked = side_by_side(functools.partial(complete, devices, sweep), jobs, len(tiles))
+        else:
+            seed = rng.integers(2**32, size=2, dtype=np.uint32)
+            self._table, *work = _deal(devices, self._table, sweep, seed, draws, lanes)
+            walked = [complete(devices, sweep, *work)]
+        work = []
+        for paths in walked:
+            self._table, (contractions, *totals) = _record(devices, self._table, paths)
+            work.append(contractions)
+        result = Totals(draws, np.sum(work, axis=0), *map(np.asarray, totals))
+        self.rows = result.rows
+        return result
+
+    def _enter(
+        self, rng: np.random.Generator, blocks: Int[np.ndarray, " lanes"]
+    ) -> tuple[Prefixes, Float[np.ndarray, "needed lanes"]]:
+        u = host_uniform(rng, (2 + numbers_needed(self.sweep), len(blocks)), self.sweep.dtype)
+        self._table, prefixes = _enter(self._table, blocks, u[:2])
+        return prefixes, u[2:]
 
     def ledger(self) -> Ledger:
         def used(array: Array) -> np.ndarray:

@@ -13,13 +13,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jopes._checks import check_count, check_fits, check_key, is_traced
 from jopes._choice import choose, uniform
-from jopes._numerics import in_tiles, map_rows, pick
+from jopes._numerics import in_tiles, map_rows, pick, put_rows, tiling
 from jopes.distributions.base import (
     Distribution,
-    check_cutoff,
-    check_valid,
+    checked_gauge,
     differentiable,
-    gauge,
     to_columns,
 )
 from jopes.distributions.measure import as_distribution
@@ -27,6 +25,7 @@ from jopes.distributions.sweep import Choice, Sweep, outcome_dtype
 from jopes.samplers.devices import Devices
 from jopes.samplers.results import Samples
 from jopes.samplers.streams import Product, numbers_needed, refreshed
+from jopes.samplers.threads import side_by_side
 from jopes.states.base import State, as_numbers, as_tensors
 
 Rows = tuple[Int[Array, "lanes steps"], Float[Array, " lanes"]]
@@ -49,7 +48,8 @@ def _descend(
     return values.T, product.log()
 
 
-def _draw(sweep: Sweep, key: PRNGKeyArray, lanes: int) -> Rows:
+def _draw(sweep: Sweep, key: PRNGKeyArray, start: Int[Array, ""], lanes: int) -> Rows:
+    key = jax.random.fold_in(key, start)
     rows = sweep.draw(key, lanes)
     if rows is None:
         numbers = uniform(key, (numbers_needed(sweep), lanes), sweep.dtype)
@@ -78,26 +78,48 @@ def sample(
     """
     distribution, shots = as_distribution(state), check_count("shots", shots, 0)
     check_fits(f"{shots} shots (jopes.counts needs less)", shots * (distribution.num_sites + 8))
-    arguments = check_key(key), check_cutoff(cutoff), shots, Devices(mesh)
-    samples, log_norm = _sample(distribution, *arguments)
-    check_valid(distribution, log_norm)
-    return samples
+    key, devices = check_key(key), Devices(mesh)
+    sweep = checked_gauge(distribution, cutoff)
+    if mesh is None and shots > distribution._lanes and not is_traced((distribution, sweep, key)):
+        return _sample_on_threads(distribution, sweep, key, shots)
+    return _sample(distribution, sweep, key, shots, devices)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _sample(
-    distribution: Distribution, key: PRNGKeyArray, cutoff: Any, shots: int, devices: Devices
-) -> tuple[Samples, Float[Array, ""]]:
+    distribution: Distribution, sweep: Sweep, key: PRNGKeyArray, shots: int, devices: Devices
+) -> Samples:
     def share(_: None, sweep: Sweep, key: PRNGKeyArray) -> tuple[None, Rows]:
-        def tile(start: Array, size: int) -> Rows:
-            return _draw(sweep, jax.random.fold_in(devices.own_key(key), start), size)
-
+        tile = functools.partial(_draw, sweep, devices.own_key(key))
         own = in_tiles(tile, max(1, -(-shots // devices.count)), distribution._lanes)
         return None, jax.tree.map(lambda x: x[:shots], devices.join(own))
 
-    sweep = gauge(distribution, cutoff)
-    _, rows = devices.run(share, None, sweep, key)
-    return _samples(distribution, sweep, rows), sweep.log_norm
+    return _samples(distribution, sweep, devices.run(share, None, sweep, key)[1])
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _tile(
+    distribution: Distribution, sweep: Sweep, key: PRNGKeyArray, start: Int[Array, ""], size: int
+) -> Samples:
+    return _samples(distribution, sweep, _draw(sweep, key, start, size))
+
+
+_put_rows = jax.jit(put_rows, donate_argnums=0)
+
+
+def _sample_on_threads(
+    distribution: Distribution, sweep: Sweep, key: PRNGKeyArray, shots: int
+) -> Samples:
+    """The same tiles as `_sample` draws one after the other."""
+    count, size = tiling(shots, distribution._lanes)
+    starts = np.minimum(np.arange(count) * size, shots - size)
+    jobs = ((distribution, sweep, key, start, size) for start in starts)
+    whole: Any = None
+    for start, tile in zip(starts, side_by_side(_tile, jobs, count), strict=True):
+        if whole is None:
+            whole = jax.tree.map(lambda x: jnp.zeros((shots, *x.shape[1:]), x.dtype), tile)
+        whole = _put_rows(whole, tile, start)
+    return whole
 
 
 def locate(
@@ -114,19 +136,14 @@ def locate(
     if not is_traced(given) and not (inside := (given >= 0) & (given < 1)).all():
         raise ValueError(f"u must lie in [0, 1), but holds {given[~inside][0]}")
     (numbers,) = as_tensors([u], lambda _: "u")
-    samples, log_norm = _locate(distribution, numbers.reshape(-1), check_cutoff(cutoff))
-    check_valid(distribution, log_norm)
-    return samples
+    return _locate(distribution, checked_gauge(distribution, cutoff), numbers.reshape(-1))
 
 
 @jax.jit
-def _locate(
-    distribution: Distribution, u: Float[Array, " count"], cutoff: Any
-) -> tuple[Samples, Float[Array, ""]]:
-    sweep = gauge(distribution, cutoff)
+def _locate(distribution: Distribution, sweep: Sweep, u: Float[Array, " count"]) -> Samples:
     u = lax.stop_gradient(u).astype(jnp.result_type(u, sweep.dtype))
     values, log_probs = map_rows(
         lambda part: _descend(sweep, part, lambda _, used: used), distribution._lanes, u
     )
     log_probs = jnp.where((u >= 0) & (u <= 1), log_probs, jnp.nan)
-    return _samples(distribution, sweep, (values, log_probs)), sweep.log_norm
+    return _samples(distribution, sweep, (values, log_probs))

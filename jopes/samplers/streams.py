@@ -60,5 +60,12 @@ class Product(NamedTuple):
         return log_scaled(self.mantissa[:, None] * factors, self.exponent[:, None])
 
 
+def host_uniform(
+    rng: np.random.Generator, shape: tuple[int, ...], dtype: np.dtype
+) -> Float[np.ndarray, "..."]:
+    """Like `uniform`, never exactly 0."""
+    return np.maximum(rng.random(shape, dtype), np.finfo(dtype).eps / 4)
+
+
 def host_generator(key: PRNGKeyArray, stream: int = 0) -> np.random.Generator:
     return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), stream])

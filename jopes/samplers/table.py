@@ -13,13 +13,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jopes._choice import choose, uniform
+from jopes._numerics import take
 from jopes.distributions.sweep import Sweep, outcome_dtype
 from jopes.samplers.devices import Devices
 from jopes.samplers.streams import numbers_needed
 from jopes.samplers.walk import IDLE, Paths, Prefixes, gap_prefixes
 
 # Rows are summed in blocks, so that a round does not pay for the size of the table.
-BLOCK = 32
+BLOCK = 16
 # The numbers that find a gap: one each for the block, the row and the cell.
 _NUMBERS = 3
 
@@ -117,30 +118,41 @@ def _with_mass(
     return table._replace(row_mass=row_mass, block_mass=block_mass)
 
 
-def _draw(
-    table: Table, u: Float[Array, "3 lanes"], draws: Int[Array, ""], close: Bool[Array, ""] | bool
+def enter(
+    table: Table,
+    blocks: Int[Array, " lanes"],
+    u: Float[Array, "2 lanes"],
+    close: Bool[Array, ""] | bool = True,
 ) -> tuple[Table, Prefixes]:
-    """Send the first `draws` lanes into the gaps, each with the chance of its mass."""
-    (capacity, steps), lanes = table.values.shape, u.shape[1]
-    weights, top = _relative(table.block_mass)
-    active = (jnp.arange(lanes) < draws) & (top > -jnp.inf)
-    # Sorted numbers go through the table in order.
-    ends = jnp.cumsum(weights)
-    block = jnp.searchsorted(ends, jnp.sort(jnp.where(active, u[0], 1)) * ends[-1], side="right")
-    hit = weights.at[block].get(mode="fill", fill_value=0) > 0  # round-off can miss
-    block = jnp.where(hit, block, jnp.argmax(weights)).astype(jnp.int32)
+    """Send each lane that is not `IDLE` into a gap of its block, with the chance of its mass."""
+    capacity, steps = table.values.shape
+    active, blocks = blocks != IDLE, jnp.maximum(blocks, 0)
 
     def within(logs: Array, u: Array) -> Array:
         return jax.vmap(choose)(_relative(logs)[0], u)[0]
 
-    row = block * BLOCK + within(table.row_mass.reshape(-1, BLOCK)[block], u[1])
-    cell = within(table.gaps[row], u[2])
-    values, depths = gap_prefixes(table.values[row], cell, table.gaps.shape[1] // steps + 1)
+    row = blocks * BLOCK + within(take(table.row_mass.reshape(-1, BLOCK), blocks), u[0])
+    cell = within(take(table.gaps, row), u[1])
+    values, depths = gap_prefixes(take(table.values, row), cell, table.gaps.shape[1] // steps + 1)
 
     closed = jnp.where(active & close, row, capacity)
     table = table._replace(gaps=table.gaps.at[closed, cell].set(-jnp.inf, mode="drop"))
-    table = _with_mass(table, closed, log_total(table.gaps[row]), closed // BLOCK)
+    table = _with_mass(table, closed, log_total(take(table.gaps, row)), closed // BLOCK)
     return table, Prefixes(values, jnp.where(active, depths, IDLE))
+
+
+def _draw(
+    table: Table, u: Float[Array, "3 lanes"], draws: Int[Array, ""], close: Bool[Array, ""] | bool
+) -> tuple[Table, Prefixes]:
+    """Send the first `draws` lanes into the gaps, each with the chance of its mass."""
+    weights, top = _relative(table.block_mass)
+    active = (jnp.arange(u.shape[1]) < draws) & (top > -jnp.inf)
+    # Sorted numbers go through the table in order.
+    ends = jnp.cumsum(weights)
+    blocks = jnp.searchsorted(ends, jnp.sort(jnp.where(active, u[0], 1)) * ends[-1], side="right")
+    hit = weights.at[blocks].get(mode="fill", fill_value=0) > 0  # round-off can miss
+    blocks = jnp.where(hit, blocks, jnp.argmax(weights)).astype(jnp.int32)
+    return enter(table, jnp.where(active, blocks, IDLE), u[1:], close)
 
 
 def deal(

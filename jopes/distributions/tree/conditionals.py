@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jopes._numerics import einsum, rescale
 from jopes.distributions.sweep import Choice, Live, Run, for_live_lanes
-from jopes.distributions.tree.ascend import Fork, attach_left, join, leaf_amplitude
 from jopes.distributions.tree.binary import BinaryTree
+from jopes.distributions.tree.nodes import Fork, attach_left, join, leaf_amplitude
 from jopes.distributions.tree.programs import Op, Program, descent
 
 _MAX_CHANNEL_ENTRIES = 2**24

@@ -9,10 +9,11 @@ from jopes._numerics import safe_log
 from jopes.distributions.base import Distribution, Weigher, default_cutoff
 from jopes.distributions.sweep import Sweep
 from jopes.distributions.tree import shots
-from jopes.distributions.tree.ascend import gauged, log_weight, transfer_log_norm
 from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, layout_of
 from jopes.distributions.tree.conditionals import TreeRun, channel, has_channel
+from jopes.distributions.tree.gauge import gauged
 from jopes.distributions.tree.programs import Op, Program, descent
+from jopes.distributions.tree.weights import log_weight, transfer_log_norm
 from jopes.states.tree import Tree
 
 

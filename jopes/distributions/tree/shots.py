@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from jopes._choice import choose, uniform
 from jopes._numerics import abs2, einsum, log_scaled, rescale
-from jopes.distributions.tree.ascend import attach_left, crop, join
 from jopes.distributions.tree.binary import BinaryTree
+from jopes.distributions.tree.nodes import attach_left, crop, join
 from jopes.distributions.tree.programs import Op, descent
 
 

@@ -1,0 +1,113 @@
+"""The weight of an outcome, by steps that are cheap to differentiate.
+
+Each stage is a scan that gets its tensors as inputs. Were they looked up in the stacks, as the
+programs do, each step of the gradient would pay for whole stacks.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from jopes._checks import check_fits
+from jopes._numerics import abs2, einsum, log_scaled, pick, rescale, resize
+from jopes.distributions.tree.binary import BinaryTree, Layout
+from jopes.distributions.tree.nodes import crop, join, leaf_amplitude
+
+_MAX_STAGES = 16
+
+
+@functools.lru_cache(maxsize=64)
+def _stages(layout: Layout, by_class: bool = True) -> list[list[int]]:
+    """Groups of forks whose children lie in earlier groups, or just before them in their own.
+
+    A fork follows its one highest child. So any tree has only about log(n) heights, which are
+    split further by class of tensor if few stages come of it.
+    """
+    # For each node: its height, its class, and the first node of the path that it continues.
+    keys = [(0, -1, 0)] * layout.num_leaves
+    for fork, (kind, _) in zip(layout.forks, layout.places, strict=True):
+        low, high = sorted([keys[fork.left], keys[fork.right]])
+        follows = low[0] < high[0] and high[1] == kind * by_class
+        keys.append(high if follows else (high[0] + 1, kind * by_class, len(keys)))
+    nodes = sorted(range(layout.num_leaves, len(keys)), key=keys.__getitem__)
+    stages = [list(own) for _, own in itertools.groupby(nodes, lambda node: keys[node][:2])]
+    return _stages(layout, False) if by_class and len(stages) > _MAX_STAGES else stages
+
+
+def _collect(
+    stacks: Sequence[Array], places: Sequence[tuple[int, int]], shape: Sequence[int]
+) -> Array:
+    """The rows at `places`, each a stack and a row in it, at one padded `shape`."""
+    parts = []
+    order = sorted(range(len(places)), key=places.__getitem__)
+    for stack, own in itertools.groupby(order, lambda k: places[k][0]):
+        rows = np.array([places[k][1] for k in own])
+        parts.append(resize(stacks[stack][rows], (len(rows), *shape)))
+    whole = jnp.concatenate(parts)
+    return whole if order == sorted(order) else whole[np.argsort(order)]
+
+
+@functools.partial(jax.checkpoint, prevent_cse=False)
+def _step(last: Array | None, inputs: Any) -> tuple[Array | None, tuple[Array, Array]]:
+    fork, children, follows = inputs
+    if last is not None:
+        children = [jnp.where(follows[k], crop(last, len(x)), x) for k, x in enumerate(children)]
+    amplitude, exponent = rescale(join(fork, *children))
+    return None if last is None else amplitude, (amplitude, exponent)
+
+
+def _root(tree: BinaryTree, leaves: Array) -> tuple[Array, Int[Array, ""]]:
+    """From the amplitudes of the leaves to that of the root, as a mantissa and an exponent."""
+    layout, rank = tree.layout, leaves.ndim - 1
+    done, places = [leaves], {leaf: (0, leaf) for leaf in range(layout.num_leaves)}
+    total = jnp.int32(0)
+    for nodes in _stages(layout):
+        forks = [layout.fork(node) for node in nodes]
+        shape = np.max([fork.source.shape for fork in forks], axis=0).tolist()
+        check_fits("the padded tree", len(nodes) * math.prod(shape) * leaves.dtype.itemsize)
+        tensors = _collect(tree.forks, [layout.place(node) for node in nodes], shape)
+        sides = [fork.left for fork in forks], [fork.right for fork in forks]
+        children = [
+            _collect(done, [places.get(child, (0, 0)) for child in side], (size,) * rank)
+            for side, size in zip(sides, shape[1:], strict=True)
+        ]
+        follows = np.array([[child not in places for child in side] for side in sides]).T
+        last = jnp.zeros((shape[0],) * rank, leaves.dtype) if follows.any() else None
+        _, (amplitudes, exponents) = lax.scan(_step, last, (tensors, children, follows))
+        places |= {node: (len(done), row) for row, node in enumerate(nodes)}
+        done.append(amplitudes)
+        total += exponents.sum(dtype=jnp.int32)
+    return done[-1][-1], total
+
+
+def log_weight(
+    tree: BinaryTree,
+    values: Int[Array, " leaves"],
+    pure: bool,
+    top: Inexact[Array, "purification parent"] | None = None,
+) -> Float[Array, ""]:
+    """The log weight of one value on each leaf; `top` is the factor that the gauge left."""
+
+    def at_leaf(leaf: Array, value: Array) -> Array:
+        return leaf_amplitude(pick(leaf.swapaxes(0, 1), value), pure)
+
+    root, exponent = _root(tree, jax.vmap(at_leaf)(tree.leaves, values))
+    if not pure:
+        return log_scaled(jnp.trace(root).real, exponent)
+    if top is not None:
+        root = einsum("kp,p->k", top, crop(root, top.shape[1]))
+    return log_scaled(abs2(root).sum(), 2 * exponent)
+
+
+def transfer_log_norm(tree: BinaryTree) -> Float[Array, ""]:
+    leaves = tree.leaves.reshape(*tree.leaves.shape[:2], 1, -1)
+    traced = BinaryTree(tree.forks, leaves, tree.layout)
+    return log_weight(traced, jnp.zeros(len(leaves), jnp.int32), pure=False)

@@ -1,0 +1,39 @@
+"""On the host: how many numbers a round draws, and which of its tiles takes each."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jopes.samplers.devices import Devices
+from jopes.samplers.walk import IDLE
+
+_LEAST_TILES, _MOST_TILES = 4, 32
+
+
+def round_size(outcomes: int, useful: float, lanes: int, devices: Devices) -> int:
+    """Early rounds are small, since most of a large one would land on the same peaks."""
+    most = lanes * devices.count
+    if devices.mesh is None:
+        tiles = min(max(2 * (outcomes // (16 * lanes)), _LEAST_TILES), _MOST_TILES)
+        most = lanes * tiles * 31 // 32  # tiles end where blocks do, so they are not quite full
+    return int(max(min(2 * outcomes, useful, most), lanes))
+
+
+def plan(
+    rng: np.random.Generator, block_mass: Float[np.ndarray, " blocks"], draws: int, lanes: int
+) -> Int[np.ndarray, "tiles lanes"]:
+    """The blocks that at most `draws` sorted numbers fall in, padded with `IDLE`.
+
+    No block lies in two tiles. So the tiles share no gap, and can be walked side by side.
+    """
+    weights = np.exp(block_mass - block_mass.max())
+    ends = weights.cumsum()
+    # The heaviest block should not overflow a tile.
+    draws = min(draws, max(lanes, int(0.75 * lanes * ends[-1])))
+    blocks = ends.searchsorted((1 - np.sort(rng.random(draws))[::-1]) * ends[-1])
+    tiles = []
+    while len(blocks):
+        stop = len(blocks) if len(blocks) <= lanes else blocks.searchsorted(blocks[lanes]) or lanes
+        tiles.append(np.full(lanes, IDLE, np.int32))
+        tiles[-1][:stop] = blocks[:stop]
+        blocks = blocks[blocks.searchsorted(blocks[stop - 1], side="right") :]
+    return np.array(tiles)
