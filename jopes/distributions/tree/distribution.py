@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jopes._numerics import safe_log
 from jopes.distributions.base import Distribution, Weigher, default_cutoff
 from jopes.distributions.sweep import Sweep
-from jopes.distributions.tree import shots
+from jopes.distributions.tree import amplitude, shots
 from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, layout_of
 from jopes.distributions.tree.conditionals import TreeRun, channel, has_channel
 from jopes.distributions.tree.gauge import gauged
@@ -42,7 +42,7 @@ class CoherentSweep(Sweep):
 
         def weigh(own: Array, last: Array) -> Array:
             whole = _on_leaves(run.tree, run.sites, own.astype(jnp.int32).at[-1].set(last))
-            return log_weight(run.tree, whole, True, run.top)
+            return amplitude.log_prob(run.tree, run.top, whole)
 
         endings = jnp.arange(log_probs.shape[1], dtype=jnp.int32)
         exact = jax.vmap(jax.vmap(weigh, in_axes=(None, 0)), in_axes=(0, None))(values, endings)
@@ -78,7 +78,8 @@ class TreeDistribution(Distribution):
         return work + (program.environments + 1) * layout.width**2
 
     def _gauge(self, cutoff: Float[Array, ""] | None) -> Sweep:
-        tree, top, log_norm = gauged(binary_tree(self.state, self._measurement))
+        plain = self._measurement.maps() is None
+        tree, top, log_norm = gauged(binary_tree(self.state, self._measurement), plain)
         channels = tuple(
             jax.vmap(channel)(stack) if has_channel(len(stack), stack.shape[1:]) else None
             for stack in tree.forks

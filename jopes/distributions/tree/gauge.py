@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
@@ -14,14 +15,19 @@ from jopes.distributions.tree.programs import Op, ascent
 
 
 def gauged(
-    tree: BinaryTree,
+    tree: BinaryTree, plain: bool
 ) -> tuple[BinaryTree, Inexact[Array, "purification parent"], Float[Array, ""]]:
-    """Isometries towards the root, the normalised factor above it, and the log of the weight."""
+    """Isometries towards the root, the normalised factor above it, and the log of the weight.
+
+    The leaves of a `plain` measurement are isometries already.
+    """
     program, width = ascent(tree.layout), tree.layout.width
 
     def absorb(op: Op, kind: int, line: Array, _: Any, carry: Any) -> Any:
         stacks, factors, total = carry
         _, row, x, y, out = line
+        if op == Op.LEAF and plain:
+            return stacks, factors.at[out].set(jnp.eye(width, dtype=factors.dtype)), total
         which = -1 if op == Op.LEAF else kind
         tensor = (*tree.forks, tree.leaves)[which][row]
         if op == Op.JOIN:
@@ -39,9 +45,10 @@ def gauged(
             carry = lax.fori_loop(0, turns, functools.partial(absorb, *kind, line), carry)
         return carry, None
 
-    stacks = [jnp.zeros_like(stack) for stack in (*tree.forks, tree.leaves)]
+    stacks = [*map(jnp.zeros_like, tree.forks), tree.leaves]
     factors = jnp.zeros((program.amplitudes, width, width), tree.leaves.dtype)
-    (stacks, factors, total), _ = lax.scan(step, (stacks, factors, jnp.int32(0)), program.table)
+    lines = program.table.astype(np.uint32)  # spares the compiler the wrapping of negative indices
+    (stacks, factors, total), _ = lax.scan(step, (stacks, factors, jnp.int32(0)), lines)
     top = factors[program.table[-1, -1]][: tree.layout.forks[-1].source.shape[0]]
     weight = abs2(top).sum()
     result = BinaryTree(tuple(stacks[:-1]), stacks[-1], tree.layout)

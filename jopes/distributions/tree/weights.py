@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Int
 
 from jopes._checks import check_fits
-from jopes._numerics import abs2, einsum, log_scaled, pick, rescale, resize
+from jopes._numerics import abs2, log_scaled, pick, rescale, resize
 from jopes.distributions.tree.binary import BinaryTree, Layout
 from jopes.distributions.tree.nodes import crop, join, leaf_amplitude
 
@@ -88,13 +88,8 @@ def _root(tree: BinaryTree, leaves: Array) -> tuple[Array, Int[Array, ""]]:
     return done[-1][-1], total
 
 
-def log_weight(
-    tree: BinaryTree,
-    values: Int[Array, " leaves"],
-    pure: bool,
-    top: Inexact[Array, "purification parent"] | None = None,
-) -> Float[Array, ""]:
-    """The log weight of one value on each leaf; `top` is the factor that the gauge left."""
+def log_weight(tree: BinaryTree, values: Int[Array, " leaves"], pure: bool) -> Float[Array, ""]:
+    """The log weight of one value on each leaf."""
 
     def at_leaf(leaf: Array, value: Array) -> Array:
         return leaf_amplitude(pick(leaf.swapaxes(0, 1), value), pure)
@@ -102,8 +97,6 @@ def log_weight(
     root, exponent = _root(tree, jax.vmap(at_leaf)(tree.leaves, values))
     if not pure:
         return log_scaled(jnp.trace(root).real, exponent)
-    if top is not None:
-        root = einsum("kp,p->k", top, crop(root, top.shape[1]))
     return log_scaled(abs2(root).sum(), 2 * exponent)
 
 
