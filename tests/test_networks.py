@@ -40,6 +40,16 @@ def test_tree_with_several_classes_and_wide_bonds():
     np.testing.assert_allclose(explored.coverage + explored.unexplored, 1, 1e-12)
 
 
+@pytest.mark.parametrize("pairs", [1, 6])
+def test_deep_tree_whose_classes_alternate(pairs):
+    rng, bonds = np.random.default_rng(0), [1, *[2, 2, 64, 64] * pairs, 1]
+    tensors = [rng.normal(size=(a, 2, b)) for a, b in zip(bonds, bonds[1:], strict=False)]
+    chain = jopes.MPS(tensors)
+    tree = jopes.TTN(chain.tensors, reference.chain_legs(len(tensors)))
+    outcomes = rng.integers(2, size=(5, len(tensors)))
+    np.testing.assert_allclose(jopes.log_prob(tree, outcomes), jopes.log_prob(chain, outcomes))
+
+
 def test_deep_tree_in_site_order():
     chain = examples.w(1200)
     tree = jopes.TTN(chain.tensors, reference.chain_legs(1200))

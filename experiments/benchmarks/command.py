@@ -21,7 +21,7 @@ Case = Callable[[Settings], list[Row]]
 _WARM: dict[str, Case] = {
     "flat-16": partial(rates.flat, bond=16, shots=32768, peer_targets=(20, 50)),
     "flat-64": partial(rates.flat, bond=64, shots=16384, peer_targets=(12,), product_target=0.8),
-    "flat-256": partial(rates.flat, bond=256, shots=4096, product_target=0.8),
+    "flat-256": partial(rates.flat, bond=256, shots=16384, product_target=0.8),
     "gaussian": coverage.gaussian,
     "ising-16": partial(coverage.ising_chain, sites=16),
     "ising-64": partial(coverage.ising_chain, sites=64),

@@ -73,6 +73,7 @@ def _product_rows(state: jopes.MPS, rate: float, target: float) -> list[Row]:
     return [
         Row(f"{label}, at 8·d·χ² a site", rate * nominal / allowed, "×", detail, (target,)),
         Row(f"{label}, counting the narrow bonds at the ends", rate * true / allowed, "×"),
+        Row("A call for one shot, which is nearly all gauging", 1 / _shot_rate(state, 1), "s"),
     ]
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jopes._numerics import pick, put_rows, resize, safe_log, sum_and_max, take
+from jopes._numerics import put_rows, resize, safe_log, sum_and_max, take
 
 Carry = TypeVar("Carry")
 # How many leading lanes are in use, or None for all of them.
@@ -114,12 +114,6 @@ class LaneRun(Run):
     def project(self, step: Int[Array, ""], envs: Any, choice: Choice) -> Any:
         env, results = envs
 
-        def extend(own: Any, value: Array) -> Array:
-            return self.project_one(step, pick(own[0], value), pick(own[1], value), value)
-
-        if choice.parents is None:
-            return jax.vmap(extend)(results, choice.values), results
-
         def inherit(parent: Array, value: Array) -> Array:
             branch, weight = (
                 take(x.reshape(-1, *x.shape[2:]), parent * x.shape[1] + value * (x.shape[1] > 1))
@@ -127,7 +121,10 @@ class LaneRun(Run):
             )
             return self.project_one(step, branch, weight, value)
 
-        return _map_live(inherit, env, choice.live, choice.parents, choice.values), results
+        parents = (
+            jnp.arange(len(env), dtype=jnp.int32) if choice.parents is None else choice.parents
+        )
+        return _map_live(inherit, env, choice.live, parents, choice.values), results
 
 
 def _map_live(function: Callable[..., Any], buffers: Any, live: Live, *arrays: Array) -> Any:

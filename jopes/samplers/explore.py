@@ -171,7 +171,10 @@ def explore(
     now: Any = lines[-1] if lines else History(*np.zeros(3, int), *np.zeros(3))
     started -= now.seconds
     rng = host_generator(key, earlier)
-    paths = min(rounds.possible_rows, limits.outcomes or rounds.possible_rows) // devices.count
+    paths = rounds.possible_rows
+    if limits.outcomes is not None:
+        paths = min(paths, -(-limits.outcomes // sweep.dims[-1]))
+    paths = -(-paths // devices.count)
     lanes = -(-batch_size // devices.count) if batch_size else lanes_for(distribution, paths)
 
     def snapshot(status: Status) -> Exploration:
@@ -201,7 +204,7 @@ def explore(
             draws = batch_size or round_size(int(now.outcomes), useful, lanes, devices)
             if limits.outcomes is not None:
                 draws = min(draws, -((now.outcomes - limits.outcomes) // sweep.dims[-1]))
-            if not (shares := rounds.make_room(int(draws))).any():
+            if not (shares := rounds.make_room(int(draws), paths)).any():
                 status = Status.FULL
                 break
             totals = rounds.run(rng, shares, lanes)

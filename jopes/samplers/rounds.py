@@ -123,12 +123,17 @@ class Rounds:
             capacity *= 4 if 2 * capacity <= modest else 2
         return tables.round_up(min(capacity, self._max_rows, self.possible_rows))
 
-    def make_room(self, draws: int) -> Int[np.ndarray, " devices"]:
-        """Share `draws` among the devices, and grow as far as allowed. Returns what fits."""
+    def make_room(self, draws: int, paths: int) -> Int[np.ndarray, " devices"]:
+        """Share `draws` among the devices, and grow as far as allowed. Returns what fits.
+
+        `paths` is how many rows each device is likely to need in the end.
+        """
         fullest_first = np.argsort(np.argsort(-self.rows))
         shares = ((draws + fullest_first) // self.devices.count).astype(np.int32)
         wanted = min(int((self.rows + shares).max()), self.possible_rows)
         if wanted > self.capacity and (capacity := self._capacity_for(wanted)) > self.capacity:
+            if wanted <= (enough := 1 << (paths - 1).bit_length()):
+                capacity = min(capacity, tables.round_up(enough))
             self._table, self.capacity = _grow(self.devices, self._table, capacity), capacity
         return shares if wanted <= self.capacity else np.minimum(shares, self.capacity - self.rows)
 
@@ -145,12 +150,12 @@ class Rounds:
         else:
             seed = rng.integers(2**32, size=2, dtype=np.uint32)
             self._table, *work = _deal(devices, self._table, sweep, seed, draws, lanes)
-            walked = [complete(devices, sweep, *work)]
-        work = []
+            walked = iter([complete(devices, sweep, *work)])
+        counts = []
         for paths in walked:
             self._table, (contractions, *totals) = _record(devices, self._table, paths)
-            work.append(contractions)
-        result = Totals(draws, np.sum(work, axis=0), *map(np.asarray, totals))
+            counts.append(contractions)
+        result = Totals(draws, np.sum(counts, axis=0), *map(np.asarray, totals))
         self.rows = result.rows
         return result
 
