@@ -50,6 +50,16 @@ def test_deep_tree_whose_classes_alternate(pairs):
     np.testing.assert_allclose(jopes.log_prob(tree, outcomes), jopes.log_prob(chain, outcomes))
 
 
+@pytest.mark.parametrize("kind", [examples.random_mps, examples.random_ttn])
+def test_a_batch_whose_last_tile_overlaps(kind):
+    state = kind(KEY, 14, 3, dtype=float)
+    result = jopes.explore(state, KEY, max_rounds=3, batch_size=203)
+    reference.assert_distinct(result.outcomes)
+    expected = reference.lookup(reference.born(state), result.outcomes)
+    np.testing.assert_allclose(result.probs, expected, 1e-10)
+    np.testing.assert_allclose(result.coverage + result.unexplored, 1, 1e-12)
+
+
 def test_deep_tree_in_site_order():
     chain = examples.w(1200)
     tree = jopes.TTN(chain.tensors, reference.chain_legs(1200))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from experiments.paper.costs import Cost, Costs
 
@@ -41,6 +42,9 @@ def speed_up(ax: Axes, x: Sequence[float], costs: Costs, measure: str, **style: 
     _points(ax, x, [a[measure] / b[measure] for a, b in pairs], costs["standard"], **style)
     ax.axhline(1, color="grey", linewidth=0.5)
     ax.set_ylabel(SPEED_UPS[measure])
+    if np.ptp(np.log10(ax.get_ylim())) < 3:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
 
 
 def legends(*axes: Axes) -> None:

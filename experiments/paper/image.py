@@ -61,7 +61,7 @@ def _standard(
 ) -> dict[str, list[dict]]:
     """The picture from the shots' exact probabilities, and from their frequencies alone."""
     grey, counts = np.full_like(truth, _UNKNOWN), np.zeros((len(truth), 2))
-    curves: dict[str, list[dict]] = {"standard": [], "standard, frequencies only": []}
+    curves: dict[str, list[dict]] = {"standard": [], "frequencies only": []}
     for outcomes, new, probs, total in standard.batches(draw, jax.random.key(0)):
         np.add.at(counts, (_pixels(outcomes), outcomes[:, -1]), 1)
         angles = np.arctan2(*np.sqrt(counts.T[::-1])) / (np.pi / 2)

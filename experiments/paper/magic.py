@@ -61,6 +61,7 @@ def draw(numbers: dict[str, Any]) -> Figure:
                 [runs[column] for runs in own[name]] for column in ("error", "stderr", "seconds")
             )
             top.loglog(numbers["budgets"], error, "o-", color=colour, label=name)
+            stderr = np.ma.masked_equal(stderr, 0)  # an exhausted estimate is exact
             top.loglog(numbers["budgets"], stderr, ":", color=colour, label="its own error bar")
             bottom.loglog(numbers["budgets"], seconds, "o-", color=colour)
         top.set(title=f"φ = {angle}, magic {own['exact']:.4f}", ylabel="root mean square error")

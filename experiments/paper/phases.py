@@ -41,9 +41,7 @@ def run(quick: bool) -> dict[str, Any]:
             for g in (fields if quick else (0.5, 1, 1.5))
         },
         "coverage": [costs.coverage(ising.tree(small, g, _BOND), epsilons, quick) for g in fields],
-        "thermal": {
-            f"g = {g}, T = {t}": _thermal(small, g, t, counts[1:3] or counts) for g, t in baths
-        },
+        "thermal": {f"g = {g}, T = {t}": _thermal(small, g, t, counts) for g, t in baths},
     }
 
 
@@ -64,5 +62,6 @@ def draw(numbers: dict[str, Any]) -> Figure:
         middle.set_xlabel("g")
     for ax, title, sites in zip(rows[0], titles, numbers["sites"], strict=True):
         ax.set_title(f"{title}, {sites} sites")
+    rows[1, 2].set_ylim(top=10 * rows[1, 2].get_ylim()[1])  # room for the legend
     figures.legends(*rows[1])
     return figure

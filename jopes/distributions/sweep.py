@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jopes._numerics import put_rows, resize, safe_log, sum_and_max, take
 
@@ -21,7 +21,7 @@ Carry = TypeVar("Carry")
 # How many leading lanes are in use, or None for all of them.
 Live = Int[Array, ""] | None
 
-_TILES = 8
+_TILES, _MAX_TILE = 8, 256
 _LARGE = 1000
 
 
@@ -43,12 +43,15 @@ def for_live_lanes(
 ) -> Carry:
     """Call `update(start, size, carry)` on as many tiles as cover the live lanes.
 
-    The trip count is dynamic, so that a batch pays for its distinct prefixes only.
+    The trip count is dynamic, so that a batch pays for its distinct prefixes only. The last tile
+    may overlap the one before it.
     """
-    size = lanes // _TILES if lanes % _TILES == 0 and lanes >= 200 else lanes
-    return lax.fori_loop(
-        0, lax.div(live + size - 1, jnp.int32(size)), lambda i, c: update(i * size, size, c), carry
-    )
+    size = min(-(-lanes // _TILES), _MAX_TILE) if lanes >= 200 else lanes
+
+    def tile(index: Array, carry: Carry) -> Carry:
+        return update(jnp.minimum(index * size, lanes - size), size, carry)
+
+    return lax.fori_loop(0, lax.div(live + size - 1, jnp.int32(size)), tile, carry)
 
 
 class Run(eqx.Module):
@@ -108,7 +111,7 @@ class LaneRun(Run):
         self, step: Int[Array, ""], envs: Any, live: Live
     ) -> tuple[Any, Float[Array, "lanes dim"]]:
         env, results = envs
-        results = _map_live(lambda e: self.marginalise_one(step, e), results, live, env)
+        results = _map_lanes(lambda e: self.marginalise_one(step, e), results, live, env)
         return (env, results), results[1]
 
     def project(self, step: Int[Array, ""], envs: Any, choice: Choice) -> Any:
@@ -124,25 +127,29 @@ class LaneRun(Run):
         parents = (
             jnp.arange(len(env), dtype=jnp.int32) if choice.parents is None else choice.parents
         )
-        return _map_live(inherit, env, choice.live, parents, choice.values), results
+        return _map_lanes(inherit, env, choice.live, parents, choice.values), results
 
 
-def _map_live(function: Callable[..., Any], buffers: Any, live: Live, *arrays: Array) -> Any:
-    if live is None:
-        return jax.vmap(function)(*arrays)
+def map_live(function: Callable[..., Any], buffers: Any, live: Array, *arrays: Array) -> Any:
+    """Map `function` over the live lanes of `arrays`, and write the results to `buffers`."""
 
     def update(start: Array, size: int, buffers: Any) -> Any:
         rows = jax.vmap(function)(*(lax.dynamic_slice_in_dim(x, start, size) for x in arrays))
         return put_rows(buffers, rows, start)
 
-    lanes = len(arrays[0])
-    if lanes < _LARGE:
-        return for_live_lanes(update, buffers, lanes, live)
+    return for_live_lanes(update, buffers, len(arrays[0]), live)
+
+
+def _map_lanes(function: Callable[..., Any], buffers: Any, live: Live, *arrays: Array) -> Any:
+    if live is None:
+        return jax.vmap(function)(*arrays)
+    if len(arrays[0]) < _LARGE:
+        return map_live(function, buffers, live, *arrays)
     # A nearly full batch goes in one piece, which saves copies and can use more cores.
     return lax.cond(
-        4 * live > 3 * lanes,
+        4 * live > 3 * len(arrays[0]),
         lambda _: jax.vmap(function)(*arrays),
-        lambda buffers: for_live_lanes(update, buffers, lanes, live),
+        lambda buffers: map_live(function, buffers, live, *arrays),
         buffers,
     )
 
@@ -218,7 +225,14 @@ class Sweep(eqx.Module):
         return None
 
     def refine(
-        self, values: Int[Array, "lanes steps"], log_probs: Float[Array, "lanes last"]
+        self,
+        values: Int[Array, "lanes steps"],
+        log_probs: Float[Array, "lanes last"],
+        groups: Int[Array, " lanes"],
+        leads: Bool[Array, " lanes"],
     ) -> Float[Array, "lanes last"]:
-        """More digits, if there are any, for each ending of `values` at the last step."""
+        """More digits, if there are any, for each ending of `values` at the last step.
+
+        Lanes that differ only there are one group, numbered from 0, in which one lane `leads`.
+        """
         return log_probs

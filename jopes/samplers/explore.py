@@ -201,7 +201,9 @@ def explore(
                 snapshot(status)
                 saved = time.perf_counter()
             useful = min(rounds.possible_rows - int(rounds.rows.sum()), limits.draws_to_go(lines))
-            draws = batch_size or round_size(int(now.outcomes), useful, lanes, devices)
+            draws = batch_size or round_size(
+                distribution, int(now.outcomes), useful, lanes, devices
+            )
             if limits.outcomes is not None:
                 draws = min(draws, -((now.outcomes - limits.outcomes) // sweep.dims[-1]))
             if not (shares := rounds.make_room(int(draws), paths)).any():

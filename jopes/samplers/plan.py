@@ -3,19 +3,25 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from jopes.distributions.base import Distribution
 from jopes.samplers.devices import Devices
 from jopes.samplers.walk import IDLE
 
 _LEAST_TILES, _MOST_TILES = 4, 32
+# Below this much work on the network, a round costs the same however little it draws.
+_CHEAP_ENTRIES, _LEAST_DRAWS = 2**17, 32
 
 
-def round_size(outcomes: int, useful: float, lanes: int, devices: Devices) -> int:
+def round_size(
+    distribution: Distribution, outcomes: int, useful: float, lanes: int, devices: Devices
+) -> int:
     """Early rounds are small, since most of a large one would land on the same peaks."""
+    least = min(max(_CHEAP_ENTRIES // distribution._lane_entries, _LEAST_DRAWS), lanes)
     most = lanes * devices.count
     if devices.mesh is None:
         tiles = min(max(2 * (outcomes // (16 * lanes)), _LEAST_TILES), _MOST_TILES)
         most = lanes * tiles * 31 // 32  # tiles end where blocks do, so they are not quite full
-    return int(max(min(2 * outcomes, useful, most), lanes))
+    return int(max(min(2 * outcomes, useful, most), least))
 
 
 def plan(

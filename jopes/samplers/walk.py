@@ -115,7 +115,7 @@ def walk(sweep: Sweep, prefixes: Prefixes, numbers: Float[Array, "needed lanes"]
         others = jnp.where(others < width, others, others - width)
         own = jnp.where((groups.leads & free & (step < steps - 1))[:, None] & ~taken, probs, 0)
         beside = jax.vmap(jax.vmap(pick, in_axes=(None, 0)))(own, others)
-        before = groups.leads, product, probs
+        before = groups, product, probs
         carry = children, product.times(jax.vmap(pick)(probs, values)), u, before
         choice = Choice(
             lax.rem(origins, jnp.int32(width)), lax.div(origins, jnp.int32(width)), children.number
@@ -126,16 +126,17 @@ def walk(sweep: Sweep, prefixes: Prefixes, numbers: Float[Array, "needed lanes"]
     leads = active & (jnp.arange(lanes) == jnp.argmax(active))
     groups = _Groups(jnp.zeros(lanes, jnp.int32), leads, jnp.minimum(busy, 1))
     one = Product.one(lanes, sweep.dtype)
-    start = groups, one, one.mantissa, (leads, one, jnp.zeros((lanes, width), sweep.dtype))
+    start = groups, one, one.mantissa, (groups, one, jnp.zeros((lanes, width), sweep.dtype))
     xs = jnp.arange(steps, dtype=jnp.int32), prefixes.values.T
-    (*_, (first, product, probs)), (values, gaps, counts) = sweep.scan(
+    (*_, (last, product, probs)), (values, gaps, counts) = sweep.scan(
         visit, start, xs, lanes, groups.number
     )
-    leaves = sweep.refine(values.T, product.log_times(probs[:, : sweep.dims[-1]]))
+    leaves = product.log_times(probs[:, : sweep.dims[-1]])
+    leaves = sweep.refine(values.T, leaves, last.of_lane, last.leads)
     return Paths(
         values.T,
         gaps.swapaxes(0, 1).reshape(lanes, -1),
         jnp.where(active[:, None], leaves, -jnp.inf),
-        first,
+        last.leads,
         counts.sum(dtype=jnp.int32),
     )

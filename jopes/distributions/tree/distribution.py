@@ -1,13 +1,15 @@
 """The distribution interface on trees."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jopes._numerics import safe_log
+from jopes._numerics import safe_log, take
 from jopes.distributions.base import Distribution, Weigher, default_cutoff
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.sweep import Sweep, map_live
 from jopes.distributions.tree import amplitude, shots
 from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, layout_of
 from jopes.distributions.tree.conditionals import TreeRun, channel, has_channel
@@ -35,17 +37,23 @@ class CoherentSweep(Sweep):
         return shots.draw(run.tree, run.top, run.sites, self.fine_cutoff, key, lanes)
 
     def refine(
-        self, values: Int[Array, "lanes steps"], log_probs: Float[Array, "lanes last"]
+        self,
+        values: Int[Array, "lanes steps"],
+        log_probs: Float[Array, "lanes last"],
+        groups: Int[Array, " lanes"],
+        leads: Bool[Array, " lanes"],
     ) -> Float[Array, "lanes last"]:
         """Density matrices resolve a probability to the machine's epsilon, these to its square."""
         (run,) = self.runs
 
-        def weigh(own: Array, last: Array) -> Array:
+        def weigh(last: Array, own: Array) -> Array:
             whole = _on_leaves(run.tree, run.sites, own.astype(jnp.int32).at[-1].set(last))
             return amplitude.log_prob(run.tree, run.top, whole)
 
         endings = jnp.arange(log_probs.shape[1], dtype=jnp.int32)
-        exact = jax.vmap(jax.vmap(weigh, in_axes=(None, 0)), in_axes=(0, None))(values, endings)
+        distinct = values.at[jnp.where(leads, groups, len(groups))].set(values, mode="drop")
+        each = functools.partial(jax.vmap(weigh, in_axes=(0, None)), endings)
+        exact = take(map_live(each, log_probs, leads.sum(dtype=jnp.int32), distinct), groups)
         floor = log_probs.max(axis=1, keepdims=True) + safe_log(self.fine_cutoff)
         return jnp.where(exact < floor, -jnp.inf, exact)
 
