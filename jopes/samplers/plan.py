@@ -1,5 +1,7 @@
 """On the host: how many numbers a round draws, and which of its tiles takes each."""
 
+import math
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -10,6 +12,8 @@ from jopes.samplers.walk import IDLE
 _LEAST_TILES, _MOST_TILES = 4, 32
 # Below this much work on the network, a round costs the same however little it draws.
 _CHEAP_ENTRIES, _LEAST_DRAWS = 2**17, 32
+# A tile of fewer steps is done before another thread has woken up.
+_THREAD_STEPS = 8192
 
 
 def round_size(
@@ -17,11 +21,12 @@ def round_size(
 ) -> int:
     """Early rounds are small, since most of a large one would land on the same peaks."""
     least = min(max(_CHEAP_ENTRIES // distribution._lane_entries, _LEAST_DRAWS), lanes)
-    most = lanes * devices.count
-    if devices.mesh is None:
-        tiles = min(max(2 * (outcomes // (16 * lanes)), _LEAST_TILES), _MOST_TILES)
-        most = lanes * tiles * 31 // 32  # tiles end where blocks do, so they are not quite full
-    return int(max(min(2 * outcomes, useful, most), least))
+    wanted = max(min(2 * outcomes, useful), least)
+    if devices.mesh is not None or not outcomes or lanes * distribution.num_sites < _THREAD_STEPS:
+        return int(min(wanted, lanes * devices.count))
+    # Tiles come in full pairs, less a little since they end where blocks do.
+    tiles = min(max(2 * (outcomes // (16 * lanes)), _LEAST_TILES), _MOST_TILES)
+    return min(math.ceil(wanted / (2 * least)) * 2 * least, tiles * lanes) * 31 // 32
 
 
 def plan(

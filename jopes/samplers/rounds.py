@@ -22,7 +22,7 @@ from jopes.samplers.table import Table
 from jopes.samplers.threads import side_by_side
 from jopes.samplers.walk import IDLE, Paths, Prefixes, walk
 
-_SMALL_BATCH = 248
+_SMALL_BATCH = 376
 _FIRST_CAPACITY = 65536
 # A table grows fourfold up to this size, to compile few sizes, and then twofold, to save memory.
 _MODEST_BYTES = 2**28
