@@ -41,7 +41,9 @@ def run(quick: bool) -> dict[str, Any]:
             for g in (fields if quick else (0.5, 1, 1.5))
         },
         "coverage": [costs.coverage(ising.tree(small, g, _BOND), epsilons, quick) for g in fields],
-        "thermal": {f"g = {g}, T = {t}": _thermal(small, g, t, counts) for g, t in baths},
+        "thermal": {
+            f"g = {g}, T = {t}": _thermal(small, g, t, counts[1:3] or counts) for g, t in baths
+        },
     }
 
 
