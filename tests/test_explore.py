@@ -78,7 +78,10 @@ def test_each_distinct_prefix_is_contracted_once():
     assert result.history.contractions[0] == 1 + prefixes
 
 
-def test_ctrl_c_hands_back_the_finished_rounds(monkeypatch):
+def test_ctrl_c_hands_back_the_finished_rounds(monkeypatch, request):
+    # A shell starts its background jobs with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     run = Rounds.run
 
     def interrupted(*arguments):
