@@ -1,4 +1,4 @@
-"""The matrix product state that Qiskit Aer saves."""
+"""The states that Qiskit Aer saves."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
+from jopes.io.network import class_names
+from jopes.states.base import State
 from jopes.states.chain import MPS
+from jopes.states.dense import Dense
 
 
 def is_saved(obj: Any) -> bool:
@@ -33,12 +36,29 @@ def tensors(saved: Any) -> list[Inexact[np.ndarray, "left 2 right"]]:
     return arrays
 
 
-def from_data(data: Mapping[str, Any]) -> MPS:
-    """The one state among the data of a run, whatever its label."""
-    found = [label for label, value in data.items() if is_saved(value)]
-    if len(found) != 1:
+def dense(state: Any) -> Dense:
+    """Qiskit's `Statevector` or `DensityMatrix`, whose qubit 0 is the least significant."""
+    return Dense(state.reverse_qargs().data, state.dims())
+
+
+def is_dense(obj: Any) -> bool:
+    return bool(class_names(obj, "qiskit") & {"Statevector", "DensityMatrix"})
+
+
+def holds_state(data: Mapping[str, Any]) -> bool:
+    """Whether the data of a run hold an MPS, a state vector or a density matrix."""
+    return any(is_saved(value) or is_dense(value) for value in data.values())
+
+
+def from_data(data: Mapping[str, Any]) -> State:
+    """The one state among the data of a run, whatever its label. An MPS goes before the rest."""
+    labels = [label for label, value in data.items() if is_saved(value)]
+    labels = labels or [label for label, value in data.items() if is_dense(value)]
+    if len(labels) != 1:
         raise ValueError(
-            f"the data hold {len(found)} matrix product states, under the labels {list(data)}; "
-            "call circuit.save_matrix_product_state() once, or pass the state that you want"
+            f"the data hold {len(labels)} states, under the labels {list(data)}; call "
+            "circuit.save_matrix_product_state() or save_statevector() once, or pass the state "
+            "that you want"
         )
-    return MPS(tensors(data[found[0]]))
+    found = data[labels[0]]
+    return dense(found) if is_dense(found) else MPS(tensors(found))
