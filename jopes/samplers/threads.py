@@ -2,12 +2,13 @@
 
 import collections
 import functools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+
+from jopes._machine import cores
 
 T = TypeVar("T")
 
@@ -15,8 +16,7 @@ _MAX_THREADS = 32
 
 
 def _count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MAX_THREADS)
+    return min(cores(), _MAX_THREADS)
 
 
 @functools.cache
