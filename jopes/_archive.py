@@ -3,21 +3,18 @@
 import contextlib
 import json
 import math
-import os
-import secrets
-import shutil
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Shaped
 
 from jopes._checks import check_fits
+from jopes._writing import PathLike, as_path, check_writable, replacing
 
-PathLike = str | os.PathLike[str]
+__all__ = ["PathLike", "as_path", "check_writable", "kind_of", "read", "read_array", "write"]
 
 VERSION = 1
 HEADER = "header.json"
@@ -28,69 +25,6 @@ class Archive(NamedTuple):
     kind: str
     meta: dict[str, Any]
     arrays: dict[str, Shaped[np.ndarray, "..."]]
-
-
-def as_path(path: PathLike) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a file name, got {type(path).__name__}")
-    return Path(path).expanduser()
-
-
-def _is_stream(path: Path) -> bool:
-    """A pipe or a device, which a rename would destroy."""
-    return path.exists() and not path.is_file()
-
-
-def _spare_name(target: Path) -> Path:
-    return target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
-
-
-def check_writable(path: PathLike) -> None:
-    """Fail now, rather than after a long run, if `path` cannot be written."""
-    given = as_path(path)
-    if given.is_dir():
-        raise IsADirectoryError(f"cannot write {given}: it is a folder")
-    if _is_stream(given):
-        return
-    target = given.resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {given}: there is no folder {given.parent}")
-    if target.exists() and not os.access(target, os.W_OK):
-        raise PermissionError(f"cannot write {given}: it is read-only")
-    spare = _spare_name(target)
-    try:
-        spare.touch(exist_ok=False)
-    except OSError as error:
-        raise type(error)(f"cannot write {given}: {error.strerror}") from None
-    spare.unlink()
-
-
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once all of it is on the disk."""
-    check_writable(path)
-    if _is_stream(as_path(path)):
-        with open(as_path(path), "wb") as file:
-            yield file
-        return
-    target = as_path(path).resolve()
-    spare = _spare_name(target)
-    try:
-        with open(spare, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, spare)
-        os.replace(spare, target)
-    finally:
-        spare.unlink(missing_ok=True)
-    with contextlib.suppress(OSError):  # not every system can sync a folder
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
 
 def write(
@@ -156,18 +90,34 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
     return header
 
 
-def read(path: PathLike) -> Archive:
+@contextlib.contextmanager
+def _opened(path: PathLike) -> Iterator[zipfile.ZipFile]:
     with open(as_path(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                header = _read_header(archive)
-                members = {name: archive.getinfo(f"{name}.npy") for name in header["arrays"]}
-                check_fits("its arrays", sum(info.file_size for info in members.values()))
-                arrays = {}
-                for name, info in members.items():
-                    with archive.open(info) as member:
-                        arrays[name] = read_array(member, info.file_size, f"array {name!r}")
+                yield archive
         # RuntimeError is zipfile's word for a flag or a compression method that it does not know.
         except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError) as error:
             raise ValueError(f"the archive is cut off or damaged ({error})") from None
+
+
+def read(path: PathLike, only: Sequence[str] | None = None) -> Archive:
+    """The archive at `path`, with all of its arrays or `only` some."""
+    with _opened(path) as archive:
+        header = _read_header(archive)
+        names = header["arrays"] if only is None else only
+        members = {name: archive.getinfo(f"{name}.npy") for name in names}
+        check_fits("its arrays", sum(info.file_size for info in members.values()))
+        arrays = {}
+        for name, info in members.items():
+            with archive.open(info) as member:
+                arrays[name] = read_array(member, info.file_size, f"array {name!r}")
     return Archive(header["kind"], header["meta"], arrays)
+
+
+def kind_of(path: PathLike) -> str | None:
+    """What the file holds, or None if it is no archive that this jopes can read."""
+    try:
+        return read(path, only=()).kind
+    except ValueError:
+        return None

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jopes import plot
-from jopes._archive import as_path, check_writable, replacing
+from jopes._writing import as_path, check_writable, replacing
 from jopes.cli.arguments import UsageError
 from jopes.io.extras import require
 from jopes.io.files import save

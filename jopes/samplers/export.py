@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Integer, Shaped
 
-from jopes._archive import PathLike, replacing
+from jopes._writing import PathLike, replacing
 
 Outcomes = Integer[np.ndarray | Array, "count sites"]
 LogProbs = Float[np.ndarray | Array, " count"]
