@@ -1,24 +1,11 @@
 """Sample tensor network states in JAX without repeating an outcome."""
 
-from jopes import examples, plot
-from jopes.distributions.log_prob import log_prob
-from jopes.distributions.measure import measure, pauli
-from jopes.estimators.entropy import entropy, magic
-from jopes.estimators.expectation import expectation
-from jopes.io.convert import as_state
-from jopes.io.files import load, save
-from jopes.samplers.counts import counts
-from jopes.samplers.explore import explore
-from jopes.samplers.explorer import Explorer
-from jopes.samplers.search import above, top_k
-from jopes.samplers.shots import locate, sample
-from jopes.samplers.status import Status
-from jopes.states.chain import LPTN, MPS
-from jopes.states.dense import Dense
-from jopes.states.tree import TTN, TTO
+import importlib as _importlib
+import typing as _typing
 
 __version__ = "0.1.0"
 
+# ruff: noqa: F405
 __all__ = [
     "LPTN",
     "MPS",
@@ -45,3 +32,22 @@ __all__ = [
     "save",
     "top_k",
 ]
+
+_SUBPACKAGES = ("distributions", "estimators", "io", "samplers", "states")
+
+# Importing JAX takes a second or more, so it waits for the first use of a name. The command line
+# needs that time to answer --help, and to get ready for Ctrl-C.
+if _typing.TYPE_CHECKING:
+    from jopes._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__ and name not in _SUBPACKAGES:
+            raise AttributeError(f"module 'jopes' has no attribute {name!r}")
+        api = _importlib.import_module("jopes._api")
+        for public in __all__:
+            globals().setdefault(public, getattr(api, public))
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -17,4 +17,4 @@ _CHECKED = [
     "jopes.samplers.walk",
 ]
 with install_import_hook(_CHECKED, "beartype.beartype"):
-    import jopes  # noqa: F401
+    import jopes._api  # noqa: F401  (a bare `import jopes` imports none of them yet)
