@@ -1,0 +1,133 @@
+"""What a release promises, read off whichever jopes is imported.
+
+`python -m tests.released FOLDER` records it. The record of c1cc4ad is in `data/released`, and never
+changes; a later release gets a folder of its own.
+"""
+
+import argparse
+import inspect
+import json
+import sys
+from pathlib import Path
+from unittest import mock
+
+import jax
+import numpy as np
+
+import jopes
+from tests import reference
+
+KINDS = ["mps", "lptn", "ttn", "tto", "vector", "matrix"]
+EFFECTS = np.array([np.diag([0.9, 0.2]), np.diag([0.1, 0.8])])
+# Each saved exploration: its state, the arguments of `measure` (None for `pauli`) and its cutoff.
+RUNS = {
+    **{kind: (kind, {}, None) for kind in KINDS},
+    "measured": ("mps", {"sites": [4, 1, 0, 3], "basis": "XZYYX", "given": {2: 1}}, None),
+    "povm": ("lptn", {"povm": {0: EFFECTS}}, None),
+    "pauli": ("single", None, None),
+    "cut": ("mps", {}, 0.1),
+}
+
+
+def distribution(state, options):
+    return jopes.pauli(state) if options is None else jopes.measure(state, **options)
+
+
+def results(state):
+    key = jax.random.key(0)
+    explored = jopes.explore(state, key)
+    return {
+        "measure": jopes.measure(state),
+        "sample": jopes.sample(state, key, 3),
+        "locate": jopes.locate(state, [0.5]),
+        "explore": explored,
+        "history": explored.history,
+        "resample": explored.sample(key, 3),
+        "counts": jopes.counts(state, key, 3),
+        "top_k": jopes.top_k(state, 2),
+        "above": jopes.above(state, 0.1),
+        "carry": jopes.Explorer(8, 2).init(state, key),
+        "estimate": jopes.expectation(state, jax.numpy.sum, key, budget=3, method="plain"),
+    }
+
+
+def parameters(function):
+    listed = inspect.signature(function).parameters.values()
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in listed
+        if p.name not in ("self", "cls")
+    ]
+
+
+def members(owner):
+    """The public attributes of a module, class or object: parameters, or None for a value."""
+    names = getattr(owner, "__all__", None) or [n for n in dir(owner) if not n.startswith("_")]
+    kind = owner if inspect.ismodule(owner) or inspect.isclass(owner) else type(owner)
+    found = {name: getattr(kind, name, None) for name in names}
+    written_here = {
+        name: x
+        for name, x in found.items()
+        if callable(x) and x is not jopes.Status and "jopes" in getattr(x, "__module__", "")
+    }
+    return {name: parameters(found[name]) if name in written_here else None for name in names}
+
+
+def leaves(tree):
+    return [[str(np.asarray(leaf).dtype), list(np.shape(leaf))] for leaf in jax.tree.leaves(tree)]
+
+
+def flags():
+    """For each command and flag: how many values it takes, and its default."""
+    from jopes.cli.arguments import parse
+
+    kind = argparse.ArgumentParser
+    with mock.patch.object(kind, "parse_args", autospec=True, side_effect=kind.parse_args) as spy:
+        parse(["demo"])
+    root = spy.call_args.args[0]
+    (commands,) = [a.choices for a in root._actions if isinstance(a, argparse._SubParsersAction)]
+    return {
+        command: {
+            flag: [action.nargs, repr(action.default)]
+            for action in parser._actions
+            for flag in action.option_strings
+        }
+        for command, parser in {"": root, **commands}.items()
+    }
+
+
+def surface(states):
+    answers = results(states["vector"])
+    owners = {"jopes": jopes, "examples": jopes.examples, "plot": jopes.plot}
+    owners |= {"Explorer": jopes.Explorer(), **{kind: states[kind] for kind in KINDS}, **answers}
+    trees = {kind: states[kind] for kind in KINDS}
+    trees |= {name: answers[name] for name in ("sample", "locate", "resample", "estimate", "top_k")}
+    trees |= {name: distribution(states[kind], how) for name, (kind, how, _) in RUNS.items()}
+    return {
+        "members": {name: members(owner) for name, owner in owners.items()},
+        "statuses": {status.name: [status.value, status.code] for status in jopes.Status},
+        "leaves": {name: leaves(tree) for name, tree in trees.items()},
+        "flags": flags(),
+    }
+
+
+def record(folder):
+    rng = np.random.default_rng(0)
+    states = {kind: reference.random_network(kind, rng, complex)[0] for kind in KINDS}
+    states["matrix"] = reference.random_network("matrix", rng, float, (2, 3, 2))[0]
+    states["single"] = reference.random_network("mps", rng, np.complex64, (2,) * 3)[0]
+    for kind, state in states.items():
+        jopes.save(folder / f"{kind}.npz", state)
+    for name, (kind, options, cutoff) in RUNS.items():
+        measured, path = distribution(states[kind], options), folder / f"run_{name}.npz"
+        jopes.explore(measured, jax.random.key(1), max_outcomes=7, cutoff=cutoff, checkpoint=path)
+    lines = [
+        f'"{part}": {{\n' + ",\n".join(f'"{k}": {json.dumps(v)}' for k, v in own.items()) + "\n}"
+        for part, own in surface(states).items()
+    ]
+    (folder / "surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    record(Path(sys.argv[1]))
