@@ -143,7 +143,8 @@ BAD_FILES = {
     "objects.npz": (archive(OBJECTS), "pickled"),
     "objects.npy": (OBJECTS, "pickled"),
     "pickle.npz": (pickle.dumps([1]), "pickle.*as_state"),
-    "numpy.npz": (written(np.savez, np.ones(2)), "jopes.save did not write"),
+    "numpy.npz": (written(np.savez, np.array([{}, {}])), "pickled"),
+    "shots.npy": (written(np.save, np.eye(5, 3, dtype=int)), "list of shots"),
     "columns.npy": (written(np.save, np.ones((4, 2))), "ambiguous"),
     "words.npy": (written(np.save, np.array(["a", "b"])), "not numbers"),
     "text.h5": (b"0.6\n0.8\n", "not HDF5"),
@@ -204,3 +205,55 @@ def test_as_state_names_what_it_takes():
     assert jopes.as_state(state) is state
     with pytest.raises(TypeError, match="jopes.MPS.*jopes.load"):
         jopes.as_state("state.npz")
+
+
+@pytest.mark.parametrize(
+    "items",
+    [[0.6, 0.8], (1, 0, 0, 1j), [np.float32(0.5), jax.numpy.array(2.0)], [[0.7, 0.1], [0.1, 0.3]]],
+)
+def test_as_state_takes_lists_of_numbers(items):
+    np.testing.assert_array_equal(jopes.as_state(items).to_dense(), np.array(items))
+
+
+def test_a_list_has_no_precision_to_lose():
+    with jax.enable_x64(False):
+        assert jopes.as_state([0.6, 0.8]).dtype == np.float32
+
+
+@pytest.mark.parametrize("items", [[np.ones((2, 2))] * 2, [np.ones(2)] * 2, ["0.6", "0.8"]])
+def test_other_lists_are_not_stacked_into_an_array(items):
+    with pytest.raises(TypeError, match="jopes.MPS"):
+        jopes.as_state(items)
+
+
+@pytest.mark.parametrize("pack", [list, jax.numpy.array])
+def test_as_state_takes_traced_numbers(pack):
+    slope = jax.grad(lambda x: jopes.as_state(pack([x * x, 1.0])).to_dense()[0])
+    assert slope(3.0) == 6
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        ([0.1, 0.2, 0.3, 0.4], "probabilities"),
+        (np.float32([0.1, 0.2, 0.3, 0.4]), "probabilities"),
+        ([0.17, 0.17, 0.17, 0.5], "probabilities"),
+        (np.arange(8).reshape(2, 2, 2) / 28, "probabilities"),
+        ([100, 0, 3, 897], "counts of 1000 shots"),
+        ([500, 524], "counts of 1024 shots"),
+    ],
+)
+def test_arrays_that_look_like_no_amplitudes_warn_unless_complex(tmp_path, values, words):
+    np.save(tmp_path / "a.npy", values)
+    with pytest.warns(UserWarning, match=f"{words}.*make the array complex"):
+        jopes.load(tmp_path / "a.npy")
+    np.save(tmp_path / "a.npy", np.array(values, complex))
+    np.testing.assert_array_equal(jopes.load(tmp_path / "a.npy").to_dense(), np.ravel(values))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [[1, 0], [3, 4], [0.5, 0.5], [0.9999, 0.01], [1, 1e-9], range(16), [0.6, -0.1, 0.5, 0]],
+)
+def test_true_amplitudes_raise_no_doubt(values):
+    np.testing.assert_array_equal(jopes.as_state(np.array(values)).to_dense(), values)

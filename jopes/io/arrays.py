@@ -1,17 +1,49 @@
 """Plain arrays as states."""
 
 import math
+import numbers
 from collections.abc import Sequence
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Array, Shaped
 
+from jopes._checks import is_traced
+from jopes.io import lookalikes
+from jopes.states.base import warn
 from jopes.states.dense import Dense
 
 Dims = int | Sequence[int] | None
+Numbers = Shaped[np.ndarray | Array, "..."]
 
 
-def convert(array: Shaped[np.ndarray, "..."], dims: Dims = None) -> Dense:
+def _is_number(item: Any) -> bool:
+    return isinstance(item, numbers.Number) or getattr(item, "shape", None) == ()
+
+
+def _is_row(obj: Any) -> bool:
+    return isinstance(obj, list | tuple) and all(map(_is_number, obj))
+
+
+def is_list_of_numbers(obj: Any) -> bool:
+    """Whether `obj` is a vector or a matrix typed out. A list of arrays is more likely a chain."""
+    return _is_row(obj) or (isinstance(obj, list | tuple) and all(map(_is_row, obj)))
+
+
+def from_list(items: Sequence[Any]) -> Numbers:
+    """The array, in JAX's precision, since a list has none of its own."""
+    if not _is_row(items) and len(set(map(len, items))) > 1:
+        raise ValueError("the rows of the list differ in length, so it is no density matrix")
+    if is_traced(items):
+        return jnp.asarray(items)
+    array = np.array(items, complex if np.iscomplexobj(items) else float)
+    with np.errstate(over="ignore"):  # the state reports the infinity
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def as_dense(array: Numbers, dims: Dims) -> Dense:
     """A vector of qubits, a square density matrix, or a tensor with one axis for each site."""
     if array.dtype.kind not in "biufc":
         raise ValueError(f"the array holds {array.dtype}, not numbers")
@@ -24,9 +56,12 @@ def convert(array: Shaped[np.ndarray, "..."], dims: Dims = None) -> Dense:
     if len(axes) > 2:
         return Dense(array.ravel(), array.shape)
     if len(axes) == 2 and not square:
+        shots = isinstance(array, np.ndarray) and np.isin(array, (0, 1)).all()
         raise ValueError(
-            f"an array of shape {array.shape} is ambiguous: pass a vector (complex, if these are "
-            "real and imaginary parts) or a square density matrix, or give dims"
+            f"an array of shape {array.shape} is ambiguous"
+            f"{', and looks like a list of shots, which is no state' if shots else ''}: pass a "
+            "vector (complex, if these are real and imaginary parts) or a square density matrix, "
+            "or give dims"
         )
     if not math.log2(axes[0]).is_integer():
         raise ValueError(
@@ -34,3 +69,12 @@ def convert(array: Shaped[np.ndarray, "..."], dims: Dims = None) -> Dense:
             "or spare, or the sites are not qubits and need dims (--dims)"
         )
     return Dense(array if square else array.ravel())
+
+
+def convert(array: Numbers, dims: Dims = None) -> Dense:
+    """As `as_dense`, with a warning if the numbers look like something other than amplitudes."""
+    state = as_dense(array, dims)
+    known = isinstance(array, np.ndarray) and not state.mixed
+    if known and (doubt := lookalikes.doubt(np.ravel(array), labelled=False)):
+        warn(f"{doubt}; if they are amplitudes, make the array complex or use jopes.Dense(array)")
+    return state

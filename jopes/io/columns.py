@@ -325,6 +325,6 @@ def read(text: str, dims: arrays.Dims) -> Dense:
         vector = vector.real
     _warn_of_probabilities(vector)
     try:
-        return arrays.convert(vector, dims)
+        return arrays.as_dense(vector, dims)
     except ValueError as error:
         raise ValueError(f"in lines {rows[0].line} to {rows[-1].line}, {error}") from None

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jopes._checks import check_count
+from jopes._checks import check_count, is_traced
 from jopes.io import aer, arrays, circuits, qtealeaves, quimb, tenpy
 from jopes.io.network import class_names, limit_bond
 from jopes.states.base import State
@@ -17,7 +17,7 @@ def _convert(obj: Any, max_bond: int | None) -> State:
     if isinstance(obj, State):
         return obj
     if isinstance(obj, np.ndarray | jax.Array):
-        return arrays.convert(np.asarray(obj))
+        return arrays.convert(obj if is_traced(obj) else np.asarray(obj))
     if class_names(obj, "qiskit"):
         return circuits.convert(obj, max_bond)
     for package, module in (("quimb", quimb), ("tenpy", tenpy), ("qtealeaves", qtealeaves)):
@@ -25,14 +25,16 @@ def _convert(obj: Any, max_bond: int | None) -> State:
             return module.convert(obj)
     if aer.is_saved(obj):
         return MPS(aer.tensors(obj))
-    if isinstance(obj, Mapping) and any(map(aer.is_saved, obj.values())):
+    if isinstance(obj, Mapping) and aer.holds_state(obj):
         return aer.from_data(obj)
     if isinstance(obj, list) and obj and all(map(aer.is_saved, obj)):
         raise ValueError(f"this is a list of Aer's states for {len(obj)} shots; pass one of them")
+    if arrays.is_list_of_numbers(obj):
+        return arrays.convert(arrays.from_list(obj))
     raise TypeError(
         f"cannot make a state of a {type(obj).__name__}: as_state takes the states of quimb, "
-        "TeNPy, qtealeaves and Aer, Qiskit circuits and arrays; for a list of tensors use "
-        "jopes.MPS, and for a file jopes.load"
+        "TeNPy, qtealeaves and Aer, Qiskit circuits, arrays and lists of numbers; for a list of "
+        "tensors use jopes.MPS, and for a file jopes.load"
     )
 
 

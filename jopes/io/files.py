@@ -1,61 +1,34 @@
 """`load` and `save`: which reader or writer a file needs."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 from jopes._archive import PathLike, as_path, read_array
-from jopes._checks import check_count, check_fits
+from jopes._checks import check_count
 from jopes.io import (
     arrays,
     circuits,
     columns,
     hdf5,
     itensor,
+    matlab,
     native,
+    npz,
     qasm,
+    qpy,
     qtealeaves,
     tenpy,
-    text,
+    variables,
 )
 from jopes.io.convert import as_state
 from jopes.io.network import limit_bond
+from jopes.io.source import Source, opened
 from jopes.samplers.exploration import Exploration
 from jopes.states.base import State
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_BINARY_SUFFIXES = {
-    ".npz": "a zip archive",
-    ".npy": "a NumPy array",
-    ".h5": "HDF5",
-    ".hdf5": "HDF5",
-}
-# Parsing makes a Python object of every line and cell.
-_MEMORY_PER_TEXT_BYTE = 50
-
-
-def _format(head: bytes, suffix: str) -> str:
-    """Told by the first bytes, since a name can be anything."""
-    if not head:
-        raise ValueError("the file is empty")
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        if suffix in (".xlsx", ".ods"):
-            raise ValueError("this is a spreadsheet; save its amplitudes as CSV")
-        return "archive"
-    if head.startswith(b"\x93NUMPY"):
-        return "npy"
-    if head.startswith(_HDF5) or head.startswith(_HDF5, 512):
-        return "hdf5"
-    if re.match(rb"\x80[\x02-\x05]", head) or suffix.startswith((".pkl", ".pickle")):
-        raise ValueError(
-            "this is a pickle, which can run code and is never opened; if you trust it, load it "
-            'with the library that wrote it, then call jopes.save("state.npz", jopes.as_state(obj))'
-        )
-    if head.startswith((b"\x1f\x8b", b"\xfd7zXZ", b"BZh", b"\x28\xb5\x2f\xfd")):
-        raise ValueError("the file is compressed; unpack it first")
-    if suffix in _BINARY_SUFFIXES:
-        raise ValueError(f"despite its name the file is not {_BINARY_SUFFIXES[suffix]}")
-    return "text"
+_VARIABLE_READERS = {"npz": npz.read, "mat": matlab.read, "mat-hdf5": matlab.read_hdf5}
+# An object whose first key is a word. One with bitstrings for keys is a table of amplitudes.
+_JSON = re.compile(r'[\s\[]*\{\s*"(?![|\d])')
 
 
 def _refuse(option: str, value: Any, formats: str) -> None:
@@ -63,31 +36,50 @@ def _refuse(option: str, value: Any, formats: str) -> None:
         raise ValueError(f"{option} applies only to {formats}")
 
 
-def _read(path: Path, dims: arrays.Dims, group: str | None, max_bond: int | None) -> Any:
-    size, suffix = path.stat().st_size, path.suffix.lower()
-    with open(path, "rb") as file:
-        kind = _format(file.read(520), suffix)
-        if kind != "hdf5":
-            _refuse("group", group, "HDF5 files")
-        file.seek(0)
-        if kind == "npy":
-            return arrays.convert(read_array(file, size, "the array"), dims)
-        if kind == "text":
-            check_fits("reading so much text", _MEMORY_PER_TEXT_BYTE * size)
-            content = text.decode(file.read())
-            kind = ".qasm" if qasm.detect(content) else qtealeaves.detect(content) or suffix
-            if kind not in (".qasm", *qtealeaves.SUFFIXES):
-                if re.match(r'\s*\{\s*"', content):
-                    raise ValueError("this is JSON, which jopes writes for results but never reads")
-                return columns.read(content, dims)
-    _refuse("dims", dims, ".npy files and columns of amplitudes; this file has its own")
-    if kind == "archive":
-        return native.read(path)
-    if kind == "hdf5":
-        with hdf5.open_state(path, group) as (library, found):
-            return tenpy.read(found) if library == "tenpy" else itensor.read(found)
+def _identify(source: Source) -> tuple[str, str]:
+    """The format, with text and archives told apart further, and the text if there is any."""
+    if source.format == "archive":
+        return "npz" if npz.is_foreign(source.path) else "native", ""
+    if source.format != "text":
+        return source.format, ""
+    content = source.text()
+    if qasm.detect(content):
+        return ".qasm", content
+    suffix = qtealeaves.detect(content) or source.suffix
+    if suffix in (".qasm", *qtealeaves.SUFFIXES):
+        return suffix, content
+    if _JSON.match(content):
+        raise ValueError("this is JSON, which jopes writes for results but never reads")
+    return "columns", content
+
+
+def _circuit(source: Source, kind: str, content: str) -> Any:
     if kind == ".qasm":
-        return circuits.simulate(qasm.parse(content, path.parent), max_bond)
+        return qasm.parse(content, source.folder)
+    with open(source.path, "rb") as file:
+        return qpy.read(file)
+
+
+def _read(source: Source, dims: arrays.Dims, group: str | None, max_bond: int | None) -> Any:
+    kind, content = _identify(source)
+    if kind in _VARIABLE_READERS:
+        with _VARIABLE_READERS[kind](source.path) as found:
+            return variables.convert(found, dims, group)
+    if kind != "hdf5":
+        _refuse("group", group, "HDF5 files, .mat files and NumPy's .npz")
+    if kind == "npy":
+        with open(source.path, "rb") as file:
+            return arrays.convert(read_array(file, source.path.stat().st_size, "the array"), dims)
+    if kind == "columns":
+        return columns.read(content, dims)
+    _refuse("dims", dims, "arrays and columns of amplitudes; this file has its own")
+    if kind == "native":
+        return native.read(source.path)
+    if kind == "hdf5":
+        with hdf5.open_state(source.path, group) as (library, saved):
+            return tenpy.read(saved) if library == "tenpy" else itensor.read(saved)
+    if kind in (".qasm", "qpy"):
+        return circuits.simulate(_circuit(source, kind, content), max_bond)
     return qtealeaves.read(content, kind)
 
 
@@ -98,28 +90,30 @@ def load(
     group: str | None = None,
     max_bond: int | None = None,
 ) -> Any:
-    """The state or exploration in a file. Nothing is ever unpickled.
+    """The state or exploration in a file or a pipe; `"-"` is standard input.
 
-    Reads what `save` wrote, ITensor's and TeNPy's HDF5, qtealeaves' text files, OpenQASM, `.npy`,
-    and text columns of amplitudes.
+    Reads what `save` wrote, ITensor's and TeNPy's HDF5, qtealeaves' text files, OpenQASM, QPY,
+    `.npy`, `.npz`, `.mat`, and amplitudes in text. Nothing is ever unpickled.
 
     `dims` gives the site dimensions of amplitudes that are not of qubits. `group` picks one of
-    several states in an HDF5 file. `max_bond` is as for `as_state`.
+    several states in an HDF5, `.npz` or `.mat` file. `max_bond` is as for `as_state`.
     """
-    source = as_path(path)
     limit = None if max_bond is None else check_count("max_bond", max_bond)
-    if source.is_dir():
-        raise IsADirectoryError(f"{source} is a folder, not a file")
-    if source.exists() and not source.is_file():
-        raise ValueError(f"{source} is a pipe or a device; save its content to a file first")
-    try:
+    with opened(path) as source:
         loaded = _read(source, dims, group, limit)
         if isinstance(loaded, State):
             return limit_bond(loaded, limit)
         _refuse("max_bond", limit, "states")
-    except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None
-    return loaded
+        return loaded
+
+
+def load_circuit(path: PathLike) -> Any:
+    """The Qiskit circuit in an OpenQASM or QPY file, with its measurements."""
+    with opened(path) as source:
+        kind, content = _identify(source)
+        if kind not in (".qasm", "qpy"):
+            raise ValueError("this is not a circuit in OpenQASM or QPY, so it has no measurements")
+        return _circuit(source, kind, content)
 
 
 def save(path: PathLike, obj: Any) -> None:

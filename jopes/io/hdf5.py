@@ -1,6 +1,7 @@
 """What the readers of HDF5 files share: finding the state, and reading within the memory."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -66,23 +67,46 @@ def _networks(h5py: Any, top: Any) -> dict[str, str]:
     return found
 
 
+def _why_not_opened(error: OSError) -> str:
+    if isinstance(error, BlockingIOError) or re.search("unable to lock|already open", str(error)):
+        return "is in use; close it in the program that writes it, or read a copy"
+    return "is cut off" if "truncated" in str(error) else "cannot be opened"
+
+
+@contextlib.contextmanager
+def open_file(path: Path) -> Iterator[Any]:
+    """The file. What goes wrong in reading it becomes a `ValueError` that tells the cause."""
+    h5py = require("h5py", "reading HDF5")
+    try:
+        file = h5py.File(path, "r")
+    except OSError as error:
+        raise ValueError(f"the HDF5 file {_why_not_opened(error)} ({error})") from None
+    try:
+        with file:
+            yield file
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"h5py cannot read a part of the HDF5 file ({error})") from None
+    except (LookupError, AttributeError, TypeError) as error:
+        raise ValueError(
+            f"the HDF5 file opens, but jopes does not know its layout ({error}); load it with the "
+            "library that wrote it, and pass the state or its tensors"
+        ) from None
+
+
 @contextlib.contextmanager
 def open_state(path: Path, name: str | None) -> Iterator[tuple[str, Any]]:
     """The library that wrote the file's one state, or the one under `name`, and its group."""
     h5py = require("h5py", "reading HDF5")
-    try:
-        with h5py.File(path, "r") as file:
-            if name is not None and not isinstance(file.get(name), h5py.Group):
-                raise ValueError(f"there is no group {name!r}; the top ones are {list(file)}")
-            found = _networks(h5py, file[name or "/"])
-            states = [key for key, kind in found.items() if kind != "operator"]
-            if len(states) > 1:
-                raise ValueError(
-                    f"there are {len(states)} states ({', '.join(states[:8])}); choose one with "
-                    "group= or --group"
-                )
-            if not states:
-                raise ValueError(OPERATOR if found else "there is no MPS of ITensor or TeNPy in it")
-            yield found[states[0]], file[states[0]]
-    except (OSError, LookupError, AttributeError, TypeError, RuntimeError) as error:
-        raise ValueError(f"the HDF5 file is cut off, damaged or in use ({error})") from None
+    with open_file(path) as file:
+        if name is not None and not isinstance(file.get(name), h5py.Group):
+            raise ValueError(f"there is no group {name!r}; the top ones are {list(file)}")
+        found = _networks(h5py, file[name or "/"])
+        states = [key for key, kind in found.items() if kind != "operator"]
+        if len(states) > 1:
+            raise ValueError(
+                f"there are {len(states)} states ({', '.join(states[:8])}); choose one with "
+                "group= or --group"
+            )
+        if not states:
+            raise ValueError(OPERATOR if found else "there is no MPS of ITensor or TeNPy in it")
+        yield found[states[0]], file[states[0]]

@@ -60,10 +60,20 @@ def _identity(index: Any) -> tuple[int, int, str]:
     return _integer(index, "id"), _integer(index, "plev"), hdf5.text(index["tags/tags"])
 
 
+def _saved_tensors(group: Any) -> list[Any]:
+    kind, length = hdf5.text(group.attrs["type"]), _integer(group, "length")
+    tensors = []
+    for number in range(1, length + 1):
+        if (name := f"{kind}[{number}]") not in group:
+            raise ValueError(f"{group.name} is damaged: it has {length} sites, but lacks {name}")
+        tensors.append(group[name])
+    return tensors
+
+
 def read(group: Any) -> MPS:
     if "MPS[0]" in group or "length" not in group:
         raise ValueError(f"{group.name} is an MPS, but not in ITensor's layout")
-    saved = [group[f"MPS[{site + 1}]"] for site in range(_integer(group, "length"))]
+    saved = _saved_tensors(group)
     check_fits("the tensors", 32 * sum(math.prod(_shape(tensor)) for tensor in saved))
     tensors = [Labelled(_array(t), tuple(map(_identity, _indices(t)))) for t in saved]
     uses = collections.Counter(leg for tensor in tensors for leg in tensor.legs)

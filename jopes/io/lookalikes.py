@@ -1,0 +1,46 @@
+"""Numbers that are read as amplitudes, but look like probabilities or counts.
+
+Values alone prove nothing, as a state may have any norm. So these only ever lead to a warning.
+"""
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+# How far from 1 the sum of probabilities may be: in single precision, and rounded by hand.
+_LEAST_SLACK, _MOST_SLACK = 1e-5, 0.03
+# Amplitudes that people type as whole numbers are smaller than these counts.
+_LEAST_TOP_COUNT, _LEAST_SHOTS = 10, 50
+
+
+def _are_probabilities(values: Float[np.ndarray, " size"]) -> bool:
+    largest = values.max()
+    # If all that are not zero are equal, both readings give the same distribution.
+    if largest >= 1 or values[values > 0].min() == largest:
+        return False
+    decimals = next((k for k in range(1, 9) if abs(round(largest, k) - largest) < 1e-12), 9)
+    slack = np.clip(len(values) * 0.5 * 10.0**-decimals, _LEAST_SLACK, _MOST_SLACK)
+    miss_of_sum, miss_of_norm = abs(values.sum() - 1), abs(values @ values - 1)
+    return bool(miss_of_sum <= slack and miss_of_norm > max(4 * miss_of_sum, 1e-6))
+
+
+def _are_counts(values: Float[np.ndarray, " size"], labelled: bool) -> bool:
+    if not _LEAST_TOP_COUNT <= values.max() < 2**40 or (values % 1).any():
+        return False
+    shots = int(values.sum())
+    # Counts mostly come with their outcomes. Without them, only a round total gives them away.
+    is_round = shots % 100 == 0 or (shots > 100 and shots.bit_count() == 1)
+    return shots >= _LEAST_SHOTS and (labelled or is_round)
+
+
+def doubt(values: Shaped[np.ndarray, " size"], labelled: bool) -> str | None:
+    """What `values` look like, if not like amplitudes. `labelled`: each came with its outcome."""
+    if np.iscomplexobj(values) or values.min() < 0 or not values.any():
+        return None
+    reals = values.astype(float)
+    if _are_probabilities(reals):
+        return "the numbers add up to 1 as probabilities do, but are read as amplitudes"
+    if _are_counts(reals, labelled):
+        return (
+            f"the numbers look like counts of {reals.sum():.0f} shots, but are read as amplitudes"
+        )
+    return None

@@ -1,0 +1,65 @@
+"""The archives that `numpy.savez` writes."""
+
+import contextlib
+import functools
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jopes._archive import HEADER, read_array
+from jopes._checks import check_fits
+from jopes.io.variables import Values, Variable
+
+
+def is_foreign(path: Path) -> bool:
+    """Whether the archive opens, and `jopes.save` did not write it."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return HEADER not in archive.namelist()
+    except (zipfile.BadZipFile, OSError, RuntimeError):
+        return False  # jopes' own reader reports the damage
+
+
+def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Values:
+    with archive.open(member) as file:
+        return read_array(file, member.file_size, f"array {member.filename[:-4]!r}")
+
+
+def _may_be_state(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool:
+    formats = np.lib.format
+    with archive.open(member) as file:
+        try:
+            old = formats.read_magic(file) == (1, 0)
+            header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
+            shape, _, dtype = header(file)
+        except Exception:  # reading the array will say what is wrong with its header
+            return True
+    # A tensor of a chain counts even if it has one entry. Objects count so as to be refused.
+    return dtype.kind in "biufcO" and (math.prod(shape) > 1 or len(shape) > 2)
+
+
+@contextlib.contextmanager
+def read(path: Path) -> Iterator[dict[str, Variable]]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+            if others := [m.filename for m in members if not m.filename.endswith(".npy")]:
+                raise ValueError(
+                    f"neither jopes.save nor numpy.savez wrote this archive, which holds "
+                    f"{others[0]!r}; unpack it, or load it with the library that wrote it"
+                )
+            check_fits("its arrays", sum(member.file_size for member in members))
+            yield {
+                member.filename.removesuffix(".npy"): Variable(
+                    functools.partial(_array, archive, member), _may_be_state(archive, member)
+                )
+                for member in members
+            }
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
+        raise ValueError(f"the archive is cut off or damaged ({error})") from None
+    except RuntimeError as error:  # a password, or a compression that zipfile does not know
+        raise ValueError(f"the archive cannot be unpacked ({error})") from None
