@@ -153,24 +153,3 @@ def as_vector(vector: Any, dims: int | Sequence[int]) -> tuple[Tensor, tuple[int
         if not array.any():
             raise ValueError("the state is zero: vector has no entry that is not 0")
     return array.reshape(-1), sizes
-
-
-def probe(tensor: np.ndarray, vectors: Sequence[np.ndarray | None]) -> np.ndarray | None:
-    """Contract all legs but the first with `vectors`, or with generic ones where None.
-
-    A network that is not zero survives this at each tensor, at the cost of one amplitude.
-    Returns None if nothing but round-off is left.
-    """
-    largest = abs(tensor).max()
-    if largest == 0:
-        return None
-    value = tensor.astype(complex) / largest
-    bound = abs(value)
-    for axis, vector in reversed(list(enumerate(vectors))):
-        if vector is None:
-            phases = np.arange(1, value.shape[-1] + 1) ** 2 * math.sqrt(axis + 2)
-            vector = np.exp(1j * phases) * (2 + np.sin(math.e * phases))
-        value, bound = value @ vector, bound @ abs(vector)
-    if (abs(value) <= 4 * np.finfo(float).eps * bound).all():
-        return None
-    return value / abs(value).max()

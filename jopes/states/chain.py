@@ -17,11 +17,11 @@ from jopes.states.base import (
     as_vector,
     check_finite,
     contract,
-    probe,
     to_device,
 )
 from jopes.states.factorise import chain_tensors, factorise
 from jopes.states.packing import pack, unpack
+from jopes.states.vanishing import Node, check_not_zero
 
 
 def _name(site: int) -> str:
@@ -91,11 +91,9 @@ class Chain(State):
         tensors = [np.asarray(tensor) for tensor in self._definition()[0]]
         for site, tensor in enumerate(tensors):
             check_finite(_name(site), tensor)
-        vector = None
-        for site, tensor in reversed(list(enumerate(tensors))):
-            vector = probe(tensor, [*[None] * (tensor.ndim - 2), vector])
-            if vector is None:
-                raise ValueError(f"the state is zero: nothing is left of it at site {site}")
+        open_legs = [None] * (tensors[0].ndim - 2)
+        nodes = [Node(f"site {k}", t, k, [*open_legs, k + 1]) for k, t in enumerate(tensors)]
+        check_not_zero(nodes[::-1])
 
     def _definition(self) -> tuple[list[Tensor], None]:
         return unpack(self._blocks, self._shapes), None

@@ -16,7 +16,6 @@ from jopes.states.base import (
     as_vector,
     check_finite,
     contract,
-    probe,
     to_device,
 )
 from jopes.states.chain import MPS
@@ -24,6 +23,7 @@ from jopes.states.factorise import factorise, tree_tensors
 from jopes.states.flatten import flatten
 from jopes.states.packing import stack, unpack
 from jopes.states.topology import Legs, Topology, analyse
+from jopes.states.vanishing import Node, check_not_zero
 
 
 class Flattened(NamedTuple):
@@ -126,11 +126,9 @@ class Tree(State):
     def validate(self) -> None:
         for index, tensor in enumerate(self._definition()[0]):
             check_finite(f"tensor {index}", tensor)
-        vectors: dict[int | str | None, np.ndarray | None] = {}
-        for index, tensor, up, down in self._upwards():
-            vectors[up] = probe(np.asarray(tensor), [vectors.get(leg) for leg in down])
-            if vectors[up] is None:
-                raise ValueError(f"the state is zero: nothing is left of it at tensor {index}")
+        check_not_zero(
+            [Node(f"tensor {k}", np.asarray(t), up, down) for k, t, up, down in self._upwards()]
+        )
 
     def _upwards(self) -> Iterator[tuple[int, Tensor, int | str | None, list[int | str]]]:
         """Children before parents: index, tensor as (up, *down), and the labels of those legs."""

@@ -1,0 +1,63 @@
+"""Find out whether a network without loops is zero, on the host."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Inexact
+
+# A subtree seen from the bond above it. Its columns span some or all of what the subtree holds.
+Factor = Inexact[np.ndarray, "bond columns"]
+
+
+class Node(NamedTuple):
+    """A tensor with the legs (up, *down), and their labels."""
+
+    name: str
+    tensor: np.ndarray
+    up: Hashable
+    down: Sequence[Hashable]
+
+
+def check_not_zero(nodes: Sequence[Node]) -> None:
+    """Raise a `ValueError` that names where the norm vanishes. Children come before parents."""
+    eps = float(np.finfo(nodes[0].tensor.dtype).eps)
+    rng = np.random.default_rng(0)
+
+    def random_vector(size: int) -> Factor:
+        return rng.standard_normal((size, 1))
+
+    # An overlap with a product state is cheap, and proves a norm if it is clear of round-off.
+    # The lack of one proves nothing, so then the norm itself decides.
+    if _first_lost(nodes, random_vector, math.sqrt(eps)) is None:
+        return
+    if lost := _first_lost(nodes, np.eye, 4 * eps * math.sqrt(len(nodes))):
+        raise ValueError(f"the state is zero: nothing is left of it at {lost.name}")
+
+
+def _first_lost(
+    nodes: Sequence[Node], open_leg: Callable[[int], Factor], tolerance: float
+) -> Node | None:
+    """Contract upwards, to the first node whose terms cancel to within `tolerance`."""
+    factors: dict[Hashable, Factor] = {}
+    for node in nodes:
+        if not node.tensor.any():
+            return node
+        value = node.tensor.astype(np.result_type(node.tensor, float)) / abs(node.tensor).max()
+        without_cancelling = abs(value)
+        for leg, size in zip(node.down[::-1], value.shape[:0:-1], strict=True):
+            factor = factors.pop(leg) if leg in factors else open_leg(size)
+            value = np.moveaxis(np.tensordot(value, factor, 1), -1, 1)
+            without_cancelling = without_cancelling @ _row_sizes(factor)
+        rows = value.reshape(len(value), -1)
+        if (_row_sizes(rows) <= tolerance * without_cancelling).all():
+            return node
+        rows = rows / abs(rows).max()
+        factors[node.up] = np.linalg.qr(rows.T, mode="r").T if rows.shape[1] > len(rows) else rows
+    return None
+
+
+def _row_sizes(matrix: Factor) -> np.ndarray:
+    """The norm of each row, without squares that could underflow."""
+    return np.hypot.reduce(abs(matrix), axis=1)
