@@ -1,10 +1,13 @@
 import functools
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+from tenpy.algorithms import dmrg
 from tenpy.algorithms.exact_diag import get_full_wavefunction
 from tenpy.linalg import np_conserved as npc
+from tenpy.models.spins import SpinChain
 from tenpy.models.tf_ising import TFIChain
 from tenpy.networks.mps import MPS
 from tenpy.networks.purification_mps import PurificationMPS
@@ -96,6 +99,54 @@ def test_the_other_layouts_of_legs_in_a_file(tmp_path, layout):
         hdf5_io.Hdf5Saver(file, {"LegCharge": layout}).save(fermions(), "/")
     state = jopes.load(tmp_path / "psi.h5")
     np.testing.assert_allclose(state.to_dense(), get_full_wavefunction(fermions()), atol=1e-10)
+
+
+@pytest.mark.parametrize("bunched", [True, False])
+@pytest.mark.parametrize("second", [1, 2, 3])
+def test_flat_legs_do_not_say_where_their_blocks_end(tmp_path, bunched, second):
+    site = SpinHalfFermionSite("N", None)  # up and down have the same charge
+    flat = npc.LegCharge.from_qflat(site.leg.chinfo, site.leg.to_qflat())
+    site.change_charge(flat.bunch()[1] if bunched else flat)
+    psi = MPS.from_product_state([site] * 2, [3, second], unit_cell_width=2)
+    with h5py.File(tmp_path / "psi.h5", "w") as file:
+        hdf5_io.Hdf5Saver(file, {"LegCharge": "flat"}).save(psi, "/")
+    state = jopes.load(tmp_path / "psi.h5")
+    np.testing.assert_array_equal(state.to_dense(), get_full_wavefunction(psi))
+
+
+def test_a_file_of_tenpy_1_0():
+    state = jopes.load(Path(__file__).parent / "data" / "tenpy_1.0.7.h5")
+    np.testing.assert_array_equal(state.to_dense(), np.eye(16)[0b0110])
+
+
+def test_mixed_forms_saved_as_one_array(tmp_path):
+    psi = fermions().copy()
+    psi.convert_form(["A", "Th", "G", "C"])
+    hdf5_io.save(psi, tmp_path / "psi.h5")
+    with h5py.File(tmp_path / "psi.h5", "a") as file:
+        del file["canonical_form"]
+        file["canonical_form"] = np.array(psi.form)
+    state = jopes.load(tmp_path / "psi.h5")
+    np.testing.assert_allclose(state.to_dense(), get_full_wavefunction(fermions()), atol=1e-10)
+
+
+@functools.cache
+def amid_dmrg():
+    model = SpinChain({"L": 6, "bc_MPS": "finite", "conserve": "Sz", "Jz": 0.7})
+    psi = MPS.from_lat_product_state(model.lat, [["up"], ["down"]])
+    engine = dmrg.TwoSiteDMRGEngine(psi, model, {"mixer": True, "trunc_params": {"chi_max": 6}})
+    engine.mixer_activate()
+    engine.sweep()
+    return psi
+
+
+@pytest.mark.parametrize("form", [None, "G", "Th"])
+def test_a_state_taken_while_the_mixer_is_on(convert, form):
+    psi = amid_dmrg().copy()
+    assert isinstance(psi.get_SL(3), npc.Array)
+    if form:
+        psi.convert_form(form)
+    np.testing.assert_allclose(convert(psi).to_dense(), get_full_wavefunction(psi), atol=1e-8)
 
 
 def test_infinite_chains_and_operators_are_refused(convert):

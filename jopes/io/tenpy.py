@@ -11,10 +11,13 @@ from jaxtyping import Float, Inexact, Int
 from jopes._checks import check_fits
 from jopes.io import hdf5
 from jopes.io.network import INFINITE, OPERATOR, class_names
+from jopes.io.tenpy_arrays import dense, items
 from jopes.states.chain import LPTN, MPS
 
 # The powers of the singular values to its left and right that a stored tensor includes.
 Form = tuple[float, float] | None
+# What is on a bond: singular values, or a matrix (left, right) while DMRG's mixer is on.
+Bond = Float[np.ndarray, " bond"] | Inexact[np.ndarray, "left right"] | None
 
 
 class _Site(NamedTuple):
@@ -51,9 +54,17 @@ def _leg_order(labels: Sequence[str]) -> list[int]:
     return [labels.index(label) for label in wanted]
 
 
+def _power(bond: Inexact[np.ndarray, "..."], power: float) -> Inexact[np.ndarray, "..."] | None:
+    if bond.ndim == 1:
+        return np.where(bond > 0, bond, 1) ** power * (bond > 0)
+    if power == -1:
+        return np.linalg.pinv(bond)
+    return bond if power == 1 else None
+
+
 def _with_singular_values(
     tensors: list[Inexact[np.ndarray, "..."]],
-    values: Sequence[Float[np.ndarray, " bond"] | None],
+    values: Sequence[Bond],
     forms: Sequence[tuple[float, float]],
 ) -> None:
     """Scale `tensors` so that each bond has its singular values exactly once."""
@@ -62,18 +73,22 @@ def _with_singular_values(
         power -= forms[bond][0] if bond < len(forms) else 0
         if power == 0:
             continue
+        factor = None if singular is None else _power(singular, power)
         site, axis = (bond, 0) if bond < len(tensors) else (bond - 1, -1)
-        if singular is None or singular.shape != (tensors[site].shape[axis],):
+        if factor is not None and axis == 0:
+            factor = factor.T  # so that its first axis meets the tensor
+        if factor is None or len(factor) != tensors[site].shape[axis]:
             raise ValueError(
                 f"bond {bond} lacks its singular values; call psi.canonical_form() first"
             )
-        factor = np.where(singular > 0, singular, 1) ** power * (singular > 0)
-        tensors[site] = (tensors[site].swapaxes(axis, -1) * factor).swapaxes(axis, -1)
+        turned = tensors[site].swapaxes(axis, -1)
+        scaled = turned * factor if factor.ndim == 1 else turned @ factor
+        tensors[site] = scaled.swapaxes(axis, -1)
 
 
 def _assemble(
     stored: Sequence[Inexact[np.ndarray, "..."]],
-    values: Sequence[Float[np.ndarray, " bond"] | None],
+    values: Sequence[Bond],
     forms: Sequence[Form],
     sites: Sequence[_Site],
     segment: bool,
@@ -114,55 +129,46 @@ def convert(psi: Any) -> MPS | LPTN:
     values = [*map(psi.get_SL, range(psi.L)), psi.get_SR(psi.L - 1)]
     return _assemble(
         [t.to_ndarray().transpose(_leg_order(t.get_leg_labels())) for t in stored],
-        [v if isinstance(v, np.ndarray) else None for v in values],
+        [v.to_ndarray() if hasattr(v, "to_ndarray") else v for v in values],
         psi.form,
         [_site_of_object(site) for site in psi.sites],
         psi.bc == "segment",
     )
 
 
-def _items(group: Any) -> list[Any]:
-    """The members of a saved list or tuple."""
-    return [group[str(index)] for index in range(int(group.attrs["len"]))]
-
-
 def _site_in_file(group: Any) -> _Site:
     saved = group["state_labels"]
-    if saved.attrs["type"] == "simple_dict":
+    if hdf5.text(saved.attrs["type"]) == "simple_dict":
         pairs = list(saved.items())
     else:
-        pairs = list(
-            zip(map(hdf5.text, _items(saved["keys"])), _items(saved["values"]), strict=True)
-        )
+        pairs = list(zip(map(hdf5.text, items(saved["keys"])), items(saved["values"]), strict=True))
     parts = []
     if "n_sites" in group:
-        suffixes = map(hdf5.text, _items(group["labels"]))
-        parts = list(zip(map(_site_in_file, _items(group["sites"])), suffixes, strict=True))
+        suffixes = map(hdf5.text, items(group["labels"]))
+        parts = list(zip(map(_site_in_file, items(group["sites"])), suffixes, strict=True))
     states = {name: int(hdf5.values(index)) for name, index in pairs}
     charged = group["leg/chinfo"].attrs["num_charges"] > 0
     return _Site(hdf5.values(group["perm"]), states, charged, parts)
 
 
-def _block_edges(leg: Any) -> list[int]:
-    layout = hdf5.text(leg.attrs["format"])
-    if layout == "blocks":
-        return hdf5.values(leg["slices"]).tolist()
-    if layout == "compact":
-        return [0, *hdf5.values(leg["blockcharges"])[:, 1].tolist()]
-    charges = hdf5.values(leg["charges"])
-    changes = np.flatnonzero((charges[1:] != charges[:-1]).any(axis=1)) + 1
-    return [0, *changes.tolist(), len(charges)]
-
-
 def _tensor_in_file(group: Any) -> Inexact[np.ndarray, "..."]:
-    edges = [_block_edges(leg) for leg in _items(group["legs"])]
-    places = [
-        [(own[k], own[k + 1]) for own, k in zip(edges, row, strict=True)]
-        for row in hdf5.values(group["block_inds"]).tolist()
+    labels = [hdf5.text(label) for label in items(group["labels"])]
+    return dense(group).transpose(_leg_order(labels))
+
+
+def _bond_in_file(saved: Any) -> Bond:
+    if "class" in saved.attrs:
+        return dense(saved)
+    return hdf5.values(saved) if hdf5.text(saved.attrs["type"]) == "array" else None
+
+
+def _forms_in_file(saved: Any) -> list[Form]:
+    if "len" not in saved.attrs:  # up to TeNPy 1.1.0, one array
+        return [(left, right) for left, right in hdf5.values(saved).tolist()]
+    return [
+        (float(form["0"][()]), float(form["1"][()])) if "len" in form.attrs else None
+        for form in items(saved)
     ]
-    blocks = [hdf5.values(block) for block in _items(group["blocks"])]
-    tensor = hdf5.from_blocks(group.attrs["shape"].tolist(), places, blocks)
-    return tensor.transpose(_leg_order([hdf5.text(label) for label in _items(group["labels"])]))
 
 
 def read(group: Any) -> MPS | LPTN:
@@ -170,22 +176,19 @@ def read(group: Any) -> MPS | LPTN:
     boundary = hdf5.text(group["boundary_condition"])
     if boundary == "infinite" or hdf5.text(group.attrs["class"]) == "UniformMPS":
         raise ValueError(INFINITE)
-    tensors = _items(group["tensors"])
+    tensors = items(group["tensors"])
     entries = sum(math.prod(tensor.attrs["shape"].tolist()) for tensor in tensors)
     check_fits("the tensors without charges", 32 * entries)
-    values = _items(group["singular_values"])
-    forms = [
-        (float(form["0"][()]), float(form["1"][()])) if "len" in form.attrs else None
-        for form in _items(group["canonical_form"])
-    ]
+    values = items(group["singular_values"])
+    forms = _forms_in_file(group["canonical_form"])
     if len(values) != len(tensors) + 1 or len(forms) != len(tensors):
         raise ValueError("the numbers of tensors, forms and singular values do not match")
     # The sites of a chain are mostly links to one group.
-    sites = _items(group["sites"])
+    sites = items(group["sites"])
     distinct = {site: _site_in_file(site) for site in set(sites)}
     return _assemble(
         [_tensor_in_file(tensor) for tensor in tensors],
-        [hdf5.values(v) if v.attrs["type"] == "array" else None for v in values],
+        [_bond_in_file(saved) for saved in values],
         forms,
         [distinct[site] for site in sites],
         boundary == "segment",
