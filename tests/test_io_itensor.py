@@ -9,6 +9,7 @@ import pytest
 import jopes
 
 RNG = np.random.default_rng(0)
+PURIFIER = 200  # indices from this id on are tagged as PastaQ does
 SHAPES = [(1, 2, 3), (3, 3, 4), (4, 2, 1)]
 TENSORS = [RNG.normal(size=shape) + 1j * RNG.normal(size=shape) for shape in SHAPES]
 
@@ -17,9 +18,8 @@ def write_tensor(group, array, ids, sparse):
     group["inds/length"] = array.ndim
     for k, (identity, dim) in enumerate(zip(ids, array.shape, strict=True), start=1):
         index = group.create_group(f"inds/index_{k}")
-        index.update(
-            {"id": np.uint64(2**63 + identity), "dim": dim, "plev": 0, "tags/tags": "Link"}
-        )
+        tags = "Purifier,k=1" if identity >= PURIFIER else "Link"
+        index.update({"id": np.uint64(2**63 + identity), "dim": dim, "plev": 0, "tags/tags": tags})
         index["space/dims"] = [1, dim - 1]
     storage = group.create_group("storage")
     storage.attrs["type"] = np.bytes_("BlockSparse{ComplexF64}" if sparse else "Dense{ComplexF64}")
@@ -41,9 +41,8 @@ def write(path, tensors, name="psi", kind="MPS", sparse=False):
         group.attrs["type"] = np.bytes_(kind)
         group["length"] = len(tensors)
         for site, tensor in enumerate(tensors):
-            ids = np.array([site, 100 + site, (site + 1) % len(tensors)])[
-                np.array(tensor.shape) > 1
-            ]
+            middle = [100 + site, PURIFIER + site][: tensor.ndim - 2]
+            ids = np.array([site, *middle, (site + 1) % len(tensors)])[np.array(tensor.shape) > 1]
             order = np.roll(np.arange(len(ids)), site + 1)
             array = tensor.squeeze().transpose(order)
             write_tensor(
@@ -74,6 +73,25 @@ def test_one_of_several_states_is_chosen_by_group(tmp_path):
         jopes.load(path, group="third")
     state = jopes.load(path, group="runs/second")
     np.testing.assert_allclose(state.to_dense(), 8 * jopes.MPS(TENSORS).to_dense())
+
+
+@pytest.mark.parametrize("name", ["state/X", "X"])  # PastaQ has used both places
+def test_pastaqs_lpdo_is_a_purification(tmp_path, name):
+    shapes = [(1, 2, 2, 3), (3, 2, 1, 2), (2, 2, 3, 1)]
+    tensors = [RNG.normal(size=(*shape, 2)) @ [1, 1j] for shape in shapes]
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_group("state").attrs["type"] = np.bytes_("LPDO{MPO}")
+    state = jopes.load(write(tmp_path / "a.h5", tensors, name, kind="MPO"))
+    x = np.einsum("aipb,bjqc,ckrd->ijkpqr", *tensors).reshape(8, -1)
+    assert isinstance(state, jopes.LPTN)
+    np.testing.assert_allclose(state.to_dense(), x @ x.conj().T)
+
+
+def test_a_whole_file_of_another_layout_is_not_called_damaged(tmp_path):
+    with h5py.File(path := write(tmp_path / "a.h5", TENSORS), "a") as file:
+        file.move("psi/MPS[2]/storage", "psi/MPS[2]/elements")
+    with pytest.raises(ValueError, match="opens, but jopes does not know its layout"):
+        jopes.load(path)
 
 
 def test_operators_and_rings_are_refused(tmp_path):

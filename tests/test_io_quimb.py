@@ -1,6 +1,7 @@
 import importlib
 import os
 
+import jax
 import numpy as np
 import pytest
 
@@ -74,6 +75,44 @@ def test_a_network_in_pieces_and_with_an_uncontracted_gate():
     psi = qtn.TN_from_edges_rand([(0, 2), (1, 3)], D=2, phys_dim=2, seed=3)
     psi.gate_(np.array([[1.0, 2], [3, 4]]), 1, contract=False)
     assert_same(jopes.as_state(psi), psi)
+
+
+@pytest.mark.parametrize(("dtype", "exponent"), [(float, 5e3), (float, -5e3), ("float32", 300.0)])
+def test_an_exponent_beyond_the_float_range_is_left_out(dtype, exponent):
+    psi = qtn.MPS_rand_state(4, 2, dtype=dtype, seed=4)
+    expected = np.ravel(psi.to_dense())
+    psi.exponent = exponent
+    np.testing.assert_allclose(jopes.as_state(psi).to_dense(), expected, atol=1e-6)
+
+
+def test_a_chain_on_some_of_its_sites():
+    rng = np.random.default_rng(0)
+    a, b, c = (rng.normal(size=shape) for shape in [(2, 2), (2, 3, 4), (3, 2)])
+    state = jopes.as_state(qtn.MatrixProductState([a, b, c], sites=[1, 3, 4], L=6))
+    assert isinstance(state, jopes.MPS)
+    np.testing.assert_allclose(state.to_dense(), np.einsum("ai,abj,bk->ijk", a, b, c).ravel())
+
+
+@pytest.mark.parametrize(
+    "psi",
+    [
+        qtn.MPS_rand_state(3, 2, seed=5),
+        qtn.TN_from_edges_rand([(0, 1), (0, 2), (0, 3)], D=2, phys_dim=2, seed=5),
+    ],
+    ids=["chain", "tree"],
+)
+def test_traced_arrays_give_quimbs_own_gradient(psi):
+    def gradient(to_dense):
+        def amplitude(arrays, exponent):
+            network = psi.copy()
+            network.set_params(arrays)
+            network.exponent = exponent
+            return to_dense(network).ravel()[3]
+
+        return jax.jit(jax.grad(amplitude, (0, 1)))(psi.get_params(), 0.5)
+
+    ours = gradient(lambda network: jopes.as_state(network).to_dense())
+    jax.tree.map(np.testing.assert_allclose, ours, gradient(lambda network: network.to_dense()))
 
 
 @pytest.mark.parametrize(

@@ -40,11 +40,24 @@ def from_blocks(
     return tensor
 
 
+def is_purifier(tags: str) -> bool:
+    """Whether an ITensor index with these tags is one that PastaQ's LPDO traces out."""
+    return "Purifier" in tags.split(",")
+
+
+def _has_purifier(operator: Any) -> bool:
+    """PastaQ saves an LPDO as ITensor's MPO, not always inside the group that is marked LPDO."""
+    names = [f"{name}/inds" for name in operator if name.startswith("MPO[")]
+    indices = (index for name in names for index in operator.get(name, {}).values())
+    tagged = (index for index in indices if hasattr(index, "keys") and "tags/tags" in index)
+    return any(is_purifier(text(index["tags/tags"])) for index in tagged)
+
+
 def _kind(group: Any) -> str | None:
     """Whose state a group holds, if any, or "operator"."""
     name = text(group.attrs.get("class", group.attrs.get("type", "")))
     if name == "MPO":
-        return "operator"
+        return "itensor" if _has_purifier(group) else "operator"
     if "class" in group.attrs:
         return "tenpy" if "canonical_form" in group or name == "UniformMPS" else None
     return "itensor" if name == "MPS" else None

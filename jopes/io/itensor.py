@@ -1,8 +1,8 @@
-"""ITensor's MPS in HDF5."""
+"""ITensor's MPS and PastaQ's LPDO in HDF5."""
 
 import collections
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact
@@ -10,7 +10,15 @@ from jaxtyping import Inexact
 from jopes._checks import check_fits
 from jopes.io import hdf5
 from jopes.io.network import CYCLIC, OPERATOR, Labelled, as_chain
-from jopes.states.chain import MPS
+from jopes.states.chain import LPTN, MPS
+
+
+class _Index(NamedTuple):
+    """What ITensor compares to tell whether two tensors share an index."""
+
+    id: int
+    prime_level: int
+    tags: str
 
 
 def _integer(group: Any, name: str) -> int:
@@ -56,8 +64,8 @@ def _array(tensor: Any) -> Inexact[np.ndarray, "..."]:
     return data.reshape(shape, order="F")
 
 
-def _identity(index: Any) -> tuple[int, int, str]:
-    return _integer(index, "id"), _integer(index, "plev"), hdf5.text(index["tags/tags"])
+def _identity(index: Any) -> _Index:
+    return _Index(_integer(index, "id"), _integer(index, "plev"), hdf5.text(index["tags/tags"]))
 
 
 def _saved_tensors(group: Any) -> list[Any]:
@@ -70,21 +78,29 @@ def _saved_tensors(group: Any) -> list[Any]:
     return tensors
 
 
-def read(group: Any) -> MPS:
+def _physical(site: int, loose: dict[_Index, int]) -> _Index:
+    """The site's own index among its open ones, given with their sizes."""
+    if not loose:
+        raise ValueError(f"site {site} has no physical index")
+    if sum(size > 1 for size in loose.values()) > 1:
+        raise ValueError(f"site {site} has several open indices: {OPERATOR}")
+    return max(loose, key=loose.__getitem__)
+
+
+def read(group: Any) -> MPS | LPTN:
     if "MPS[0]" in group or "length" not in group:
         raise ValueError(f"{group.name} is an MPS, but not in ITensor's layout")
     saved = _saved_tensors(group)
     check_fits("the tensors", 32 * sum(math.prod(_shape(tensor)) for tensor in saved))
-    tensors = [Labelled(_array(t), tuple(map(_identity, _indices(t)))) for t in saved]
-    uses = collections.Counter(leg for tensor in tensors for leg in tensor.legs)
-    physical = []
-    for site, (array, legs) in enumerate(tensors):
-        loose = {leg: size for leg, size in zip(legs, array.shape, strict=True) if uses[leg] == 1}
-        if not loose:
-            raise ValueError(f"site {site} has no physical index")
-        if sum(size > 1 for size in loose.values()) > 1:
-            raise ValueError(f"site {site} has several open indices: {OPERATOR}")
-        physical.append(max(loose, key=loose.__getitem__))
-    if (chain := as_chain(tensors, physical)) is None:
+    legs = [tuple(map(_identity, _indices(tensor))) for tensor in saved]
+    tensors = [Labelled(_array(tensor), own) for tensor, own in zip(saved, legs, strict=True)]
+    uses = collections.Counter(leg for own in legs for leg in own)
+    physical, purifiers = [], set()
+    for site, (own, tensor) in enumerate(zip(legs, tensors, strict=True)):
+        loose = {k: size for k, size in zip(own, tensor.array.shape, strict=True) if uses[k] == 1}
+        traced = {leg for leg in loose if hdf5.is_purifier(leg.tags) and len(loose) > 1}
+        physical.append(_physical(site, {k: loose[k] for k in loose if k not in traced}))
+        purifiers |= traced
+    if (chain := as_chain(tensors, physical, purifiers)) is None:
         raise ValueError(CYCLIC)
     return chain

@@ -2,14 +2,15 @@
 
 import collections
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Inexact, Shaped
+from jaxtyping import Array, Inexact, Shaped
 
-from jopes.states.base import State, warn
-from jopes.states.chain import MPS
+from jopes._checks import is_traced
+from jopes.states.base import State, Tensor, warn
+from jopes.states.chain import LPTN, MPS
 from jopes.states.dense import Dense
 from jopes.states.tree import TTN
 
@@ -22,7 +23,7 @@ OPERATOR = (
 
 
 class Labelled(NamedTuple):
-    array: Inexact[np.ndarray, "..."]
+    array: Inexact[np.ndarray | Array, "..."]
     legs: tuple[Hashable, ...]
 
 
@@ -38,16 +39,23 @@ def to_host(array: Any) -> Shaped[np.ndarray, "..."]:
     return array.get() if class_names(array, "cupy") else np.asarray(array)
 
 
+def to_tensor(array: Any) -> Tensor:
+    """As `to_host`, except that under `jit` or `grad` there are no values to fetch."""
+    return array if is_traced(array) else to_host(array)
+
+
 def _without(tensor: Labelled, dropped: Sequence[Hashable]) -> Labelled:
     """`tensor` without some legs of size 1."""
     array = tensor.array.squeeze(tuple(map(tensor.legs.index, dropped)))
     return Labelled(array, tuple(leg for leg in tensor.legs if leg not in dropped))
 
 
-def as_chain(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> MPS | None:
+def as_chain(
+    tensors: Sequence[Labelled], physical: Sequence[Hashable], purifiers: Collection[Hashable] = ()
+) -> MPS | LPTN | None:
     """The MPS, if tensor `i` has the leg `physical[i]` and real bonds only to its neighbours.
 
-    Neighbours may share no bond, or several.
+    Neighbours may share no bond, or several. With `purifiers`, the legs to trace out, an LPTN.
     """
     arrays = []
     right: list[Hashable] = []
@@ -56,12 +64,14 @@ def as_chain(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> MPS |
         array, legs = _without(tensor, [k for k in sizes if sizes[k] == 1 and k != leg])
         following = tensors[site + 1].legs if site + 1 < len(tensors) else ()
         left, right = right, [k for k in legs if k in following]
-        order = [*left, leg, *right]
+        traced = [k for k in legs if k in purifiers]
+        order = [*left, leg, *traced, *right]
         if collections.Counter(order) != collections.Counter(legs):
             return None
-        shape = math.prod(sizes[k] for k in left), sizes[leg], -1
+        groups = [left, [leg], traced, right] if purifiers else [left, [leg], right]
+        shape = [math.prod(sizes[k] for k in group) for group in groups]
         arrays.append(array.transpose([legs.index(k) for k in order]).reshape(shape))
-    return MPS(arrays)
+    return LPTN(arrays) if purifiers else MPS(arrays)
 
 
 def as_tree(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> TTN:
@@ -69,7 +79,7 @@ def as_tree(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> TTN:
     sites = {leg: site for site, leg in enumerate(physical)}
     # Bonds of size 1 carry nothing. They go first, as they may close a loop, and new ones join
     # the pieces that remain.
-    arrays: list[np.ndarray] = []
+    arrays: list[Tensor] = []
     legs: list[list[int | str]] = []
     for tensor in tensors:
         sizes = zip(tensor.legs, tensor.array.shape, strict=True)

@@ -1,7 +1,13 @@
 """quimb's chains, trees and circuits."""
 
+import math
+import re
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
+from jopes._checks import is_traced
 from jopes.io.network import (
     CYCLIC,
     OPERATOR,
@@ -9,9 +15,9 @@ from jopes.io.network import (
     as_chain,
     as_tree,
     class_names,
-    to_host,
+    to_tensor,
 )
-from jopes.states.base import State
+from jopes.states.base import State, Tensor
 
 # Swaps may widen a bond to this, or to twice what it was. Beyond that a tree is cheaper.
 _SWAPPED_BOND = 64
@@ -48,27 +54,55 @@ def _network(obj: Any) -> Any:
     return obj
 
 
+def _share_of_exponent(network: Any, arrays: list[Tensor]) -> Any:
+    """Each tensor's part of the power of ten that quimb keeps apart.
+
+    A power that no float can hold is left out, as it changes no probability.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(1.0, *{a.dtype for a in arrays}))
+    limit = math.log10(jnp.finfo(dtype).max)
+    if is_traced(exponent := network.exponent):
+        return 10 ** (jnp.where(abs(exponent) < limit, exponent, 0) / len(arrays))
+    exponent = float(exponent)
+    if not math.isfinite(exponent):
+        raise ValueError(f"the network's exponent is {exponent}, so its norm is zero or not finite")
+    return 10 ** (exponent / len(arrays)) if abs(exponent) < limit else 1.0
+
+
+def _physical_legs(network: Any) -> dict[Any, str]:
+    """The leg of each site, in the order of the sites."""
+    if "TensorNetwork1D" not in class_names(network, "quimb"):
+        sites = list(network.sites)
+        if set(sites) == set(range(len(sites))):
+            sites.sort()
+        return {site: network.site_ind(site) for site in sites}
+    # A chain may hold only some sites. Then `sites` does not list them, but the legs' names do.
+    name = re.compile("([0-9]+)".join(map(re.escape, re.split("{.*}", network.site_ind_id))))
+    held = {int(match[1]) for match in map(name.fullmatch, network.outer_inds()) if match}
+    held |= {site for site in network.sites if network.site_tag(site) in network.tag_map}
+    return {site: network.site_ind_id.format(site) for site in sorted(held)}
+
+
 def convert(obj: Any) -> State:
     network = _network(obj).copy()
-    sites = list(network.sites)
-    if set(sites) == set(range(len(sites))):
-        sites.sort()
-    physical = [network.site_ind(site) for site in sites]
+    legs = _physical_legs(network)
+    physical = list(legs.values())
     outer = set(network.outer_inds())
-    if missing := [site for site, leg in zip(sites, physical, strict=True) if leg not in outer]:
+    if missing := [site for site, leg in legs.items() if leg not in outer]:
         raise ValueError(f"the network has no open leg for the sites {missing}")
     if spare := sorted(leg for leg in outer - set(physical) if network.ind_size(leg) > 1):
         raise ValueError(f"the open legs {spare} are no sites, so this is not a pure state")
     network.fuse_multibonds_()
-    # quimb keeps a power of ten apart, which one tensor alone might not hold.
-    share = 10 ** (float(network.exponent) / network.num_tensors)
-    tensors = [Labelled(to_host(t.data) * share, t.inds) for t in network.tensors]
+    arrays = [to_tensor(tensor.data) for tensor in network.tensors]
+    share = _share_of_exponent(network, arrays)
+    tensors = [Labelled(a * share, t.inds) for a, t in zip(arrays, network.tensors, strict=True)]
 
     holder = {leg: tensor for tensor in tensors for leg in tensor.legs}
     in_order = [holder[leg] for leg in physical]
-    if len(tensors) == len(sites) == len(set(map(id, in_order))):
+    if len(tensors) == len(physical) == len(set(map(id, in_order))):
         if (chain := as_chain(in_order, physical)) is not None:
             return chain
-        if getattr(network, "cyclic", False) and network.bond_size(0, len(sites) - 1) > 1:
+        closing = set(in_order[0].legs) & set(in_order[-1].legs)
+        if getattr(network, "cyclic", False) and math.prod(map(network.ind_size, closing)) > 1:
             raise ValueError(CYCLIC)
     return as_tree(tensors, physical)
