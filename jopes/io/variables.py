@@ -97,7 +97,7 @@ def _chain(names: Sequence[str], found: Mapping[str, Variable]) -> MPS | LPTN:
 
 def _chosen(found: Mapping[str, Variable], group: str | None) -> list[str]:
     """The name of the one array, or the names of a chain's tensors."""
-    if group in found:
+    if group is not None and group in found:
         return [group]
     series = _series([name for name, variable in found.items() if variable.may_be_state])
     listing = ", ".join(list(series)[:8])

@@ -1,0 +1,123 @@
+"""What the names in a header say about their columns."""
+
+import enum
+import re
+from collections.abc import Sequence
+
+from jopes.io.columns import spelling
+
+
+class Role(enum.Enum):
+    UNKNOWN = enum.auto()
+    # The amplitude, whole or in parts.
+    AMPLITUDE = enum.auto()
+    REAL = enum.auto()
+    IMAGINARY = enum.auto()
+    # Which outcome a row is.
+    INDEX = enum.auto()
+    OUTCOME = enum.auto()
+    SITE = enum.auto()
+    ROW_NUMBER = enum.auto()
+    # What cannot stand in for the amplitude.
+    PROBABILITY = enum.auto()
+    COUNT = enum.auto()
+    MODULUS = enum.auto()
+    PHASE = enum.auto()
+    NOTE = enum.auto()
+
+
+_OF_OUTCOME = r"(?:_\w+| ?\(.*\))?"
+# Whole names. They go first, since |psi|^2 holds the word psi.
+_SYMBOLS = {
+    Role.ROW_NUMBER: r"|unnamed: 0",
+    Role.PROBABILITY: rf"pr?{_OF_OUTCOME}|%|.*(?:\^ ?2|\*\* ?2|²|squared)|abs2.*|.*[ _]sq",
+    Role.MODULUS: r"\|[^|]+\||(?:abs|mod|norm) ?[(\[_].*",
+    Role.PHASE: rf"[φϕθ]{_OF_OUTCOME}|(?:arg|angle|phase) ?[(\[].*",
+    Role.SITE: r"(?:[qsn]|qubit|qudit|site|spin|bit)[ _\[]?\d+\]?",
+}
+# Any word of a short name, as in "Re(psi)" or "real part".
+_WORDS = {
+    Role.REAL: r"re(al)?(teil)?",
+    Role.IMAGINARY: r"im(ag(in[aä]r(y|teil))?)?",
+    Role.AMPLITUDE: r"amp(litudes?)?|psi|ψ|values?|coefficients?",
+    Role.INDEX: r"index|idx|basis|state",
+    Role.OUTCOME: r"outcome|bitstring",
+    Role.PHASE: r"phase|arg|angle|phi|theta",
+    Role.PROBABILITY: r"prob(ability|abilities|s)?",
+    Role.COUNT: r"counts?",
+    Role.MODULUS: r"abs|mag(nitude)?|modulus",
+}
+# Whole names that are just as likely to be a word of a title.
+_EVERYDAY = {
+    Role.OUTCOME: r"bits?|bit[ _]?strings?|outcomes|kets?|labels?|config(uration)?s?",
+    Role.PROBABILITY: r"(rel\w*[ ._]+)?freq(s|uency|uencies)?|percent(age)?|populations?|pmf",
+    Role.COUNT: r"(n_?|num_)?(shots?|samples?)|measurements?|hits|occurrences",
+    Role.MODULUS: r"mod|norm",
+    Role.NOTE: r"notes?|comments?|remarks?|description|rank|err(or)?|std(ev)?|uncertainty",
+}
+# Between a header and its numbers there may be a rule, or the bracket that opens a list.
+_RULE = re.compile(r"[-=+_|:,;\s\[{]*")
+
+
+def _first_match(patterns: dict[Role, str], words: Sequence[str]) -> Role | None:
+    found = (r for r, form in patterns.items() if any(re.fullmatch(form, w) for w in words))
+    return next(found, None)
+
+
+def _role(name: str, everyday: bool) -> Role:
+    words = re.findall(r"[^\W\d_]+", name)
+    if len(words) > 3 or "=" in name:  # a title
+        return Role.UNKNOWN
+    by_word = _first_match(_WORDS, words)
+    if by_word in (Role.REAL, Role.IMAGINARY):
+        return by_word
+    role = _first_match(_SYMBOLS, [name]) or by_word
+    return role or (everyday and _first_match(_EVERYDAY, [name])) or Role.UNKNOWN
+
+
+def roles(names: Sequence[str], spaced: bool = False) -> list[Role]:
+    """`spaced`: only spaces part the names, so that they may be the words of a title."""
+    found = [_role(name, everyday=True) for name in names]
+    if spaced and Role.UNKNOWN in found and Role.IMAGINARY not in found:
+        return [_role(name, everyday=False) for name in names]
+    return found
+
+
+def amplitude_columns(roles: Sequence[Role]) -> list[int]:
+    """The column that is named for the amplitudes, or the two for their parts, or none."""
+    real, imaginary = roles.count(Role.REAL), roles.count(Role.IMAGINARY)
+    if real == imaginary == 1:
+        return [roles.index(Role.REAL), roles.index(Role.IMAGINARY)]
+    # Beside a phase, "amplitude" means the modulus.
+    if roles.count(Role.AMPLITUDE) == 1 and not real + imaginary and Role.PHASE not in roles:
+        return [roles.index(Role.AMPLITUDE)]
+    return []
+
+
+def _is_sure(names: Sequence[str]) -> bool:
+    return len(names) > 1 and Role.UNKNOWN not in roles(names)
+
+
+def _names(line: str, mark: str | None, width: int) -> tuple[list[str], bool]:
+    """The names in a line, and whether only spaces part them."""
+    text = line if line.lstrip().startswith("%,") else line.lstrip("#%/!")
+    text = re.sub(r"(?<=real|imag|nary) part\b", "", text)
+    names = spelling.split(text, mark)
+    if len(names) != width or mark is None:
+        # A header that is typed by hand may have another separator than the numbers.
+        for other in (",", ";", "\t", ":", None):
+            if len(retried := spelling.split(text, other)) == width and _is_sure(retried):
+                return retried, False
+    return names, mark is None
+
+
+def find(above: Sequence[str], mark: str | None, width: int) -> tuple[list[str], bool]:
+    """As `_names`, for the header among the lines `above` the numbers."""
+    lines = [line for line in reversed(above) if not _RULE.fullmatch(line)]
+    found = [_names(line, mark, width) for line in lines[:3]]
+    if not found:
+        return [], False
+    if set(roles(*found[0])) <= {Role.UNKNOWN, Role.ROW_NUMBER}:
+        # The nearest line may be a comment, or give the units.
+        return next((f for f in found if len(f[0]) == width and _is_sure(f[0])), found[0])
+    return found[0]

@@ -1,0 +1,110 @@
+"""Lists in brackets, as Python, Julia, MATLAB and Mathematica print them.
+
+The brackets say where a row ends. The line breaks do not, since long lists are wrapped.
+"""
+
+import bisect
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from jopes.io.columns import spelling
+from jopes.states.base import warn
+
+KEY = r"""["']?(\|?\d+[>⟩]?)["']?\s*(?::|->|=>|=)"""
+
+_TYPE = r"(?:\w+\.)?(?:array|tensor)\(|(?:complex|float|int)\w*(?:\{\w+\})?"
+_FIRST_ITEM = r"""[\[{][\s\[{("'|]*[-+]?(?:\.?\d|i\b|sqrt)"""
+_OPENING = re.compile(rf"^ *(?:(\w+) *= *)?(?:{_TYPE})?(?={_FIRST_ITEM})", re.MULTILINE)
+_ENDING = re.compile(r"(?<=[\]}])(?:,\s*dtype=[\w.]+)?\)?[\s;]*\Z")
+_INNERMOST = re.compile(r"[\[{]([^\[\]{}]*)[\]}]")
+# Lists with such names may stand in the title.
+_NOT_AMPLITUDES = ("dims", "shape", "size", "sites")
+# Beyond so many lines that only begin with a bracket, the file is a table.
+_MAX_TRIES = 10
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+# A row, and where it starts in the text of the list.
+_Piece = tuple[int, str]
+
+
+def _pieces(pattern: str, text: str) -> Iterator[_Piece]:
+    for match in re.finditer(pattern, text):
+        if content := match[0].strip():
+            yield match.end() - len(match[0].lstrip()), content
+
+
+def _items(text: str, mark: str | None) -> list[str]:
+    """The numbers of a row. Between commas, Mathematica's `2 I` is one number."""
+    return [re.sub(r"(?<=\d) i$", "i", cell) for cell in spelling.split(text.strip(" ,"), mark)]
+
+
+def _flat(inside: str) -> list[_Piece]:
+    if ";" in inside:  # MATLAB's and Julia's end of a row
+        return list(_pieces(r"[^;\n]+", inside))
+    lines = list(_pieces(r".+", inside))
+    mark = spelling.separator([text for _, text in lines])
+    rows = [(start, _items(text, mark)) for start, text in lines]
+    are_pairs = len(rows) > 1 and all(len(items) == 2 for _, items in rows)
+    if are_pairs and not re.search(r"[ij]\b|im\b|,\s*\n|\n\s*,", inside.strip()):
+        warn(
+            "the list is ambiguous: each line is read as a real and an imaginary part; if all the "
+            "numbers are real amplitudes, end each line with a comma, or else with a semicolon"
+        )
+        return lines
+    return [(start, item) for start, items in rows for item in items]
+
+
+def _rows(body: str) -> list[_Piece] | None:
+    """The rows of `body`, if it is one list, a list of lists, or a list on each line."""
+    outline = re.sub(r"[\s,;]", "", _INNERMOST.sub("@", body)).replace("{", "[").replace("}", "]")
+    if outline.count("[") > outline.count("]"):
+        raise ValueError("the list is cut off: a bracket is never closed")
+    is_one = outline == "@" or (outline[0] == "[" and outline[-1] == "]")
+    if is_one and re.match(rf"[\[{{]\s*{KEY}", body):
+        entries = _pieces(rf"(?s){KEY}.*?(?=,\s*{KEY}|.\Z)", body)
+        return [(start, " ".join(text.split())) for start, text in entries]
+    if outline == "@":
+        return _flat(" " + body[1:-1])
+    if re.fullmatch(r"@+|\[@+\]", outline):
+        groups = [
+            (group.start(), " ".join(group[1].split())) for group in _INNERMOST.finditer(body)
+        ]
+        mark = spelling.separator([text for _, text in groups])
+        return [(start, "\t".join(_items(text, mark))) for start, text in groups]
+    if is_one:
+        raise ValueError(
+            "the list is nested too deeply or unevenly; give a list of amplitudes or of pairs "
+            "(real, imaginary), or save the array as .npy"
+        )
+    return None
+
+
+def unfolded(lines: Sequence[str]) -> list[Line] | None:
+    """If the text ends in a list: the lines above it, then one line for each of its rows."""
+    text = "\n".join(lines)
+    if "[" not in text and "{" not in text:
+        return None
+    earlier = None
+    for _, opening in zip(range(_MAX_TRIES), _OPENING.finditer(text), strict=False):
+        body = _ENDING.sub("", text[opening.end() :])
+        if (rows := _rows(body)) is not None:
+            break
+        if opening[1] not in (None, *_NOT_AMPLITUDES):
+            earlier = opening[1]
+    else:
+        return None
+    first = text.count("\n", 0, opening.end()) + 1
+    if earlier:
+        raise ValueError(
+            f"there are two lists, {earlier!r} and the one in line {first}; keep only that of the "
+            "amplitudes"
+        )
+    breaks = [match.start() for match in re.finditer("\n", body)]
+    above = [Line(*numbered) for numbered in enumerate(lines[: first - 1], start=1)]
+    return above + [Line(first + bisect.bisect_left(breaks, start), row) for start, row in rows]
