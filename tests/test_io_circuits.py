@@ -2,17 +2,43 @@ import sys
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit, qasm2, transpile
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
-from qiskit.circuit.library import QFTGate
-from qiskit.circuit.random import random_circuit
-from qiskit.quantum_info import DensityMatrix, Statevector, random_clifford, random_unitary
+from qiskit.circuit.library import (
+    PauliEvolutionGate,
+    QFTGate,
+    RXXGate,
+    RYYGate,
+    UnitaryGate,
+    XGate,
+    XXPlusYYGate,
+)
+from qiskit.circuit.random import random_circuit, random_clifford_circuit
+from qiskit.quantum_info import (
+    DensityMatrix,
+    SparseObservable,
+    SparsePauliOp,
+    StabilizerState,
+    Statevector,
+    random_clifford,
+    random_statevector,
+    random_unitary,
+)
+from qiskit.synthesis import MatrixExponential, SuzukiTrotter
 from qiskit.transpiler import CouplingMap
 from qiskit_aer import AerSimulator
+from scipy.linalg import expm
 
 import jopes
+from jopes.io import aer
+from jopes.io.circuits import simulator
 
-HEAD = 'OPENQASM 2.0;\ninclude "qelib1.inc";\n'
+
+@pytest.fixture(params=["statevector", "matrix_product_state"])
+def either_method(request, monkeypatch):
+    """Narrow circuits also go through the method that Aer uses for wide ones."""
+    if request.param == "matrix_product_state":
+        monkeypatch.setattr(simulator, "_fits_a_vector", lambda *_: False)
 
 
 def assert_same(state, circuit):
@@ -28,6 +54,7 @@ def saved_by_aer(circuit, **options):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.usefixtures("either_method")
 def test_random_circuits_keep_their_amplitudes(seed):
     circuit = random_circuit(6, 6, max_operands=4, seed=seed)
     measured = circuit.measure_all(inplace=False)
@@ -36,6 +63,7 @@ def test_random_circuits_keep_their_amplitudes(seed):
     assert measured == before
 
 
+@pytest.mark.usefixtures("either_method")
 def test_composite_gates_and_preparations():
     misnamed = QuantumCircuit(1, name="x", global_phase=0.3)
     misnamed.ry(0.4, 0)
@@ -54,6 +82,7 @@ def test_composite_gates_and_preparations():
 @pytest.mark.parametrize(
     "options", [{}, {"coupling_map": CouplingMap.from_line(9), "initial_layout": [6, 0, 3, 1, 4]}]
 )
+@pytest.mark.usefixtures("either_method")
 def test_a_transpilers_layout_is_undone(options):
     circuit = random_circuit(5, 4, max_operands=2, seed=7)
     circuit.swap(0, 3)
@@ -61,6 +90,18 @@ def test_a_transpilers_layout_is_undone(options):
     routed = transpile(circuit, basis_gates=["u", "cx"], seed_transpiler=0, **options)
     assert routed.layout.final_index_layout() != list(range(5))
     assert_same(jopes.as_state(routed), circuit)
+
+
+def test_only_the_circuit_knows_of_a_dropped_swap():
+    circuit = QuantumCircuit(3)
+    circuit.x(0)
+    circuit.swap(0, 2)
+    backend = AerSimulator(method="matrix_product_state")
+    transpiled = transpile(circuit, backend)
+    transpiled.save_matrix_product_state()
+    assert_same(jopes.as_state(transpiled), circuit)
+    saved = jopes.as_state(backend.run(transpiled).result())
+    np.testing.assert_allclose(saved.to_dense(), np.eye(8)[0b100])
 
 
 def test_an_ancilla_that_is_left_excited_is_refused():
@@ -123,41 +164,196 @@ def test_unbound_parameters_are_named():
         jopes.as_state(circuit)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_qasm_files(tmp_path, encoding):
-    circuit = random_circuit(4, 5, seed=3)
-    text = "// a title\n" + qasm2.dumps(circuit.measure_all(inplace=False))
-    (tmp_path / "circuit").write_text(text, encoding, newline="\r\n")
-    overlap = np.vdot(
-        jopes.load(tmp_path / "circuit").to_dense(), jopes.as_state(circuit).to_dense()
-    )
-    assert abs(overlap) == pytest.approx(1)
-
-
-def test_a_files_own_gate_wins_over_qiskits_of_that_name(tmp_path):
-    (tmp_path / "a.qasm").write_text(HEAD + "gate swap a,b { x b; }\nqreg q[2];\nswap q[0],q[1];")
-    np.testing.assert_allclose(abs(jopes.load(tmp_path / "a.qasm").to_dense()), [0, 1, 0, 0])
-
-
-@pytest.mark.parametrize(
-    ("body", "words"),
-    [
-        ("qreg q[2]; creg c[2]; h q; measure q -> c; x q[1];", "mid-circuit measurement.*qubit 1"),
-        ("qreg q[2]; creg c[1]; measure q[0] -> c[0]; if (c==1) x q[1];", "classical control"),
-        ("qreg q[2]; h q[0]; cx q[0],q[1]; reset q[0];", "mid-circuit reset"),
-        ("opaque magic a; qreg q[1]; magic q[0];", "cannot simulate"),
-        ("qreg q[2];\ncx q[0],", "not valid OpenQASM 2: line 4"),
-        ("qreg q[4000000000];", "over the limit"),
-        ("", "no qubits"),
-    ],
-)
-def test_circuits_without_one_final_state_are_refused(tmp_path, body, words):
-    (tmp_path / "a.qasm").write_text(HEAD + body)
-    with pytest.raises(ValueError, match=words):
-        jopes.load(tmp_path / "a.qasm")
-
-
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "qiskit_aer", None)
     with pytest.raises(ImportError, match="pip install qiskit qiskit-aer"):
         jopes.as_state(QuantumCircuit(1))
+
+
+@pytest.mark.parametrize("save", ["save_statevector", "save_density_matrix"])
+def test_aers_dense_results(save):
+    circuit = QuantumCircuit(3)
+    circuit.x(0)
+    getattr(circuit, save)()
+    result = AerSimulator().run(circuit).result()
+    assert aer.holds_state(result.data(0)) and not aer.holds_state({"counts": {"0x1": 1}})
+    for state in [jopes.as_state(result), aer.from_data(result.data(0))]:
+        dense = np.asarray(state.to_dense())
+        np.testing.assert_allclose(dense.diagonal() if state.mixed else dense, np.eye(8)[0b100])
+
+
+def test_two_saved_states_are_named():
+    data = {"before": Statevector([1, 0]), "after": Statevector([0, 1])}
+    with pytest.raises(ValueError, match="2 states.*before.*after"):
+        aer.from_data(data)
+
+
+@pytest.mark.usefixtures("either_method")
+def test_clifford_circuits_have_no_ghosts():
+    for seed in range(30):
+        circuit = random_clifford_circuit(8, 60, seed=seed)
+        possible = abs(Statevector(circuit).reverse_qargs().data) > 1e-6
+        assert abs(np.asarray(jopes.as_state(circuit).to_dense())[~possible]).sum() < 1e-15
+
+
+def test_a_wide_clifford_circuit_lists_its_true_support():
+    circuit = QuantumCircuit(24)
+    for block in range(3):
+        part = random_clifford_circuit(8, 30, seed=block)
+        circuit.compose(part, range(8 * block, 8 * block + 8), inplace=True)
+    circuit.cx([7, 15], [8, 16])
+    state = jopes.as_state(circuit)
+    # A count of the paths through the entries that are not zero, which ghosts would add to.
+    paths = np.ones(1)
+    for tensor in state.tensors:
+        paths = paths @ (np.asarray(tensor) != 0).sum(axis=1)
+    stabilizer = StabilizerState(circuit)
+    stabilizer.seed(0)
+    outcome = stabilizer.measure()[0]
+    chance = stabilizer.probabilities_dict_from_bitstring(outcome)[outcome]
+    assert paths.item() == round(1 / chance) < 2**24
+
+
+@pytest.mark.usefixtures("either_method")
+def test_a_conserved_charge_has_no_ghosts():
+    rng = np.random.default_rng(0)
+    circuit = QuantumCircuit(10)
+    circuit.x(range(0, 10, 2))
+    for layer in range(8):
+        for qubit in range(layer % 2, 9, 2):
+            circuit.append(XXPlusYYGate(*rng.normal(size=2)), [qubit, qubit + 1])
+    state = jopes.as_state(circuit)
+    assert_same(state, circuit)
+    assert not np.asarray(state.to_dense())[np.bitwise_count(np.arange(2**10)) != 5].any()
+
+
+def test_tiny_rotations_keep_their_relative_accuracy():
+    circuit = QuantumCircuit(3)
+    circuit.ry(2e-20, range(3))
+    assert abs(jopes.as_state(circuit).to_dense()[-1]) == pytest.approx(1e-60, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("gate", [RXXGate(0.05), RYYGate(0.05), UnitaryGate(RXXGate(0.05))])
+@pytest.mark.parametrize("max_bond", [None, 10**9])
+def test_weak_gates_on_many_qubits_fit(gate, max_bond):
+    circuit = QuantumCircuit(30)
+    for _ in range(7):
+        for qubit in range(29):
+            circuit.append(gate, [qubit, qubit + 1])
+    amplitude = np.ones(1)
+    for tensor in jopes.as_state(circuit, max_bond=max_bond).tensors:
+        amplitude = amplitude @ np.asarray(tensor)[:, 0]
+    # The gates commute, and no set of them flips the qubits of an open chain back.
+    assert amplitude.item() == pytest.approx(np.cos(7 * 0.05 / 2) ** 29)
+
+
+def test_bonds_that_could_fill_the_memory_are_refused(monkeypatch):
+    monkeypatch.setattr(simulator, "_TRIAL_BOND", 4)
+    circuit = QuantumCircuit(80)
+    circuit.h(range(3))
+    circuit.cx(range(3), range(3, 6))
+    with pytest.raises(ValueError, match="80 qubits.*max_bond=1000000000.*memory; lower max_bond"):
+        jopes.as_state(circuit, max_bond=10**9)
+
+
+def evolution(operator, **options):
+    circuit = QuantumCircuit(operator.num_qubits)
+    circuit.append(PauliEvolutionGate(operator, 1.5, **options), circuit.qubits)
+    return circuit
+
+
+def test_trotter_steps_are_named():
+    operator = SparsePauliOp(["X", "Z"])
+    nested = QuantumCircuit(2)
+    nested.append(evolution(operator).to_gate().control(annotated=True), [0, 1])
+    for circuit, words in [
+        (evolution(operator), "1 Trotter step of LieTrotter"),
+        (evolution(SparseObservable.from_sparse_pauli_op(operator)), "1 Trotter step"),
+        (evolution(operator, synthesis=SuzukiTrotter(reps=3)), "3 Trotter steps of SuzukiTrotter"),
+        (nested, "1 Trotter step"),
+    ]:
+        with pytest.warns(UserWarning, match=words):
+            jopes.as_state(circuit)
+
+
+@pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [(["X", "Z"], {"synthesis": MatrixExponential()}), (["XX", "YY", "ZZ"], {})],
+)
+def test_exact_evolutions_do_not_warn(terms, options):
+    operator = SparsePauliOp(terms)
+    state = jopes.as_state(evolution(operator, **options))
+    np.testing.assert_allclose(
+        state.to_dense(), expm(-1.5j * operator.to_matrix())[:, 0], atol=1e-12
+    )
+
+
+@pytest.mark.usefixtures("either_method")
+def test_loops_and_boxes():
+    looped, plain = QuantumCircuit(3), QuantumCircuit(3)
+    with looped.for_loop(range(1, 4)) as outer, looped.for_loop([2, 5]) as inner:
+        looped.ry(outer / inner, 2)
+        with looped.box():
+            looped.cx(2, 0)
+    with looped.for_loop(range(3)):
+        looped.sx(1)
+    for outer in range(1, 4):
+        for inner in [2, 5]:
+            plain.ry(outer / inner, 2)
+            plain.cx(2, 0)
+    plain.sxdg(1)
+    assert_same(jopes.as_state(looped), plain)
+
+
+def test_endless_and_broken_loops_are_refused():
+    endless, broken = QuantumCircuit(1), QuantumCircuit(1)
+    with endless.for_loop(range(10**12)):
+        endless.x(0)
+    with broken.for_loop(range(2)):
+        broken.break_loop()
+    for circuit, words in [(endless, "over the limit"), (broken, "classical control")]:
+        with pytest.raises(ValueError, match=words):
+            jopes.as_state(circuit)
+
+
+@pytest.mark.usefixtures("either_method")
+@pytest.mark.parametrize("setter", ["set_statevector", "set_matrix_product_state"])
+def test_a_first_state_that_is_set(setter):
+    vector = random_statevector(2**5, seed=1)
+    prepared = QuantumCircuit(5)
+    prepared.initialize(vector)
+    saved = saved_by_aer(prepared).data(0)["matrix_product_state"]
+    circuit = QuantumCircuit(5)
+    getattr(circuit, setter)(vector if setter == "set_statevector" else saved)
+    # The transpiler must not take the idle qubit for a clean ancilla.
+    gates = QuantumCircuit(5, global_phase=0.4)
+    gates.append(XGate().control(3, annotated=True), [3, 1, 0, 2])
+    wider = QuantumCircuit(6).compose(gates.compose(circuit, front=True), [4, 0, 5, 1, 3])
+    assert_same(
+        jopes.as_state(wider), QuantumCircuit(6).compose(prepared.compose(gates), [4, 0, 5, 1, 3])
+    )
+    with pytest.raises(ValueError, match=f"{setter} must come first"):
+        jopes.as_state(gates.compose(circuit))
+
+
+@pytest.mark.usefixtures("either_method")
+def test_a_reset_of_unentangled_qubits():
+    circuit = QuantumCircuit(4)
+    circuit.h([0, 1])
+    circuit.cx(1, 3)
+    circuit.x(2)
+    # Qubits 1 and 3 are entangled, but with nothing that stays.
+    circuit.reset([1, 2, 3])
+    circuit.cx(0, 2)
+    circuit.ry(0.3, 3)
+    circuit.initialize([0.6, 0.8], 3)
+    expected = QuantumCircuit(4)
+    expected.h(0)
+    expected.cx(0, 2)
+    expected.ry(2 * np.arccos(0.6), 3)
+    assert_same(jopes.as_state(circuit), expected)
+    circuit.cry(1e-5, 0, 1)
+    circuit.reset(1)
+    with pytest.raises(ValueError, match="reset of an entangled qubit"):
+        jopes.as_state(circuit)

@@ -30,7 +30,7 @@ def tensors(saved: Any) -> list[Inexact[np.ndarray, "left 2 right"]]:
     gammas, lambdas = saved
     arrays = [np.stack(pair, axis=1) for pair in gammas]
     for qubit, values in enumerate(lambdas):
-        if np.shape(values) != arrays[qubit].shape[2:]:
+        if not np.shape(values) == arrays[qubit].shape[2:] == arrays[qubit + 1].shape[:1]:
             raise ValueError(f"the Schmidt values after qubit {qubit} do not match its right bond")
         arrays[qubit] = arrays[qubit] * np.asarray(values)
     return arrays

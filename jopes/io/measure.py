@@ -1,12 +1,19 @@
-"""The public `measure`, which takes a circuit as well as a state."""
+"""The public `measure`, which takes a Qiskit circuit as well as a state."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
+from jopes._checks import check_count
 from jopes.distributions.base import Distribution
 from jopes.distributions.measure import measure as measure_state
-from jopes.io import circuits
-from jopes.io.network import class_names
+from jopes.distributions.measurement import parse
+from jopes.io.circuits.bits import measured_state
+from jopes.io.circuits.program import Program
+from jopes.io.circuits.states import final_state
+from jopes.io.network import class_names, limit_bond
+from jopes.states.base import State
 
 
 def measure(
@@ -18,14 +25,78 @@ def measure(
     given: Mapping[int, Any] | None = None,
     max_bond: int | None = None,
 ) -> Distribution:
-    """The distribution of a local measurement, which every sampler takes in place of a state."""
+    """The distribution of a local measurement, which every sampler takes in place of a state.
+
+    Args:
+        state: A jopes state, or a Qiskit circuit.
+        sites: The sites to report, in this order. The others are traced out.
+        basis: A letter X, Y or Z for each site of the state, where the value 0 is the eigenvalue
+            +1; or unitaries, applied before measuring, so that their rows are the bras.
+        povm: Effects of the shape (outcomes, dim, dim), measured after `basis`.
+        given: Values on which to condition, by site. These sites are not reported.
+        max_bond: As for `as_state`.
+
+    `basis` and `povm` take one entry for all sites, one for each site, or a dict by site.
+
+    A circuit is measured as it measures itself. Site i is then classical bit i, in the outcomes
+    and in the arguments, so that `to_dict(qiskit_order=True)` has the keys of Aer's counts, less
+    the spaces between registers. A circuit without measurements stands for `as_state(circuit)`.
+    """
+    limit = None if max_bond is None else check_count("max_bond", max_bond)
     if "QuantumCircuit" in class_names(state, "qiskit"):
-        circuit, state = state, circuits.simulate(state, max_bond)
-        read = {
-            circuit.find_bit(item.clbits[0]).index: circuit.find_bit(item.qubits[0]).index
-            for item in circuit.data
-            if item.name == "measure"
-        }
-        if read and sites is None:
-            sites = [read[bit] for bit in sorted(read)]
+        program = Program(state)
+        if program.wire_of_bit:
+            return _measure_bits(state, program, sites, basis, povm, given, limit)
+        state = final_state(state, program, limit)
+    elif isinstance(state, State):
+        state = limit_bond(state, limit)
     return measure_state(state, sites=sites, basis=basis, povm=povm, given=given)
+
+
+def _by_site(value: Any, rank: int, site_of_bit: list[int]) -> Any:
+    """A basis or POVM that was given by bit. One entry of it has `rank` axes."""
+    if value is None:
+        return None
+    if isinstance(value, Mapping):
+        return {site_of_bit[bit]: entry for bit, entry in value.items()}
+    one_for_each_bit = len(value) == len(site_of_bit) and all(
+        entry is None or isinstance(entry, str) or np.ndim(entry) == rank for entry in value
+    )
+    return dict(zip(site_of_bit, value, strict=True)) if one_for_each_bit else value
+
+
+def _check_basis_applies(circuit: Any, program: Program) -> None:
+    if program.disturbance or len(set(program.wire_of_bit.values())) < circuit.num_clbits:
+        raise ValueError(
+            "basis and povm need each classical bit to be the final measurement of a qubit of its "
+            "own; to measure the qubits instead, pass jopes.as_state(circuit)"
+        )
+
+
+def _measure_bits(
+    circuit: Any,
+    program: Program,
+    sites: Any,
+    basis: Any,
+    povm: Any,
+    given: Any,
+    max_bond: int | None,
+) -> Distribution:
+    # Checked before the simulation, and while the messages can still name the caller's numbers.
+    reported = parse(
+        (2,) * circuit.num_clbits, np.dtype("float32"), sites, basis, povm, given
+    ).sites
+    if basis is not None or povm is not None:
+        _check_basis_applies(circuit, program)
+    state, site_of_bit = measured_state(circuit, program, max_bond)
+    given_by_site = {site_of_bit[bit]: value for bit, value in (given or {}).items()}
+    try:
+        return measure_state(
+            state,
+            sites=[site_of_bit[bit] for bit in reported],
+            basis=_by_site(basis, 2, site_of_bit),
+            povm=_by_site(povm, 3, site_of_bit),
+            given=given_by_site,
+        )
+    except ValueError as error:
+        raise ValueError(str(error).replace(f"given={given_by_site}", f"given={given}")) from None

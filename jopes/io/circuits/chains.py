@@ -1,0 +1,119 @@
+"""NumPy work on the chain of tensors that a simulation leaves."""
+
+import numpy as np
+from jaxtyping import Inexact
+
+from jopes.states.base import Tensor
+from jopes.states.factorise import chain_tensors
+
+Site = Inexact[np.ndarray, "left 2 right"]
+Chain = list[Site]
+# The reduced state of a bond: the overlaps of all that lies to the left of it.
+Density = Inexact[np.ndarray, "bond bond"]
+
+
+def from_vector(vector: Inexact[np.ndarray, " size"], noise: float) -> Chain:
+    """The chain of a normalised vector of qubits, less the Schmidt values below `noise`."""
+
+    def split(matrix: Tensor) -> tuple[Tensor, Tensor]:
+        left, values, _ = np.linalg.svd(matrix, full_matrices=False)
+        left = left[:, values > noise]
+        return left, left.conj().T @ matrix
+
+    dims = [2] * (len(vector).bit_length() - 1)
+    return [np.asarray(tensor) for tensor in chain_tensors(vector, dims, split)]
+
+
+def right_canonical(chain: Chain) -> Chain:
+    """The same state, normalised, with orthonormal states to the right of each bond."""
+    gauged = []
+    factor = np.ones((1, 1))
+    for tensor in reversed(chain):
+        isometry, triangle = np.linalg.qr((tensor @ factor).reshape(len(tensor), -1).T)
+        gauged.append(isometry.T.reshape(-1, 2, factor.shape[1]))
+        factor = triangle.T / np.linalg.norm(triangle)
+    gauged[-1] = gauged[-1] * factor.item()
+    return gauged[::-1]
+
+
+def without_ghosts(chain: Chain, noise: float) -> Chain:
+    """A right-canonical chain, less the entries that add under `noise` to the state.
+
+    In a stabilizer state, or one with a conserved charge, the states that follow different values
+    of the earlier sites fall into orthogonal groups. An SVD's basis mixes the groups, so that an
+    impossible outcome cancels only to the SVD's accuracy. A basis made from those states one after
+    the other keeps the groups apart, and what should cancel is then a tiny entry of its own.
+    """
+    from scipy import linalg  # slow to import, and needed only for circuits
+
+    cleaned = []
+    turn, weights = np.ones((1, 1)), np.ones(1)
+    for tensor in chain:
+        rows = np.tensordot(turn, tensor, 1).reshape(-1, tensor.shape[2])
+        amplitudes = np.sqrt(np.repeat(weights, 2))[:, None]
+        # Pivoting takes the likeliest states first, which are the most accurate.
+        basis, _, _ = linalg.qr((amplitudes * rows).T, mode="economic", pivoting=True)
+        rows = rows @ basis.conj()
+        rows[amplitudes * abs(rows) < noise] = 0
+        cleaned.append(rows.reshape(len(turn), 2, -1))
+        turn, weights = basis.T, (abs(amplitudes * rows) ** 2).sum(axis=0)
+    cleaned[-1] = cleaned[-1] @ turn
+    return cleaned
+
+
+def _branches(density: Density, tensor: Site) -> list[Density]:
+    """The next bond's state after each value of a site. Its trace is the value's probability."""
+    return [tensor[:, value].T @ density @ tensor[:, value].conj() for value in range(2)]
+
+
+def _density_after(chain: Chain) -> Density:
+    density = np.ones((1, 1))
+    for tensor in chain:
+        density = np.add(*_branches(density, tensor))
+    return density
+
+
+def entanglement(chain: Chain, count: int) -> float:
+    """The weight of a right-canonical chain beyond one product of its first sites and the rest."""
+    return float(np.linalg.eigvalsh(_density_after(chain[:count]))[:-1].sum())
+
+
+def chances_of_one(chain: Chain) -> list[float]:
+    """The probability of the value 1 on each site of a right-canonical chain."""
+    chances = []
+    density = np.ones((1, 1))
+    for tensor in chain:
+        zero, one = _branches(density, tensor)
+        chances.append(float(one.trace().real))
+        density = zero + one
+    return chances
+
+
+def first_sites(chain: Chain, count: int) -> Chain:
+    """The state of the first sites of a right-canonical chain, given a likely value of the rest."""
+    if count == len(chain):
+        return chain
+    density = _density_after(chain[:count])
+    tail = np.eye(len(density))
+    for tensor in chain[count:]:
+        branches = _branches(density, tensor)
+        chances = [branch.trace().real for branch in branches]
+        value = int(np.argmax(chances))
+        density = branches[value] / chances[value]
+        tail = tail @ tensor[:, value] / np.sqrt(chances[value])
+    return [*chain[: count - 1], chain[count - 1] @ tail]
+
+
+def without_sites(chain: Chain, zeros: set[int]) -> Chain:
+    """The chain without the sites `zeros`, which are projected on the value 0."""
+    kept = []
+    factor = np.ones((1, 1))
+    for site, tensor in enumerate(chain):
+        tensor = np.tensordot(factor, tensor, 1)
+        if site in zeros:
+            factor = tensor[:, 0]
+        else:
+            kept.append(tensor)
+            factor = np.eye(tensor.shape[2])
+    kept[-1] = kept[-1] @ factor
+    return kept

@@ -1,0 +1,177 @@
+"""Running a program in Aer."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Inexact
+
+from jopes._checks import check_fits
+from jopes.io import aer
+from jopes.io.circuits import chains
+from jopes.io.circuits.program import Gate, Program
+from jopes.io.circuits.unroll import PURPOSE
+from jopes.io.extras import require
+from jopes.states.base import warn
+
+DEFAULT_BOND = 256
+# The limit to try where the one asked for could fill the memory.
+_TRIAL_BOND = 64
+_ENTRY_BYTES = 16
+# What each of Aer's methods leaves of an amplitude that should be zero, with a margin. Its MPS
+# method stops each SVD at 1e-10. Its option mps_lapack is accurate, but crashes the process.
+_VECTOR_NOISE = 1e-14
+_MPS_NOISE = 1e-9
+_BASIS = [
+    *("u", "p", "rx", "ry", "rz", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx"),
+    *("cx", "cy", "cz", "cp", "swap", "ecr", "rxx", "ryy", "rzz", "unitary"),
+]
+
+
+class Simulation(NamedTuple):
+    # Right-canonical, with one tensor for each wire that was asked for.
+    chain: chains.Chain
+    truncated: bool
+
+
+def _padded_start(setter: Any, width: int) -> Any:
+    """Aer's instruction for the state of `setter` on the first qubits, and |0> on the rest."""
+    library = require("qiskit_aer.library", PURPOSE)
+    state, extra = setter.params[0], width - setter.num_qubits
+    if setter.name == "set_statevector":
+        check_fits(f"set_statevector on {width} qubits", _ENTRY_BYTES * 2**width)
+        return library.SetStatevector(np.pad(state, (0, 2**width - len(state))))
+    aer.tensors(state)  # Aer does not check the shapes
+    gammas, lambdas = state
+    zero = (np.ones((1, 1), complex), np.zeros((1, 1), complex))
+    return library.SetMatrixProductState(
+        ([*gammas, *[zero] * extra], [*lambdas, *[np.ones(1)] * extra])
+    )
+
+
+def _start_circuit(start: Gate, place: dict[int, int]) -> Any:
+    """A circuit that sets the first state, and swaps each of its wires into place."""
+    circuit = require("qiskit", PURPOSE).QuantumCircuit(len(place))
+    circuit.append(_padded_start(start.operation, len(place)), circuit.qubits)
+    held = [*start.wires, *sorted(set(place) - set(start.wires), key=place.__getitem__)]
+    for wire in start.wires:
+        here, there = held.index(wire), place[wire]
+        if here != there:
+            circuit.swap(here, there)
+            held[here], held[there] = held[there], held[here]
+    return circuit
+
+
+def _aer_circuit(program: Program, wires: Sequence[int]) -> Any:
+    """The program in Aer's gates, with `wires[i]` as qubit i."""
+    qiskit = require("qiskit", PURPOSE)
+    place = {wire: index for index, wire in enumerate(wires)}
+    circuit = qiskit.QuantumCircuit(len(wires))
+    for gate in program.gates:
+        circuit.append(gate.operation, [place[wire] for wire in gate.wires], copy=False)
+    target = qiskit.transpiler.Target.from_configuration(
+        _BASIS, custom_name_mapping={"unitary": qiskit.circuit.library.UnitaryGate}
+    )
+    try:
+        # Higher levels would drop swaps and relabel the qubits.
+        circuit = qiskit.transpile(
+            circuit,
+            target=target,
+            optimization_level=0,
+            qubits_initially_zero=program.start is None,
+        )
+    except qiskit.QiskitError as error:
+        raise ValueError(f"the circuit has a gate that Aer cannot simulate: {error}") from None
+    if program.start is None:
+        return circuit
+    return _start_circuit(program.start, place).compose(circuit)
+
+
+def _run(circuit: Any, method: str, **options: Any) -> Any:
+    """The final state, as Aer's `method` holds it."""
+    # Aer's own guess of the memory is far too high for weakly entangling gates.
+    simulator = require("qiskit_aer", PURPOSE).AerSimulator(
+        method=method, enable_truncation=False, max_memory_mb=-1, **options
+    )
+    saving = circuit.copy()
+    saving.save_state(label="state")
+    result = simulator.run(saving, shots=1).result()
+    if not result.success:
+        raise ValueError(f"Aer could not simulate the circuit: {result.status}")
+    return result.data(0)["state"]
+
+
+def _run_mps(circuit: Any, max_bond: int) -> Any:
+    return _run(circuit, "matrix_product_state", matrix_product_state_max_bond_dimension=max_bond)
+
+
+def _site_norms(saved: Any) -> Inexact[np.ndarray, " sites"]:
+    """The squared norm as each site sees it, which is 1 while the state is in canonical form."""
+    lefts = [np.ones(1), *saved[1]]
+    pairs = zip(lefts, aer.tensors(saved), strict=True)
+    return np.array([left**2 @ (abs(tensor) ** 2).sum(axis=(1, 2)) for left, tensor in pairs])
+
+
+def _is_truncated(circuit: Any, saved: Any, max_bond: int) -> bool:
+    """Aer does not tell, and a bond that was cut on the way may be narrow again at the end."""
+    if max_bond >= 2 ** (circuit.num_qubits // 2):
+        return False
+    full = max(map(len, saved[1])) == max_bond
+    if full and abs(_site_norms(saved) - 1).max() > 1e-6:
+        return True
+    # If the limit is never reached, a higher one repeats the very same arithmetic.
+    wider = aer.tensors(_run_mps(circuit, max_bond + 1))
+    return not all(map(np.array_equal, aer.tensors(saved), wider))
+
+
+def _worst_case_bytes(width: int, max_bond: int) -> int:
+    """The size of a few copies of the widest chain within the limit."""
+    doublings = max_bond.bit_length()
+    bonds = (min(max_bond, 2 ** min(cut, width - cut, doublings)) for cut in range(1, width))
+    return 4 * _ENTRY_BYTES * sum(2 * bond**2 for bond in bonds)
+
+
+def _attempt(circuit: Any, max_bond: int) -> Simulation:
+    saved = _run_mps(circuit, max_bond)
+    return Simulation(aer.tensors(saved), _is_truncated(circuit, saved, max_bond))
+
+
+def _simulate_mps(circuit: Any, max_bond: int) -> Simulation:
+    width = circuit.num_qubits
+    try:
+        what = f"{width} qubits, if their bonds grew to max_bond={max_bond},"
+        check_fits(what, _worst_case_bytes(width, max_bond))
+    except ValueError as error:
+        # Most circuits stay far below the worst case.
+        if max_bond > _TRIAL_BOND and not (trial := _attempt(circuit, _TRIAL_BOND)).truncated:
+            return trial
+        raise ValueError(f"{error}; lower max_bond") from None
+    return _attempt(circuit, min(max_bond, 2 ** (width // 2)))
+
+
+def _fits_a_vector(program: Program, width: int, max_bond: int) -> bool:
+    """Whether the state vector, which is more accurate, is small and needs no truncation."""
+    starts_as_mps = program.start and program.start.operation.name != "set_statevector"
+    return width // 2 <= math.log2(min(max_bond, DEFAULT_BOND)) and not starts_as_mps
+
+
+def run(program: Program, wires: Sequence[int], max_bond: int | None) -> Simulation:
+    """The final state of `wires`, in this order. They must include all that are touched."""
+    limit = max_bond or DEFAULT_BOND
+    circuit = _aer_circuit(program, wires)
+    entangles = program.start is not None or circuit.num_nonlocal_gates() > 0
+    if entangles and _fits_a_vector(program, len(wires), limit):
+        vector = _run(circuit, "statevector").reverse_qargs().data
+        chain, truncated, noise = chains.from_vector(vector, _VECTOR_NOISE), False, _VECTOR_NOISE
+    else:
+        chain, truncated = _simulate_mps(circuit, limit)
+        noise = _MPS_NOISE if entangles else 0.0
+    if truncated:
+        warn(
+            f"the bond limit max_bond={limit} truncated the circuit's state, so its probabilities "
+            "are approximate; raise max_bond until they stop changing"
+        )
+    chain = chains.without_ghosts(chains.right_canonical(chain), noise)
+    chain[0] = chain[0] * np.exp(1j * program.phase)
+    return Simulation(chain, truncated)
