@@ -4,31 +4,80 @@ import re
 from pathlib import Path
 from typing import Any
 
+from jopes.io import qasm3
 from jopes.io.extras import require
+from jopes.io.text import decode
 
-_MAX_BITS = 100_000
-_COMMENT = re.compile(r"//[^\n]*|/\*.*?\*/", re.DOTALL)
-_REGISTER = re.compile(r"\b(?:[qc]reg\s+\w+|qubit|bit)\s*\[\s*(\d+)\s*\]")
+_COMMENT_OR_STRING = re.compile(r'//[^\n]*|/\*.*?\*/|(?P<string>"[^"\n]*")', re.DOTALL)
+_INCLUDE = re.compile(r"""\binclude\s*["']([^"'\n]*)["']\s*;""")
+_BUILT_IN = ("qelib1.inc", "stdgates.inc")
+# Statements that give a program away if it has no version line.
+_ONLY_IN_3 = re.compile(
+    r"""
+    (?:^|;) [ \t]* qubit (?: \s*\[[^\]\n]+\]\s* | \s+ ) [^\W\d]\w* \s*; (?!\S)
+    | \$\d+ \s*;
+    | ^[ \t]* include \s* ["']stdgates\.inc["']
+    """,
+    re.MULTILINE | re.VERBOSE,
+)
+_IN_BOTH = re.compile(
+    r'^[ \t]*(?:qreg\s+\w+\s*\[\s*\d+\s*\]|include\s*"[^"\n]+")\s*;', re.MULTILINE
+)
+
+
+def _without_comments(text: str) -> str:
+    """The code, on the lines where it was."""
+    return _COMMENT_OR_STRING.sub(lambda m: m["string"] or " " + "\n" * m[0].count("\n"), text)
 
 
 def detect(text: str) -> bool:
-    return _COMMENT.sub("", text[:100_000]).lstrip().startswith("OPENQASM")
+    code = _without_comments(text[:100_000])
+    if code.lstrip().startswith("OPENQASM"):
+        return True
+    # A table's own comments may quote the circuit that made it.
+    code = re.sub(r"#.*", "", code)
+    return bool(_ONLY_IN_3.search(code) or _IN_BOTH.search(code))
+
+
+def _with_includes(text: str, folder: Path, parents: tuple[str, ...] = ()) -> str:
+    """The code without comments, and with each included file on the line that names it."""
+
+    def included(statement: re.Match[str]) -> str:
+        name = statement[1]
+        if name in _BUILT_IN:
+            return statement[0]
+        if name in parents:
+            raise ValueError(f"{name} includes itself")
+        path = folder / name
+        if not path.is_file():
+            raise ValueError(f"the included file {name} is not in {folder}")
+        content = path.read_bytes()
+        try:
+            inner = decode(content) if content.strip() else ""
+        except ValueError as error:
+            raise ValueError(f"the included file {name}: {error}") from None
+        return _with_includes(inner, folder, (*parents, name)).replace("\n", " ")
+
+    return _INCLUDE.sub(included, _without_comments(text))
 
 
 def parse(text: str, folder: Path) -> Any:
     """The Qiskit circuit. Includes are looked up in `folder`."""
-    code = _COMMENT.sub("", text)
-    if (bits := sum(map(float, _REGISTER.findall(code)))) > _MAX_BITS:
-        raise ValueError(f"the registers have {bits:.6g} bits, over the limit of {_MAX_BITS:,}")
+    code = _with_includes(text, folder)
+    version = re.match(r"\s*OPENQASM\s+(\d+)", code)
+    is_version_3 = version[1] == "3" if version else _ONLY_IN_3.search(code)
+    return qasm3.parse(code) if is_version_3 else _parse_version_2(code, folder)
+
+
+def _parse_version_2(code: str, folder: Path) -> Any:
+    qasm3.check_width(sum(map(float, re.findall(r"\b[qc]reg\s+\w+\s*\[\s*(\d+)\s*\]", code))))
     qiskit = require("qiskit", "reading OpenQASM")
-    if re.match(r"\s*OPENQASM\s+3", code):
-        return _parse_version_3(qiskit, text)
-    # Qiskit's older exports use gates that they do not define. A file's own definition wins.
-    defined = set(re.findall(r"\bgate\s+(\w+)", code))
-    known = [g for g in qiskit.qasm2.LEGACY_CUSTOM_INSTRUCTIONS if g.name not in defined]
+    # Qiskit's older exports use gates that they do not define. A file's own use of a name wins.
+    taken = set(re.findall(r"\b(?:gate|qreg|creg)\s+(\w+)", code))
+    known = [g for g in qiskit.qasm2.LEGACY_CUSTOM_INSTRUCTIONS if g.name not in taken]
     try:
         return qiskit.qasm2.loads(
-            text,
+            code,
             include_path=[folder],
             custom_instructions=known,
             custom_classical=qiskit.qasm2.LEGACY_CUSTOM_CLASSICAL,
@@ -36,14 +85,3 @@ def parse(text: str, folder: Path) -> Any:
     except qiskit.QiskitError as error:
         reason = error.message.replace("<input>:", "line ")
         raise ValueError(f"this is not valid OpenQASM 2: {reason}") from None
-
-
-def _parse_version_3(qiskit: Any, text: str) -> Any:
-    try:
-        return qiskit.qasm3.loads(text)
-    except ImportError:
-        raise ImportError(
-            "reading OpenQASM 3 needs Qiskit's importer; run: pip install qiskit-qasm3-import"
-        ) from None
-    except Exception as error:  # the parser's errors share no base class
-        raise ValueError(f"this is not OpenQASM 3 that Qiskit can read: {error!r}") from None
