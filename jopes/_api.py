@@ -1,22 +1,27 @@
 """Where each public name comes from. The package imports this at the first use of one."""
 
-# ruff: noqa: F401
-
-import jopes.examples as examples
-import jopes.plot as plot
-from jopes.distributions.log_prob import log_prob
-from jopes.distributions.measure import pauli
-from jopes.estimators.entropy import entropy, magic
-from jopes.estimators.expectation import expectation
-from jopes.io.convert import as_state
-from jopes.io.files import load, save
-from jopes.io.measure import measure
-from jopes.samplers.counts import counts
-from jopes.samplers.explore import explore
-from jopes.samplers.explorer import Explorer
-from jopes.samplers.search import above, top_k
-from jopes.samplers.shots import locate, sample
-from jopes.samplers.status import Status
-from jopes.states.chain import LPTN, MPS
-from jopes.states.dense import Dense
-from jopes.states.tree import TTN, TTO
+# The repeated names tell type checkers that these imports are meant to be passed on.
+import jopes.examples as examples  # noqa: F401
+import jopes.plot as plot  # noqa: F401
+from jopes.distributions.log_prob import log_prob as log_prob
+from jopes.distributions.measure import pauli as pauli
+from jopes.estimators.entropy import entropy as entropy
+from jopes.estimators.entropy import magic as magic
+from jopes.estimators.expectation import expectation as expectation
+from jopes.io.convert import as_state as as_state
+from jopes.io.files import load as load
+from jopes.io.files import save as save
+from jopes.io.measure import measure as measure
+from jopes.samplers.counts import counts as counts
+from jopes.samplers.explore import explore as explore
+from jopes.samplers.explorer import Explorer as Explorer
+from jopes.samplers.search import above as above
+from jopes.samplers.search import top_k as top_k
+from jopes.samplers.shots import locate as locate
+from jopes.samplers.shots import sample as sample
+from jopes.samplers.status import Status as Status
+from jopes.states.chain import LPTN as LPTN
+from jopes.states.chain import MPS as MPS
+from jopes.states.dense import Dense as Dense
+from jopes.states.tree import TTN as TTN
+from jopes.states.tree import TTO as TTO

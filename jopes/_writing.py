@@ -57,9 +57,14 @@ def has_content(path: PathLike) -> bool:
 
 def check_writable(path: PathLike) -> None:
     """Fail now, rather than after a long run, if `path` cannot be written."""
+    given = as_path(path)
+    if path != STDOUT and (number := descriptor(path)) is not None:
+        try:
+            os.write(number, b"")
+        except OSError:
+            raise OSError(f"cannot write {given}: it is not open for writing") from None
     if is_stream(path):
         return
-    given = as_path(path)
     if given.is_dir():
         raise IsADirectoryError(f"cannot write {given}: it is a folder")
     target = Path(os.path.realpath(given))
@@ -121,6 +126,11 @@ class _ForwardOnly(io.FileIO):
 
 @contextlib.contextmanager
 def _stream(path: PathLike) -> Iterator[IO[bytes]]:
+    if path == STDOUT and sys.stdout is not sys.__stdout__:  # as in a notebook, which takes text
+        collected = io.BytesIO()
+        yield collected
+        sys.stdout.write(collected.getvalue().decode())
+        return
     if (number := descriptor(path)) is None:
         with open(as_path(path), "wb") as device:
             yield device
