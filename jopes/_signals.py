@@ -1,6 +1,7 @@
 """Ctrl-C and SIGTERM: when they stop the work at once, and when they wait for it to be saved."""
 
 import contextlib
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -79,6 +80,28 @@ def deferred_stop(catch_term: bool) -> Iterator[Stop]:
     finally:
         if signal.SIGTERM in stop.received:
             signal.raise_signal(signal.SIGTERM)
+
+
+@contextlib.contextmanager
+def unattended() -> Iterator[None]:
+    """Under the command line, let the system end the process on a signal during the block.
+
+    This is for native code with nothing to save, such as Aer's, during which Python runs no signal
+    handler. A shell reports the same status as it would for the handler's exit.
+    """
+    stop = _command_line_stop()
+    # The system ends no container's first process, so there the signal would be lost.
+    if stop is None or os.getpid() == 1:
+        yield
+        return
+    handled = [number for number in _DEFAULTS if signal.getsignal(number) is stop]
+    for number in handled:
+        signal.signal(number, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        for number in handled:
+            signal.signal(number, stop)
 
 
 def _command_line_stop() -> Stop | None:

@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import re
@@ -13,6 +14,7 @@ import pytest
 
 import jopes
 from jopes import _archive, cli
+from jopes.cli.arguments import parse
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"
@@ -115,24 +117,17 @@ def test_probabilities_below_the_range_of_a_float_are_printed():
 @pytest.mark.parametrize(
     ("command", "status", "words"),
     [
-        ("", 2, "required"),
+        ("explain", 2, "invalid choice"),
         ("explore", 2, "FILE"),
         ("explore nothing.h5", 1, "nothing.h5: No such file"),
         ("info .", 1, "folder"),
-        ("explore psi.npy --epsilon 2", 1, "epsilon"),
-        ("explore psi.npy --max-outcomes 1.5", 2, "--max-outcomes.*whole number"),
-        ("explore psi.npy --sites 0-x", 2, "--sites"),
         ("explore psi.npy --sites 0-2", 1, "site 2"),
-        ("explore psi.npy --given 0=1,0=0", 2, "--given"),
-        ("explore psi.npy --basis XQ", 1, "site 1"),
-        ("explore psi.npy --pauli --basis X", 2, "--pauli"),
-        ("explore psi.npy -o a.xlsx", 2, "must end in"),
         ("explore psi.npy -o missing/a.csv", 1, "no folder"),
-        ("explore psi.npy --resume", 2, "--checkpoint"),
         ("explore psi.npy --resume psi.npy", 1, "holds a state"),
         ("explore psi.csv -o psi.csv", 2, "overwrite"),
+        ("info psi.npy -o -", 1, "only save as .npz"),
+        ("top psi.npy --as-measured", 1, "circuit"),
         ("sample psi.npy --shots 1e15", 1, "memory"),
-        ("top psi.npy -k 2 --above 0.1", 2, "not allowed"),
         ("magic psi.npy --dims 4", 1, "qubits"),
     ],
 )
@@ -141,19 +136,209 @@ def test_errors_are_one_line(run, command, status, words):
     assert out == "" and re.fullmatch(f"jopes: error: .*{words}.*\n", err)
 
 
-def test_ctrl_c_writes_what_there_is(run, monkeypatch):
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("explore --epsilon -1", "--epsilon.*at least 0"),
+        ("explore --epsilon 1", "--epsilon.*below 1"),
+        ("explore --epsilon nan", "--epsilon"),
+        ("explore --cutoff 2", "--cutoff"),
+        ("explore --max-outcomes 1.5", "--max-outcomes.*whole number"),
+        ("explore --max-bytes 1X", "--max-bytes.*size"),
+        ("explore --max-bytes 0G", "--max-bytes"),
+        ("explore --max-bytes infG", "--max-bytes"),
+        ("explore --checkpoint-every -1", "--checkpoint-every"),
+        ("explore --sites 0-x", "--sites"),
+        ("explore --sites 0-2,1", "--sites.*once"),
+        ("explore --sites 0,1 --given 1=0", "site 1 is in --given"),
+        ("explore --given 0=1,0=0", "--given"),
+        ("explore --basis XQ", "--basis.*site 1"),
+        ("explore --basis ''", "--basis"),
+        ("explore --povm ''", "--povm.*file name"),
+        ("explore --pauli --basis X", "--pauli"),
+        ("explore --pauli --as-measured", "--pauli.*--as-measured"),
+        ("explore --as-measured --dims 3", "--as-measured.*--dims"),
+        ("explore -o a.xlsx", "must end in"),
+        ("explore --checkpoint -", "must end in"),
+        ("explore --resume", "--checkpoint"),
+        ("explore --resume a.json -o ./a.json", "also the file of --resume"),
+        ("sample --counts --shots 1e17", "--counts"),
+        ("top --above 1.5", "--above"),
+        ("top -k 2 --above 0.1", "not allowed"),
+        ("magic --order 0", "--order"),
+        ("magic --order inf", "--order"),
+        ("magic --budget 1", "--budget"),
+    ],
+)
+def test_senseless_options_are_refused_before_the_file_is_opened(run, command, words):
+    name, options = command.split(" ", 1)
+    out, err = run(f"{name} missing.npy {options}", 2)
+    assert out == "" and re.fullmatch(f"jopes: error: .*{words}.*\n", err)
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [("1G", 2**30), ("1.5gib", 3 * 2**29), ("2 GB", 2 * 10**9), ("64k", 2**16), ("1e6", 10**6)],
+)
+def test_sizes_take_units(text, size):
+    assert parse(["explore", "psi.npy", "--max-bytes", text]).max_bytes == size
+
+
+def test_the_bare_command_prints_the_help(run):
+    out, err = run("")
+    assert out.startswith("usage: jopes") and "\n  jopes demo\n" in out and err == ""
+
+
+@pytest.mark.parametrize("command", ["demo", "explore", "sample", "top", "magic", "info"])
+def test_each_help_has_examples_that_parse(capsys, command):
+    with pytest.raises(SystemExit, match="0"):
+        cli.main([command, "--help"])
+    examples = capsys.readouterr().out.split("examples:\n")[1].splitlines()
+    assert {parse(example.split()[1:]).command for example in examples} == {command}
+
+
+def test_a_flag_can_be_shortened(run):
+    assert table(run("top psi.npy --a 0.5").out) == pytest.approx({"00": 0.64})
+
+
+@pytest.mark.parametrize("name", ["-", "/dev/stdout"])
+def test_csv_on_stdout_is_nothing_but_csv(tmp_path, capfd, name):
+    np.save(tmp_path / "psi.npy", VECTOR)
+    assert cli.main(["explore", str(tmp_path / "psi.npy"), "-o", name]) == 0
+    out, err = capfd.readouterr()
+    listed = {row["outcome"][1:-1]: row["probability"] for row in csv.DictReader(out.splitlines())}
+    assert {key: float(value) for key, value in listed.items()} == pytest.approx(PROBS)
+    assert "# status: exhausted\n" in err
+
+
+@pytest.mark.parametrize("form", ["qasm2", "qasm3", "qpy"])
+def test_as_measured_gives_the_bits_of_aer(run, form):
+    import qiskit.qasm2
+    import qiskit.qasm3
+    import qiskit.qpy
+    from qiskit_aer import AerSimulator
+
+    circuit = qiskit.QuantumCircuit(4, 3)
+    circuit.x(0)
+    circuit.ry(1.0, 1)
+    circuit.cx(1, 3)
+    circuit.measure([0, 2, 3], [2, 0, 1])
+    line = qiskit.transpiler.CouplingMap.from_line(4)
+    options = {"coupling_map": line, "initial_layout": [2, 0, 1, 3], "seed_transpiler": 0}
+    routed = qiskit.transpile(circuit, basis_gates=["u3", "cx"], **options)
+    with open("circuit", "wb" if form == "qpy" else "w") as file:
+        getattr(qiskit, form).dump(routed, file)
+    counts = AerSimulator(seed_simulator=0).run(routed, shots=1000).result().get_counts()
+    rare, common = sorted(counts, key=counts.get)
+
+    for command in ("explore", "top", "sample --counts"):
+        out, err = run(f"{command} circuit --as-measured --qiskit-order")
+        assert table(out) == pytest.approx({common: np.cos(0.5) ** 2, rare: np.sin(0.5) ** 2})
+        assert err == ""
+
+
+def contents():
+    return {path.name: path.read_bytes() for path in Path().iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("command", "status"),
+    [
+        ("explore psi.npy --checkpoint state.npz", 1),
+        ("explore psi.npy --checkpoint state.npz --resume", 1),
+        ("explore psi.npy --checkpoint foreign.npz", 1),
+        ("explore psi.npy --checkpoint run.npz --sites 7", 1),
+        ("explore psi.npy --checkpoint run.npz --resume --basis X", 1),
+        ("explore missing.npy --checkpoint run.npz", 1),
+        ("explore psi.npy -o state.npz", 1),
+        ("explore psi.npy -o foreign.npz", 1),
+        ("explore state.npz -o state.npz", 2),
+        ("explore state.npz --plot link.png", 2),
+        ("info psi.npy -o run.npz", 1),
+        ("info psi.npy -o foreign.npz", 1),
+        ("info run.npz -o state.npz", 1),
+        ("info run.npz -o foreign.npz", 1),
+    ],
+)
+def test_a_refused_command_changes_no_file(run, command, status):
+    run("explore psi.npy -o run.npz")
+    run("info psi.npy -o state.npz")
+    np.savez("foreign.npz", data=np.ones(3))
+    os.symlink("state.npz", "link.png")
+    before = contents()
+    assert run(command, status).out == "" and contents() == before
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "kept"),
+    [
+        ("explore psi.npy --checkpoint a.npz", "explore psi.npy --checkpoint a.npz", "npz"),
+        ("explore psi.npy -o a.npz", "explore psi.npy --max-outcomes 1 -o a.npz", "npz"),
+        ("info psi.npy -o a.npz", "info psi.npy --dims 4 -o a.npz", "npz"),
+        ("info a.csv", "top psi.npy -o a.csv", "csv"),
+    ],
+)
+def test_what_a_command_replaces_is_kept(run, first, second, kept):
+    Path("a.csv").write_text("0.6\n0.8\n")
+    run(first)
+    earlier = contents()[f"a.{kept}"]
+    assert re.fullmatch(f"jopes: warning: .* kept as a.earlier-1.{kept}\n", run(second).err)
+    assert contents()[f"a.earlier-1.{kept}"] == earlier != contents()[f"a.{kept}"]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "top psi.npy -o out.csv",
+        "explore psi.npy -o out.json",
+        "magic psi.npy -o out.csv",
+        "magic psi.npy -o out.json",
+        "info psi.npy -o out.npz",
+        "explore psi.npy --max-rounds 1 --batch-size 1 --checkpoint run.npz --resume -o out.npz",
+        "explore psi.npy --max-rounds 1 --batch-size 1 --checkpoint run.npz --resume -o run.npz",
+    ],
+)
+def test_a_command_can_be_repeated(run, command):
+    run(command)
+    names = set(contents())
+    assert run(command).err == "" and set(contents()) == names
+
+
+def test_a_state_on_stdin_and_a_compile_cache_that_heals(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+
+    def top():
+        command = [sys.executable, "-m", "jopes", "top", "-"]
+        options = {"env": environment, "capture_output": True, "text": True}
+        done = subprocess.run(command, input="0.6\n0.8\n", **options)
+        assert (done.returncode, done.stderr) == (0, "")
+        assert table(done.stdout) == pytest.approx({"0": 0.36, "1": 0.64})
+
+    top()
+    entries = list((tmp_path / "jopes").iterdir())
+    for index, entry in enumerate(entries):
+        entry.write_bytes(entry.read_bytes()[: 20 * index])
+    top()
+    healed = [entry for entry in entries if entry.exists()]
+    assert healed and all(entry.stat().st_size > 20 * len(entries) for entry in healed)
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_a_signal_writes_what_there_is(run, monkeypatch, number, status):
     write = _archive.write
 
     def write_and_interrupt(*arguments):
         monkeypatch.setattr(_archive, "write", write)
         write(*arguments)
-        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(number)
 
     np.save("psi.npy", np.arange(1.0, 9))
     monkeypatch.setattr(_archive, "write", write_and_interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        out = run(f"{STEPWISE} -o part.json", 130).out
+        out = run(f"{STEPWISE} -o part.json", status).out
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, previous)
     saved = json.loads(Path("part.json").read_text())

@@ -1,10 +1,7 @@
 """The commands that take a file. Each returns its exit status."""
 
-import contextlib
-import signal
-import threading
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,9 +9,13 @@ import numpy as np
 
 import jopes
 from jopes._archive import as_path, read_array
-from jopes.cli import output
+from jopes._signals import unattended
+from jopes._writing import has_content
+from jopes.cli import output, report, targets
 from jopes.cli.arguments import UsageError
 from jopes.distributions.base import Distribution
+from jopes.io.files import load_circuit
+from jopes.samplers import checkpoint
 from jopes.samplers.exploration import Exploration
 from jopes.states.base import State
 
@@ -23,23 +24,9 @@ INTERRUPTED = 130
 _DENSE_PAULI_SITES = 10
 
 
-@contextlib.contextmanager
-def _interrupt_at_once() -> Iterator[None]:
-    """While loading there is nothing to save, and Python would wait for Aer to finish."""
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
 def _load(arguments: Namespace) -> State | Exploration:
     options = {name: getattr(arguments, name) for name in ("dims", "group", "max_bond")}
-    with _interrupt_at_once():
+    with unattended():
         return jopes.load(arguments.file, **options)
 
 
@@ -62,16 +49,23 @@ def _paulis(state: State) -> Distribution:
     return jopes.pauli(state)
 
 
+def _effects(name: str | None) -> np.ndarray | None:
+    if name is None:
+        return None
+    path = as_path(name)
+    with open(path, "rb") as file:
+        return read_array(file, path.stat().st_size, name)
+
+
 def _distribution(arguments: Namespace) -> Distribution:
-    options = {name: getattr(arguments, name) for name in ("sites", "basis", "povm", "given")}
     if arguments.pauli:
-        if used := [name for name, value in options.items() if value is not None]:
-            raise UsageError(f"--pauli does not go with --{used[0]}")
         return _paulis(_state(arguments))
-    if arguments.povm is not None:
-        path = as_path(arguments.povm)
-        with open(path, "rb") as file:
-            options["povm"] = read_array(file, path.stat().st_size, arguments.povm)
+    options = {name: getattr(arguments, name) for name in ("sites", "basis", "given")}
+    options["povm"] = _effects(arguments.povm)
+    if arguments.as_measured:
+        circuit = load_circuit(arguments.file)
+        with unattended():
+            return jopes.measure(circuit, max_bond=arguments.max_bond, **options)
     state = _state(arguments)
     if len(arguments.basis or "") == 1:
         options["basis"] *= state.num_sites
@@ -81,9 +75,8 @@ def _distribution(arguments: Namespace) -> Distribution:
 def _earlier(arguments: Namespace) -> Exploration | None:
     path = arguments.resume
     if path is True:
-        if (path := arguments.checkpoint) is None:
-            raise UsageError("--resume needs a file name, or --checkpoint")
-        if not as_path(path).exists():
+        path = arguments.checkpoint
+        if not has_content(path):
             output.note(f"there is no {path} yet, so this run starts afresh")
             return None
     if path is None:
@@ -94,26 +87,26 @@ def _earlier(arguments: Namespace) -> Exploration | None:
 
 
 def explore(arguments: Namespace) -> int:
-    output.check_targets(arguments, (*output.TABLES, ".npz"))
+    targets.check(arguments, (*targets.TABLES, ".npz"))
     names = "epsilon max_outcomes max_rounds max_bytes batch_size cutoff progress checkpoint"
     options = {name: getattr(arguments, name) for name in (*names.split(), "checkpoint_every")}
     earlier, key = _earlier(arguments), jax.random.key(arguments.seed)
     result = jopes.explore(_distribution(arguments), key, resume=earlier, **options)
-    output.report(result, arguments)
+    report.outcomes(result, arguments)
     return INTERRUPTED if result.status is jopes.Status.INTERRUPTED else 0
 
 
 def sample(arguments: Namespace) -> int:
-    output.check_targets(arguments, output.TABLES)
+    targets.check(arguments, targets.TABLES)
     draw = jopes.counts if arguments.counts else jopes.sample
     key = jax.random.key(arguments.seed)
     result = draw(_distribution(arguments), key, arguments.shots, cutoff=arguments.cutoff)
-    output.report(result, arguments)
+    report.outcomes(result, arguments)
     return 0
 
 
 def top(arguments: Namespace) -> int:
-    output.check_targets(arguments, output.TABLES)
+    targets.check(arguments, targets.TABLES)
     options = {"cutoff": arguments.cutoff}
     if arguments.budget is not None:
         options["budget"] = arguments.budget
@@ -121,20 +114,18 @@ def top(arguments: Namespace) -> int:
         result = jopes.above(_distribution(arguments), arguments.above, **options)
     else:
         result = jopes.top_k(_distribution(arguments), arguments.k or 10, **options)
-    output.report(result, arguments, None if arguments.output else len(result))
+    report.outcomes(result, arguments, None if arguments.output else len(result))
     if not result.certified:
         output.note("warning: the list is not certified; raise --budget")
     return 0
 
 
 def magic(arguments: Namespace) -> int:
-    output.check_targets(arguments, output.TABLES)
+    targets.check(arguments, targets.TABLES)
     options = {"order": arguments.order, "budget": arguments.budget}
     estimate = jopes.magic(_paulis(_state(arguments)), jax.random.key(arguments.seed), **options)
     facts = {"magic": float(estimate.value), "stderr": float(estimate.stderr), **options}
-    if arguments.output is not None:
-        output.write_facts(arguments.output, facts)
-    output.print_facts(facts)
+    report.numbers(facts, arguments)
     return 0
 
 
@@ -146,18 +137,24 @@ def _sizes(sizes: Sequence[int]) -> str:
 
 
 def info(arguments: Namespace) -> int:
-    output.check_targets(arguments, (*output.TABLES, ".npz"))
+    targets.check(arguments, (*targets.TABLES, ".npz"))
     loaded = _load(arguments)
     facts: dict[str, Any] = {"kind": type(loaded).__name__, "sites": len(loaded.dims)}
     facts["dims"] = _sizes(loaded.dims)
     if isinstance(loaded, Exploration):
+        if arguments.output is not None and targets.suffix(arguments.output) == ".npz":
+            checkpoint.check_replaceable(arguments.output)
         draws = loaded.history.draws
-        output.print_facts({**facts, "rounds": len(draws), "draws": draws.max(initial=0)}, "# ")
-        output.report(loaded, arguments)
+        facts |= {"rounds": len(draws), "draws": draws.max(initial=0)}
+        output.print_facts(facts, "# ", report.summary_stream(arguments))
+        report.outcomes(loaded, arguments)
         return 0
     if arguments.plot is not None:
         raise UsageError("--plot needs an exploration, and this file holds a state")
     if arguments.output is not None:
+        if targets.suffix(arguments.output) != ".npz":
+            raise ValueError(f"{arguments.file} holds a state, which -o can only save as .npz")
+        targets.make_way_for_state(arguments.output, loaded)
         jopes.save(arguments.output, loaded)
     if bonds := getattr(loaded, "bond_dims", ()):
         facts["bonds"] = _sizes(bonds)

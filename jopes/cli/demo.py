@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jopes
-from jopes.cli import output
+from jopes.cli import report, targets
 from jopes.cli.commands import INTERRUPTED
 from jopes.samplers.results import format_probability
 
@@ -17,14 +17,14 @@ _SHOTS = 100_000
 
 
 def run(arguments: Namespace) -> int:
-    output.check_targets(arguments)
+    targets.check(arguments)
     state = jopes.examples.decaying(_SITES, _BASE)
     explore_key, sample_key = jax.random.split(jax.random.key(arguments.seed))
     print(f"A state of {_SITES} qubits, whose outcome number i has a probability ~ {_BASE}^-i.")
     print(f"Exploring it until at most {_EPSILON:g} of the probability is left.\n", flush=True)
     result = jopes.explore(state, explore_key, epsilon=_EPSILON, batch_size=64, progress=True)
-    output.draw(result, arguments.plot)
-    output.print_rows(result, 5)
+    report.draw(result, arguments.plot)
+    report.print_rows(result, 5)
     print(f"# ... {len(result):,} outcomes, unexplored {format_probability(result.log_unexplored)}")
     if result.status is jopes.Status.INTERRUPTED:
         return INTERRUPTED

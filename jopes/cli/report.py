@@ -1,0 +1,99 @@
+"""A result as the table on stdout, and as the files that the options ask for."""
+
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Mapping
+from typing import TextIO
+
+import numpy as np
+
+from jopes import plot
+from jopes._writing import descriptor, replacing
+from jopes.cli import targets
+from jopes.cli.output import print_facts, probability
+from jopes.io.extras import require
+from jopes.io.files import save
+from jopes.samplers.exploration import Exploration
+from jopes.samplers.export import labels
+from jopes.samplers.results import Outcomes
+
+_FEW_ROWS = 20
+_ROWS_AT_ONCE = 4096
+
+
+def _output_is_stdout(arguments: Namespace) -> bool:
+    return arguments.output is not None and descriptor(arguments.output) == 1
+
+
+def summary_stream(arguments: Namespace) -> TextIO:
+    """With `-o -`, stdout holds the CSV and nothing else."""
+    return sys.stderr if _output_is_stdout(arguments) else sys.stdout
+
+
+def draw(result: Outcomes, path: str | None) -> None:
+    if path is not None:
+        # A figure of its own needs no display, as pyplot's might.
+        figure = plot.overview(result, require("matplotlib.figure", "--plot").Figure())
+        with replacing(path) as file:
+            figure.savefig(file, format=targets.suffix(path)[1:], dpi=150)
+
+
+def print_rows(result: Outcomes, count: int, qiskit_order: bool = False) -> None:
+    outcomes, logs = np.asarray(result.outcomes)[:count], np.asarray(result.log_probs)[:count]
+    extra = result._columns()
+    width = max(len("# outcome"), len(labels(np.array([result.dims]) - 1, result.dims)[0]))
+    row = f"{{:<{width}}}  " + "{:<18}  " * len(extra) + "{}"
+    print(row.format("# outcome", "probability", *extra))
+    for start in range(0, len(logs), _ROWS_AT_ONCE):
+        part = slice(start, min(start + _ROWS_AT_ONCE, len(logs)))
+        keys = labels(outcomes[part], result.dims, qiskit_order)
+        columns = [map(probability, logs[part].tolist()), *(c[part] for c in extra.values())]
+        print("\n".join(map(row.format, keys, *columns)))
+
+
+def _write(result: Outcomes, path: str, qiskit_order: bool) -> None:
+    if isinstance(result, Exploration) and targets.suffix(path) == ".npz":
+        targets.make_way_for_exploration(path, result)
+        save(path, result)
+    else:
+        targets.make_way_for_table(path)
+        write = result.to_csv if targets.suffix(path) == ".csv" else result.to_json
+        write(path, qiskit_order=qiskit_order)
+
+
+def _print_table(result: Outcomes, arguments: Namespace, rows: int | None) -> None:
+    if arguments.show is not None:
+        rows = arguments.show
+    elif rows is None:
+        rows = _FEW_ROWS if arguments.output or sys.stdout.isatty() else len(result)
+    print_rows(result, rows, arguments.qiskit_order)
+    if rows < len(result):
+        print(f"# ... {len(result) - rows} more rows; --show N prints more, and -o writes all")
+
+
+def outcomes(result: Outcomes, arguments: Namespace, rows: int | None = None) -> None:
+    """Write the files first, since the reader of stdout may leave early."""
+    to_stdout = _output_is_stdout(arguments)
+    if arguments.output is not None and not to_stdout:
+        _write(result, arguments.output, arguments.qiskit_order)
+    draw(result, arguments.plot)
+    if to_stdout:
+        _write(result, arguments.output, arguments.qiskit_order)
+    else:
+        _print_table(result, arguments, rows)
+    stream = summary_stream(arguments)
+    print_facts({"rows": len(result), **result._summary()}, "# ", stream)
+    if isinstance(result, Exploration):
+        print("#", result.status.message, file=stream)
+
+
+def numbers(facts: Mapping[str, float], arguments: Namespace) -> None:
+    if (path := arguments.output) is not None:
+        table = f"{','.join(facts)}\n{','.join(map(str, facts.values()))}"
+        text = table if targets.suffix(path) == ".csv" else json.dumps(facts)
+        targets.make_way_for_table(path)
+        with replacing(path) as file:
+            file.write(f"{text}\n".encode())
+    if not _output_is_stdout(arguments):
+        print_facts(facts)
