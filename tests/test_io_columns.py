@@ -46,6 +46,14 @@ def read(path, text, encoding="utf-8", **options):
         "imag part  real part\n---- ----\n-0.25 0.5\n0.125 0\n0 -0.75\n2 0.001",
         "Frequency sweep\n0.5 -0.25\n0 0.125\n-0.75 0\n0.001 2",
         "QAOA p=3\n0.5 -0.25\n0 0.125\n-0.75 0\n0.001 2",
+        "```csv\nre,im\n０．５,-0.25\n0,0.125\n-0.75,0\n0.001,2\n```",
+        "amplitude,note\n-,-\n0.5-0.25j,first\n0.125j,second\n-0.75,third\n1e-3+2j,last",
+        "im,re,\n0.125,0,1\n-0.25,0.5,0\n0,-0.75,2\n2,0.001,3",
+        "index,state\n1,0.125j\n0,0.5-0.25j\n2,-0.75\n3,1e-3+2j",
+        "Real state\n0,0.5-0.25j\n1,0.125j\n2,-0.75\n3,1e-3+2j",
+        "p = 3\n0 0.5 -0.25\n1 0 0.125\n2 -0.75 0\n3 0.001 2",
+        "12/2024\n0.5-0.25j\n0.125j\n-0.75\n1e-3+2j",
+        "[0 0.5 -0.25\n 1 0 0.125\n 2 -0.75 0\n 3 0.001 2]",
         "φ\n0.5-0.25j\n0.125j\n-0.75\n1e-3+2j",
         "p\n0.5-0.25j\n0.125j\n-0.75\n1e-3+2j",
         "[[0.5, -0.25], [0, 0.125], [-0.75, 0], [0.001, 2]]",
@@ -105,6 +113,7 @@ def test_what_numpy_and_pandas_write(path, write):
         ("[0.1 0.2 0.3\n 0.5]", [0.1, 0.2, 0.3, 0.5]),
         ("[0.6; 0.8]", [0.6, 0.8]),
         ("I\n1 + I\n-I\n1 - 2 I", [1j, 1 + 1j, -1j, 1 - 2j]),
+        ("psi\n0,5-0,5j\n0,5+0j", [0.5 - 0.5j, 0.5]),
         ("{I, -I}", [1j, -1j]),
         ("{1/Sqrt[4], (1 + I)/2}", [0.5, 0.5 + 0.5j]),
         ("0\n0.6\n0.8", [0.6, 0.8]),
@@ -162,7 +171,7 @@ def test_bitstrings_that_lost_their_zeros_are_read_only_if_all_are_there(path):
         read(path, "bits,psi\n0,0.6\n11,0.8")
 
 
-@seeded
+@settings(seeded, max_examples=60)
 @given(
     seed=st.integers(0, 1000),
     label=st.sampled_from(["bitstring", "state", "x", "sites"]),
@@ -202,6 +211,7 @@ def test_dims_describe_qudits(path):
         ("00,100\n11,101", "counts of 201 shots", [100, 0, 0, 101]),
         ('{"00": 497, "11": 503}', "counts", [497, 0, 0, 503]),
         ("1 1\n0 0\n" * 4, "list of shots", [1 + 1j, 0] * 4),
+        ("10\n11", "list of shots", [10, 11]),
         ("0.6 1\n0.8 0", "looks like an index", [0.6 + 1j, 0.8]),
         ("[[0.75, 0], [0, 0.25]]", "density matrix", [0.75, 0.25j]),
         ("[0.1 0.2\n 0.3 0.4]", "ambiguous.*comma.*semicolon", [0.1 + 0.2j, 0.3 + 0.4j]),
@@ -262,8 +272,11 @@ def test_what_may_be_something_else_is_read_with_a_warning(path, text, words, ex
         ("bits,q0,q1,psi\n01,1,0,1", "disagree"),
         ("q0,q1,psi\n1,-1,0.6\n-1,1,0.8", "line 3 has '-1'"),
         ("q0,q1,psi\n0,0,n/a\n1,1,0.8", "line 2 has 'n/a'"),
+        (",bits,re,im\n0,110,n/a,0\n1,001,0.6,0", "line 2 has 'n/a'"),
+        ("0 110 n/a\n1 001 0.6", "line 1 has 'n/a'"),
         ("n/a 00\n0.6 01\n0.8 10", "line 1 has 'n/a'"),
         ("|0> 0.6\n|11> 0.8", "line 2: 11 is not as long"),
+        ("[0.6x, 0.6, 0.8]", "line 1 has '0.6x'"),
         ("[0.6, 0.8,\n0.1, 0.2", "cut off"),
         ("[0.6, 0.8,\n..., 0.2]", r"line 2 has '\.\.\.'"),
         ("[[[1, 2], [3, 4]], [[5, 6], [7, 8]]]", "nested"),

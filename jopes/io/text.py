@@ -10,6 +10,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\u00a0": " ", "\u202f": " "}
+# East Asian keyboards type wide forms of the ASCII characters, at a fixed distance from them.
+_WIDE, _WIDE_OFFSET = re.compile("[\uff01-\uff5e]"), 0xFEE0
 
 
 def _encoding(data: bytes) -> str | None:
@@ -25,7 +27,7 @@ def _encoding(data: bytes) -> str | None:
 
 
 def decode(data: bytes) -> str:
-    """The text, with plain newlines, spaces and minus signs."""
+    """The text, with plain newlines, spaces, digits and minus signs."""
     encoding = _encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
@@ -39,6 +41,7 @@ def decode(data: bytes) -> str:
         raise ValueError("this is a binary file in none of the formats that jopes reads")
     for odd, plain in _LOOKALIKES.items():
         text = text.replace(odd, plain)
+    text = _WIDE.sub(lambda wide: chr(ord(wide[0]) - _WIDE_OFFSET), text)
     if not text.strip():
         raise ValueError("the file is empty")
     return text

@@ -21,6 +21,7 @@ _NOT_AMPLITUDES = {
     Role.MODULUS: "moduli or phases",
     Role.PHASE: "moduli or phases",
 }
+_VOUCH = "if they are amplitudes, name their column 'amplitude' in a header"
 _PARTS = (Role.AMPLITUDE, Role.REAL, Role.IMAGINARY)
 # Fewer rows of zeros and ones than this are more likely a small state typed by hand.
 _LEAST_SHOTS = 8
@@ -36,8 +37,10 @@ def refuse_shots(table: Table) -> None:
         return
     columns = [table.columns[k] for k, role in enumerate(table.roles) if role != Role.ROW_NUMBER]
     if len(columns) == 1:
-        is_named = table.having(Role.OUTCOME) and spelling.whole_numbers(columns[0])
-        are_shots = bool(is_named) or spelling.are_bitstrings(columns[0])
+        is_named = bool(table.having(Role.OUTCOME)) or "index" in table.names
+        are_shots = (
+            is_named and bool(spelling.whole_numbers(columns[0]))
+        ) or spelling.are_surely_bitstrings(columns[0])
     else:
         are_sites = len(table.having(Role.SITE)) == len(columns)
         # Three columns may be an index and two parts, but only two indices are bits.
@@ -157,5 +160,7 @@ def warn_of_lookalikes(table: Table, labels: Labels, columns: Sequence[int], fou
         warn(
             f"{doubt}, but all is read as real and imaginary parts; the header 're,im' confirms it"
         )
+    elif len(table.columns) == 1 and spelling.are_bitstrings(table.columns[0]):
+        warn(f"the numbers look like a list of shots, but are read as amplitudes; {_VOUCH}")
     elif doubt := lookalikes.doubt(found, labelled=bool(labels.columns)):
-        warn(f"{doubt}; if they are amplitudes, name their column 'amplitude' in a header")
+        warn(f"{doubt}; {_VOUCH}")

@@ -27,13 +27,15 @@ class Role(enum.Enum):
 
 
 _OF_OUTCOME = r"(?:_\w+| ?\(.*\))?"
+_OF_STATE = r"(?:.*(?:psi|ψ|amp|abs|mod|norm|\|).*|[acφ])"
 # Whole names. They go first, since |psi|^2 holds the word psi.
 _SYMBOLS = {
     Role.ROW_NUMBER: r"|unnamed: 0",
-    Role.PROBABILITY: rf"pr?{_OF_OUTCOME}|%|.*(?:\^ ?2|\*\* ?2|²|squared)|abs2.*|.*[ _]sq",
+    Role.PROBABILITY: rf"pr?{_OF_OUTCOME}|%|abs2.*|{_OF_STATE}(?:\^ ?2|\*\* ?2|²|[ _]sq(?:uared)?)",
     Role.MODULUS: r"\|[^|]+\||(?:abs|mod|norm) ?[(\[_].*",
     Role.PHASE: rf"[φϕθ]{_OF_OUTCOME}|(?:arg|angle|phase) ?[(\[].*",
     Role.SITE: r"(?:[qsn]|qubit|qudit|site|spin|bit)[ _\[]?\d+\]?",
+    Role.NOTE: r"err|std(ev)?",
 }
 # Any word of a short name, as in "Re(psi)" or "real part".
 _WORDS = {
@@ -53,7 +55,7 @@ _EVERYDAY = {
     Role.PROBABILITY: r"(rel\w*[ ._]+)?freq(s|uency|uencies)?|percent(age)?|populations?|pmf",
     Role.COUNT: r"(n_?|num_)?(shots?|samples?)|measurements?|hits|occurrences",
     Role.MODULUS: r"mod|norm",
-    Role.NOTE: r"notes?|comments?|remarks?|description|rank|err(or)?|std(ev)?|uncertainty",
+    Role.NOTE: r"notes?|comments?|remarks?|description|rank|error|uncertainty",
 }
 # Between a header and its numbers there may be a rule, or the bracket that opens a list.
 _RULE = re.compile(r"[-=+_|:,;\s\[{]*")
@@ -66,7 +68,7 @@ def _first_match(patterns: dict[Role, str], words: Sequence[str]) -> Role | None
 
 def _role(name: str, everyday: bool) -> Role:
     words = re.findall(r"[^\W\d_]+", name)
-    if len(words) > 3 or "=" in name:  # a title
+    if len(words) > 3:  # a title
         return Role.UNKNOWN
     by_word = _first_match(_WORDS, words)
     if by_word in (Role.REAL, Role.IMAGINARY):
@@ -103,11 +105,17 @@ def _names(line: str, mark: str | None, width: int) -> tuple[list[str], bool]:
     text = line if line.lstrip().startswith("%,") else line.lstrip("#%/!")
     text = re.sub(r"(?<=real|imag|nary) part\b", "", text)
     names = spelling.split(text, mark)
+    if mark and len(names) == width - 1 and text.endswith(mark) and _is_sure(names):
+        names.append("")  # row numbers, in the last column
     if len(names) != width or mark is None:
         # A header that is typed by hand may have another separator than the numbers.
         for other in (",", ";", "\t", ":", None):
-            if len(retried := spelling.split(text, other)) == width and _is_sure(retried):
+            retried = spelling.split(text, other)
+            is_no_title = other or Role.IMAGINARY in roles(retried)
+            if len(retried) == width and _is_sure(retried) and is_no_title:
                 return retried, False
+    if "=" in text and Role.IMAGINARY not in roles(names):  # parameters, as in "p = 3"
+        return [], False
     return names, mark is None
 
 

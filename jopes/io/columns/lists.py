@@ -4,6 +4,7 @@ The brackets say where a row ends. The line breaks do not, since long lists are 
 """
 
 import bisect
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from typing import NamedTuple
 from jopes.io.columns import spelling
 from jopes.states.base import warn
 
+# The label before an amplitude, as in "00: 0.6" or in a dictionary.
 KEY = r"""["']?(\|?\d+[>⟩]?)["']?\s*(?::|->|=>|=)"""
 
 _TYPE = r"(?:\w+\.)?(?:array|tensor)\(|(?:complex|float|int)\w*(?:\{\w+\})?"
@@ -44,24 +46,37 @@ def _items(text: str, mark: str | None) -> list[str]:
     return [re.sub(r"(?<=\d) i$", "i", cell) for cell in spelling.split(text.strip(" ,"), mark)]
 
 
+def _are_labels(cells: Sequence[str]) -> bool:
+    numbers = spelling.whole_numbers(cells)
+    counts_up = any(numbers == list(range(first, first + len(cells))) for first in (0, 1))
+    return counts_up or spelling.are_bitstrings(cells)
+
+
 def _flat(inside: str) -> list[_Piece]:
-    if ";" in inside:  # MATLAB's and Julia's end of a row
-        return list(_pieces(r"[^;\n]+", inside))
+    """The rows of a list without inner brackets: its items, or its lines if it is a table."""
     lines = list(_pieces(r".+", inside))
-    mark = spelling.separator([text for _, text in lines])
-    rows = [(start, _items(text, mark)) for start, text in lines]
-    are_pairs = len(rows) > 1 and all(len(items) == 2 for _, items in rows)
-    if are_pairs and not re.search(r"[ij]\b|im\b|,\s*\n|\n\s*,", inside.strip()):
+    texts = [text for _, text in lines]
+    if ";" in inside and (len(lines) == 1 or any(text.endswith(";") for text in texts)):
+        return list(_pieces(r"[^;\n]+", inside))  # MATLAB's and Julia's end of a row
+    mark = spelling.separator(texts)
+    rows = [_items(text, mark) for text in texts]
+    items = [(start, item) for (start, _), row in zip(lines, rows, strict=True) for item in row]
+    if len(lines) == 1 or re.search(r",\s*\n|\n\s*,", inside.strip()):
+        return items if mark == "," else lines
+    if all(len(row) > 1 for row in rows) and _are_labels([row[0] for row in rows]):
+        return lines
+    if all(len(row) == 2 for row in rows) and not re.search(r"[ij]m?\b", inside):
         warn(
             "the list is ambiguous: each line is read as a real and an imaginary part; if all the "
             "numbers are real amplitudes, end each line with a comma, or else with a semicolon"
         )
         return lines
-    return [(start, item) for start, items in rows for item in items]
+    return items if mark is None else lines  # NumPy prints no commas
 
 
 def _rows(body: str) -> list[_Piece] | None:
     """The rows of `body`, if it is one list, a list of lists, or a list on each line."""
+    # The nesting alone, with @ for each innermost list: [[1, 2], [3, 4]] is [@@].
     outline = re.sub(r"[\s,;]", "", _INNERMOST.sub("@", body)).replace("{", "[").replace("}", "]")
     if outline.count("[") > outline.count("]"):
         raise ValueError("the list is cut off: a bracket is never closed")
@@ -71,10 +86,10 @@ def _rows(body: str) -> list[_Piece] | None:
         return [(start, " ".join(text.split())) for start, text in entries]
     if outline == "@":
         return _flat(" " + body[1:-1])
-    if re.fullmatch(r"@+|\[@+\]", outline):
-        groups = [
-            (group.start(), " ".join(group[1].split())) for group in _INNERMOST.finditer(body)
-        ]
+    groups = [(group.start(), group[1].replace("\n", " ")) for group in _INNERMOST.finditer(body)]
+    if re.fullmatch(r"@+", outline):
+        return groups
+    if re.fullmatch(r"\[@+\]", outline):
         mark = spelling.separator([text for _, text in groups])
         return [(start, "\t".join(_items(text, mark))) for start, text in groups]
     if is_one:
@@ -85,18 +100,19 @@ def _rows(body: str) -> list[_Piece] | None:
     return None
 
 
-def unfolded(lines: Sequence[str]) -> list[Line] | None:
-    """If the text ends in a list: the lines above it, then one line for each of its rows."""
+def unfolded(lines: Sequence[str]) -> tuple[list[Line], list[Line]] | None:
+    """If the text ends in a list: the lines above it, and a line for each of its rows."""
     text = "\n".join(lines)
     if "[" not in text and "{" not in text:
         return None
     earlier = None
-    for _, opening in zip(range(_MAX_TRIES), _OPENING.finditer(text), strict=False):
+    for opening in itertools.islice(_OPENING.finditer(text), _MAX_TRIES):
+        if opening[1] in _NOT_AMPLITUDES:
+            continue
         body = _ENDING.sub("", text[opening.end() :])
         if (rows := _rows(body)) is not None:
             break
-        if opening[1] not in (None, *_NOT_AMPLITUDES):
-            earlier = opening[1]
+        earlier = opening[1] or earlier
     else:
         return None
     first = text.count("\n", 0, opening.end()) + 1
@@ -107,4 +123,4 @@ def unfolded(lines: Sequence[str]) -> list[Line] | None:
         )
     breaks = [match.start() for match in re.finditer("\n", body)]
     above = [Line(*numbered) for numbered in enumerate(lines[: first - 1], start=1)]
-    return above + [Line(first + bisect.bisect_left(breaks, start), row) for start, row in rows]
+    return above, [Line(first + bisect.bisect_left(breaks, start), row) for start, row in rows]

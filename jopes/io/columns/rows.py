@@ -12,6 +12,8 @@ from jopes.io.columns.header import Role
 from jopes.states.base import as_dims, warn
 
 _KEYED = re.compile(rf"\s*{lists.KEY}(.*)")
+# A longer line is no header, and not worth the search.
+_MAX_NAMES = 1000
 _NO_BRACKETS = str.maketrans("", "", "[]{}")
 
 
@@ -57,8 +59,10 @@ def _is_below_header(cells: Sequence[str], roles: Sequence[Role], has_text: bool
     named = header.amplitude_columns(roles)
     if not named or max(named) >= len(cells):
         return False
-    if Role.SITE in roles:  # rows may be left out, so a spoilt one must not pass for a title
-        return any(map(spelling.is_number, cells))
+    # Labelled rows may be left out, so a spoilt one must not pass for a title.
+    is_sure = len(named) == 2 or {Role.SITE, Role.OUTCOME, Role.ROW_NUMBER}.intersection(roles)
+    if is_sure and len(cells) == len(roles):
+        return any(spelling.is_number(cell) or spelling.is_ket(cell) for cell in cells)
     return (has_text or len(named) == 2) and _are_numbers([cells[column] for column in named])
 
 
@@ -67,12 +71,14 @@ def _first_of_numbers(rows: Sequence[Row]) -> int:
     has_text = bool(rows) and not _are_numbers(rows[-1].cells)
     roles: list[Role] = []
     for first, (_, cells) in enumerate(rows):
-        if _are_numbers(cells) or _is_below_header(cells, roles, has_text):
+        has_decimal_commas = spelling.is_number(",".join(cells))
+        if _are_numbers(cells) or has_decimal_commas or _is_below_header(cells, roles, has_text):
             # Bitstrings may be left out, so no count would tell of a spoilt row taken for a title.
             while first and _share_bitstrings(rows[first - 1].cells, rows[first].cells):
                 first -= 1
             return first
-        roles = header.roles(cells[:1000])
+        if any(map(str.isalnum, "".join(cells))):  # a rule leaves the header in force
+            roles = header.roles(cells[:_MAX_NAMES])
     raise ValueError(
         "no line holds only numbers, so this is not a table of amplitudes; if it has columns of "
         "text, name the others in a header, as 'amplitude' or as 're' and 'im'"
@@ -80,13 +86,22 @@ def _first_of_numbers(rows: Sequence[Row]) -> int:
 
 
 def _share_bitstrings(upper: Sequence[str], lower: Sequence[str]) -> bool:
-    pairs = [(upper[0], lower[0]), *([(upper[-1], lower[-1])] if len(upper) == len(lower) else [])]
+    pairs = zip(upper, lower, strict=True) if len(upper) == len(lower) else [(upper[0], lower[0])]
     return any(map(spelling.are_bitstrings, pairs))
 
 
 def _fills(count: int, dims: Dims) -> bool:
     """Whether `count` amplitudes are those of a whole state."""
     return count == math.prod(as_dims(2 if dims is None else dims, count))
+
+
+def _has_numeric_title(rows: Sequence[Row], dims: Dims) -> bool:
+    """Whether the first row is the name "i" or a month, and no imaginary unit or fraction."""
+    if len(rows) < 2 or not re.fullmatch(r"[ij]|\d\d?/\d{4}", " ".join(rows[0].cells)):
+        return False
+    if len(rows[1].cells) > 1 or not _are_numbers(rows[1].cells):
+        return True
+    return _fills(len(rows) - 1, dims) and not _fills(len(rows), dims)
 
 
 def _has_numbered_header(rows: Sequence[Row], dims: Dims) -> bool:
@@ -126,10 +141,16 @@ def find_rows(lines: Sequence[str], dims: Dims) -> Body:
     """The rows below any title and header."""
     respelt = [spelling.respelt(line) for line in lines]
     listed = lists.unfolded(respelt)
-    numbered = listed or [lists.Line(*pair) for pair in enumerate(respelt, start=1)]
-    rows, mark, keyed = _split(numbered)
-    del rows[: _first_of_numbers(rows)]
-    if not listed and not keyed and _has_numbered_header(rows, dims):
-        del rows[0]
+    above, inside = listed or ([lists.Line(*pair) for pair in enumerate(respelt, start=1)], [])
+    rows, mark, keyed = _split(above + inside)
+    first = _first_of_numbers(rows)
+    if listed:  # none of its items is a title
+        del rows[: min(first, sum(row.line <= len(above) for row in rows))]
+    else:
+        del rows[:first]
+        if _has_numeric_title(rows, dims):
+            del rows[: 1 + _first_of_numbers(rows[1:])]
+        if not keyed and _has_numbered_header(rows, dims):
+            del rows[0]
     rows, margin = _without_margin(rows)
     return Body(rows, mark, keyed, margin)

@@ -26,7 +26,7 @@ _TO_PYTHON = {",": ".", "d": "e", "f": "e", "*^": "e", "+-": "-", "*": "", "im":
 # Most lines hold nothing else, and need no respelling.
 _REALS = re.compile(r"[-+0-9.e,; \t]*")
 # A spreadsheet's #N/A or #VALUE! is no comment.
-_COMMENT = re.compile(r"(?:^\s*(?:%|//|!)|#(?!n/a|[a-z/0]+[!?])).*")
+_COMMENT = re.compile(r"(?:^\s*(?:%|//|!|```)|#(?!n/a|[a-z/0]+[!?])).*")
 _NUMPY_SCALAR = re.compile(r"np\.(?:float|complex|int)\d+\(([^()]*)\)")
 _PRECISION_MARK = re.compile(r"(?<=[\d.])`[\d.]*")
 _ROOT = re.compile(r"sqrt\[([^\[\]]*)\]")

@@ -9,6 +9,8 @@ from jopes.io.columns import header, spelling
 from jopes.io.columns.header import Role
 from jopes.io.columns.rows import Row, find_rows
 
+_LABELS = (Role.INDEX, Role.OUTCOME, Role.SITE, Role.ROW_NUMBER)
+
 
 class Table(NamedTuple):
     # The line that each row is on.
@@ -26,7 +28,9 @@ class Table(NamedTuple):
         return f"column {column + 1}" + (f" ({name!r})" if (name := self.names[column]) else "")
 
 
-def _join_decimal_commas(rows: list[Row], roles: Sequence[Role], keyed: bool) -> list[Row]:
+def _join_decimal_commas(
+    rows: list[Row], roles: Sequence[Role], keyed: bool, lines: Sequence[str]
+) -> list[Row]:
     """One column, if the only comma of each row is a decimal one, as in 0,707."""
     start = int(keyed)
     parts, roles = [cells[start:] for _, cells in rows], roles[start:]
@@ -37,7 +41,10 @@ def _join_decimal_commas(rows: list[Row], roles: Sequence[Role], keyed: bool) ->
     if not keyed and spelling.are_surely_bitstrings([own[0] for own in parts]):
         return rows
     fractional = [row for row, own in enumerate(parts) if len(own) == 2 and own[1].strip("0")]
-    named = len(roles) == 1 and roles[0] != Role.UNKNOWN
+    # No decimal comma is followed by a space or a bracket.
+    if any(re.search(r"\d,[ (]", lines[rows[row].line - 1]) for row in fractional):
+        return rows
+    named = len(roles) == 1 and roles[0] not in (Role.UNKNOWN, *_LABELS)
     if named or not fractional or any(len(own) == 1 or re.match(r"0\d", own[1]) for own in parts):
         return [Row(line, [*cells[:start], ",".join(cells[start:])]) for line, cells in rows]
     key = "index," if keyed else ""
@@ -51,7 +58,7 @@ def _join_decimal_commas(rows: list[Row], roles: Sequence[Role], keyed: bool) ->
 def _upright(rows: list[Row], roles: Sequence[Role], keyed: bool) -> list[Row]:
     """One row for each amplitude, if the file has them side by side."""
     top = rows[0].cells
-    if keyed or Role.IMAGINARY in roles or Role.SITE in roles:
+    if keyed or Role.IMAGINARY in roles or (Role.SITE in roles and len(roles) == len(top)):
         return rows
     if len(rows) == 1:
         is_named = len(roles) == len(top) and Role.AMPLITUDE in roles
@@ -85,7 +92,8 @@ def _fitted(names: list[str], spaced: bool, columns: Sequence[list[str]], line: 
     """One name for each column, or none if the line above the numbers is no header."""
     roles = header.roles(names, spaced)
     is_known = bool(names) and Role.UNKNOWN not in roles
-    if is_known and len(names) == len(columns) - 1 and Role.INDEX not in roles:
+    has_values = not {Role.NOTE, *_LABELS}.issuperset(roles) and Role.INDEX not in roles
+    if is_known and has_values and len(names) == len(columns) - 1:
         numbers = spelling.whole_numbers(columns[0])
         if numbers and len(set(numbers)) == len(numbers) and (len(names) > 1 or len(numbers) > 2):
             return ["", *names]  # R and pandas may leave out the name of their row numbers
@@ -112,10 +120,22 @@ def _believed(name: str, role: Role, cells: Sequence[str], roles: Sequence[Role]
         is_signed = any(re.match(r"-|.*[ij]", cell) for cell in cells)
         is_index = header.amplitude_columns(roles) and all(cell.isdigit() for cell in cells)
         return Role.UNKNOWN if is_signed or is_index else role
-    are_labels = (Role.INDEX, Role.OUTCOME, Role.SITE, Role.ROW_NUMBER)
-    if name in ("φ", "ϕ", "phi") and sum(other not in are_labels for other in roles) == 1:
+    if name in ("φ", "ϕ", "phi") and sum(other not in _LABELS for other in roles) == 1:
         return Role.AMPLITUDE  # with no modulus beside it, the name of the state
     return role
+
+
+def _named(
+    names: list[str], spaced: bool, columns: Sequence[list[str]]
+) -> tuple[list[str], list[Role]]:
+    """The name and the role of each column, as far as its cells bear them out."""
+    roles = header.roles(names, spaced)
+    if not names or _is_title(roles, columns):
+        return [""] * len(columns), [Role.UNKNOWN] * len(columns)
+    roles = [_believed(*own, roles) for own in zip(names, roles, columns, strict=True)]
+    if len(roles) == 2 and roles[0] in _LABELS and roles[1] == Role.INDEX:
+        roles[1] = Role.UNKNOWN  # in "index,state", the state is the vector
+    return names, roles
 
 
 def parse(text: str, dims: Dims) -> Table:
@@ -125,15 +145,11 @@ def parse(text: str, dims: Dims) -> Table:
     names = names if any(names[:margin]) else names[margin:]
     roles = header.roles(names, spaced)
     if mark == ",":
-        rows = _join_decimal_commas(rows, roles, keyed)
+        rows = _join_decimal_commas(rows, roles, keyed, lines)
     rows = _upright(rows, roles, keyed)
     columns = _columns(rows, roles if not spaced or Role.UNKNOWN not in roles else [])
-
     names = _fitted(names, spaced, columns, rows[0].line)
-    roles = header.roles(names, spaced)
-    if not names or _is_title(roles, columns):
-        names, roles = [""] * len(columns), [Role.UNKNOWN] * len(columns)
-    roles = [_believed(*own, roles) for own in zip(names, roles, columns, strict=True)]
+    names, roles = _named(names, spaced, columns)
     if keyed and roles[0] != Role.OUTCOME:
         roles[0] = Role.INDEX
     return Table([row.line for row in rows], columns, names, roles, spaced)
