@@ -21,7 +21,7 @@ TENSORS = [np.array([[[0.0], [1]]]), np.array([[[1.0], [0]]])]
 def circuit():
     flip = QuantumCircuit(2, 2)
     flip.x(0)
-    flip.measure([0, 1], [1, 0])
+    flip.measure([0, 1], [0, 1])
     return flip
 
 

@@ -59,6 +59,8 @@ def _is_below_header(cells: Sequence[str], roles: Sequence[Role], has_text: bool
     named = header.amplitude_columns(roles)
     if not named or max(named) >= len(cells):
         return False
+    if not re.search(r"\d", "".join(cells)) and header.amplitude_columns(header.roles(cells)):
+        return False  # a second header, whose "i" or "im" is no number
     # Labelled rows may be left out, so a spoilt one must not pass for a title.
     is_sure = len(named) == 2 or {Role.SITE, Role.OUTCOME, Role.ROW_NUMBER}.intersection(roles)
     if is_sure and len(cells) == len(roles):
@@ -144,13 +146,12 @@ def find_rows(lines: Sequence[str], dims: Dims) -> Body:
     above, inside = listed or ([lists.Line(*pair) for pair in enumerate(respelt, start=1)], [])
     rows, mark, keyed = _split(above + inside)
     first = _first_of_numbers(rows)
+    if _has_numeric_title(rows[first:], dims) and rows[first].line <= len(above):
+        first += 1 + _first_of_numbers(rows[first + 1 :])
     if listed:  # none of its items is a title
-        del rows[: min(first, sum(row.line <= len(above) for row in rows))]
-    else:
-        del rows[:first]
-        if _has_numeric_title(rows, dims):
-            del rows[: 1 + _first_of_numbers(rows[1:])]
-        if not keyed and _has_numbered_header(rows, dims):
-            del rows[0]
+        first = min(first, sum(row.line <= len(above) for row in rows))
+    del rows[:first]
+    if not listed and not keyed and _has_numbered_header(rows, dims):
+        del rows[0]
     rows, margin = _without_margin(rows)
     return Body(rows, mark, keyed, margin)
