@@ -1,13 +1,20 @@
 """Argument checks shared by the public functions."""
 
+import functools
 import math
+import numbers
 import operator
-import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
+
+from jopes._machine import memory_bytes
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def is_traced(tree: Any) -> bool:
@@ -57,11 +64,34 @@ def check_fraction(name: str, value: Any) -> float:
     return fraction
 
 
+def _generator_of(raw_key: jax.Array | np.ndarray) -> str:
+    """A key from `PRNGKey` tells its generator only by its length."""
+    default = jax.config.values["jax_default_prng_impl"]
+    if (len(raw_key) == 4) == ("rbg" in default):
+        return default
+    return "rbg" if len(raw_key) == 4 else "threefry2x32"
+
+
+def key_before_shots(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For `function(first, key, shots)`. Python would say that the shots are what is missing."""
+
+    @functools.wraps(function)
+    def checked(*given: Arguments.args, **named: Arguments.kwargs) -> Result:
+        if len(given) == 2 and isinstance(given[1], numbers.Real) and "shots" not in named:
+            raise TypeError(
+                f"the key is missing: {function.__name__} needs one before the number of shots, "
+                "such as jax.random.key(0)"
+            )
+        return function(*given, **named)
+
+    return checked
+
+
 def check_key(key: Any) -> PRNGKeyArray:
     """`key` as one typed JAX key."""
     if isinstance(key, jax.Array | np.ndarray):
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jax.numpy.asarray(key))
+        if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
+            return jax.random.wrap_key_data(jax.numpy.asarray(key), impl=_generator_of(key))
         if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape:
                 raise ValueError(f"key must be one key, got shape {key.shape}; use jax.vmap")
@@ -69,19 +99,15 @@ def check_key(key: Any) -> PRNGKeyArray:
     raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {type(key).__name__}")
 
 
-def memory_bytes() -> int:
-    """The machine's memory, or a generous guess where the system does not tell."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        return 2**37
+def fits(size: int) -> bool:
+    return size <= memory_bytes() // 2
 
 
 def check_fits(what: str, size: int) -> None:
     """Refuse, before allocating, `size` bytes that would take over half of the memory."""
-    if size > memory_bytes() // 2:
+    if not fits(size):
         needed = f"{size / 1e9:.3g} GB" if size < 10**30 else f"10^{math.log10(size):.0f} bytes"
         raise ValueError(
-            f"{what} would need {needed}, over half of this machine's "
+            f"{what} would need {needed}, over half of the available "
             f"{memory_bytes() / 1e9:.3g} GB of memory"
         )

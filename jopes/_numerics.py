@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, Shaped
 
@@ -66,6 +67,23 @@ def log_scaled(
 ) -> Float[Array, "*shape"]:
     """`log(x * 2**exponent)`."""
     return safe_log(x) + exponent.astype(x.dtype) * LN2
+
+
+def relative(
+    logs: Float[Array, "*batch count"],
+) -> tuple[Float[Array, "*batch count"], Float[Array, "*batch"]]:
+    """The weights of `logs` over the largest one, and the log of that."""
+    top = logs.max(axis=-1, keepdims=True)
+    return jnp.exp(logs - jnp.where(top > -jnp.inf, top, 0)), top[..., 0]
+
+
+def log_total(logs: Float[Array, "*batch count"]) -> Float[Array, "*batch"]:
+    weights, top = relative(logs)
+    return jnp.log(weights.sum(axis=-1)) + top
+
+
+def host_log_total(logs: Float[np.ndarray, "..."]) -> float:
+    return float(np.logaddexp.reduce(logs[logs > -np.inf].astype(float), initial=-np.inf))
 
 
 def resize(x: Shaped[Array, "..."], shape: Sequence[int]) -> Shaped[Array, "..."]:

@@ -54,7 +54,9 @@ def _cases():
     ]
 
 
-def check_all_samplers(distribution, table, rtol):
+def check_all_samplers(distribution, table, rtol, round_off=0):
+    """`round_off` is the most that ghosts may leave unexplored."""
+
     def check(result):
         np.testing.assert_allclose(result.probs, reference.lookup(table, result.outcomes), rtol)
 
@@ -67,7 +69,7 @@ def check_all_samplers(distribution, table, rtol):
     check(explored)
     reference.assert_distinct(explored.outcomes)
     assert len(explored) == len(everything)
-    assert explored.log_unexplored == -np.inf
+    assert explored.unexplored <= round_off
     assert explored.status == "exhausted"
 
     ends = np.cumsum(table.transpose(distribution.order)).reshape(

@@ -6,6 +6,8 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+from jax.sharding import NamedSharding, PartitionSpec
 
 import jopes
 from tests import reference
@@ -74,6 +76,46 @@ def test_estimates_and_their_gradients():
         assert (abs(errors.mean(axis=0)) < 5 * errors.std(axis=0) / np.sqrt(200)).all()
 
 
+def updated_under_set_mesh(tree):
+    with jax.set_mesh(MESH):
+        return jax.jit(lambda x: jax.sharding.reshard(x, PartitionSpec()))(tree)
+
+
+PLACES = {
+    "set_mesh": updated_under_set_mesh,
+    "device": lambda tree: jax.device_put(tree, jax.devices()[0]),
+    "mesh": lambda tree: jax.device_put(tree, NamedSharding(MESH, PartitionSpec())),
+}
+
+
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("mesh", [None, MESH], ids=["alone", "mesh"])
+def test_where_the_state_and_the_key_lie_does_not_matter(place, mesh):
+    state, key = PLACES[place]((STATE, KEY))
+    check(jopes.explore(state, key, max_outcomes=500, mesh=mesh))
+    np.testing.assert_allclose(jopes.top_k(state, 1).probs, TABLE.max())
+    shots, expected = (jopes.sample(*x, 30_001, mesh=mesh) for x in ((state, key), (STATE, KEY)))
+    np.testing.assert_array_equal(shots.outcomes, expected.outcomes)
+
+
+@pytest.mark.parametrize(
+    ("place", "mesh"), [(None, MESH), ("device", MESH), ("set_mesh", MESH), ("set_mesh", None)]
+)
+def test_gradients_outside_jit(place, mesh):
+    def mean(state):
+        return jopes.expectation(state, jnp.sum, KEY, budget=64, mesh=mesh).value
+
+    def exact(state):
+        weights = state.to_dense() ** 2
+        return weights @ np.array([0, 1, 1, 2]) / weights.sum()
+
+    small = jopes.examples.random_mps(KEY, 2, 2, dtype=float)
+    state = PLACES[place](small) if place else small
+    stepped = jax.tree.map(jnp.add, state, jax.grad(mean)(state))
+    expected = jax.tree.map(jnp.add, small, jax.jit(jax.grad(exact))(small))
+    np.testing.assert_allclose(stepped.to_dense(), expected.to_dense(), 1e-10)
+
+
 WORKER = """
 import json, sys
 import jax, numpy as np
@@ -81,15 +123,22 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 port, rank, folder = sys.argv[1:]
 address = f"127.0.0.1:{port}"
-jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+jax.distributed.initialize(address, 3, int(rank), coordinator_bind_address=address)
 import jopes
-mesh, key = jax.sharding.Mesh(jax.devices(), "x"), jax.random.key(0)
+mesh, key = jax.sharding.Mesh(jax.devices()[:2], "x"), jax.random.key(0)
+if rank == "2":  # no part of the mesh
+    sys.exit()
 state, options = jopes.load(f"{folder}/state.npz"), dict(mesh=mesh, checkpoint_every=0)
 half = jopes.explore(state, key, max_outcomes=500, checkpoint=f"{folder}/half.npz", **options)
 whole = jopes.explore(state, key, resume=half, checkpoint=f"{folder}/whole.npz", **options)
 histogram = jopes.counts(state, key, 10**6, mesh=mesh)
 mean = jopes.expectation(state, jax.numpy.sum, key, budget=150, mesh=mesh)
+try:
+    jopes.explore(state, key, mesh=mesh, checkpoint=f"{folder}/missing/run.npz")
+except OSError as error:
+    refusal = "there is no folder" in str(error)
 print(json.dumps({
+    "refused": refusal,
     "shots": np.asarray(jopes.sample(state, key, 20_000, mesh=mesh).outcomes).tolist(),
     "histogram": [histogram.outcomes.tolist(), histogram.counts.tolist()],
     "mean": [float(mean.value), float(mean.stderr)],
@@ -98,22 +147,22 @@ print(json.dumps({
 """
 
 
-def test_two_processes_over_loopback(tmp_path):
+def test_two_of_three_processes_over_loopback(tmp_path):
     jopes.save(tmp_path / "state.npz", STATE)
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
     workers = []
     try:
-        for rank in range(2):
+        for rank in range(3):
             with open(tmp_path / f"{rank}.out", "w") as output:
                 command = [sys.executable, "-c", WORKER, str(port), str(rank), tmp_path]
                 workers.append(subprocess.Popen(command, stdout=output))
-        assert [worker.wait(timeout=300) for worker in workers] == [0, 0]
+        assert [worker.wait(timeout=300) for worker in workers] == [0, 0, 0]
     finally:
         for worker in workers:
             worker.kill()
     first, second = (json.loads((tmp_path / f"{k}.out").read_text().splitlines()[-1]) for k in "01")
-    assert first == second
+    assert first == second and first["refused"]
     half, whole = jopes.load(tmp_path / "half.npz"), jopes.load(tmp_path / "whole.npz")
     check(half)
     check(whole)

@@ -155,3 +155,22 @@ def test_a_state_survives_a_noisy_optimiser():
     )
     assert (result.outcomes[0] == target).all()
     assert result.probs[0] > 0.9
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_second_derivatives_of_entropies(order):
+    def renyi(p):
+        return -p @ jnp.log(p) if order == 1 else -jnp.log(p @ p)
+
+    def estimates(angle):
+        c, s = jnp.cos(angle), jnp.sin(angle)
+        state, options = jopes.Dense(jnp.stack([c, s])), {"order": order, "budget": 8}
+        return jnp.stack([f(state, KEY, **options).value for f in (jopes.entropy, jopes.magic)])
+
+    def exact(angle):
+        paulis = jnp.stack([1, jnp.sin(2 * angle) ** 2, jnp.cos(2 * angle) ** 2]) / 2
+        return jnp.stack([renyi(jnp.stack([jnp.cos(angle), jnp.sin(angle)]) ** 2), renyi(paulis)])
+
+    curvature = jax.jit(jax.hessian(estimates))
+    np.testing.assert_allclose(curvature(0.3), jax.jit(jax.hessian(exact))(0.3))
+    np.testing.assert_allclose(curvature(np.pi / 4)[0], -4 * order)

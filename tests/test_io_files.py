@@ -64,7 +64,7 @@ def test_a_saved_exploration_of_version_1_resumes_with_no_repeat_or_loss(tmp_pat
     probs = abs(np.asarray(state.to_dense())) ** 2
     assert sorted(places) == list(range(12)) and result.unexplored == 0
     np.testing.assert_allclose(result.probs, probs[places] / probs.sum(), rtol=1e-10)
-    for other in (jopes.measure(state, basis="XZZ"), jax.tree.map(np.conj, state)):
+    for other in (jopes.measure(state, basis="XZZ"), jax.tree.map(lambda x: x**2, state)):
         with pytest.raises(ValueError, match="another state"):
             jopes.explore(other, KEY, resume=again)
 

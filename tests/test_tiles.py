@@ -68,3 +68,10 @@ def test_threads_follow_the_settings_of_a_with_block():
     with jax.enable_x64(False), jax.default_device(device):
         (first, _) = threads.side_by_side(jax.numpy.ones, [(1,), (1,)], 2)
     assert (first.dtype, first.devices()) == (np.float32, {device})
+
+
+def test_threads_draw_as_the_caller_would():
+    with jax.threefry_partitionable(False):
+        eager = jopes.sample(STATE, KEY, 20_001)
+        jitted = jax.jit(lambda state: jopes.sample(state, KEY, 20_001))(STATE)
+    np.testing.assert_array_equal(eager.outcomes, jitted.outcomes)

@@ -1,7 +1,7 @@
 """A probability distribution over outcomes, as a network and what is measured on it."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from jopes._checks import check_fraction, is_traced
 from jopes._numerics import map_rows, with_gradient_of
 from jopes.distributions.measurement import Measurement, plain
 from jopes.distributions.sweep import Sweep
-from jopes.states.base import State
+from jopes.states.base import State, to_device
 
 # The log of the unnormalised probability of one outcome, given in the order of the steps.
 Weigher = Callable[[Int[Array, " steps"]], Float[Array, ""]]
@@ -25,12 +25,6 @@ _BATCH_BYTES = 24 * 2**20
 _MAX_LANES = 2048
 # Those two suit a CPU's caches. An accelerator has the memory, and pays for each launch.
 _ACCELERATOR_FACTOR = 16
-
-
-def default_cutoff(dtype: np.dtype, amplitudes: bool) -> float:
-    """Just above round-off, which enters squared where weights are squared amplitudes."""
-    eps = float(jnp.finfo(dtype).eps)
-    return 2**14 * eps**2 if amplitudes else 32 * eps
 
 
 class Distribution(eqx.Module):
@@ -125,6 +119,22 @@ class Distribution(eqx.Module):
 def gauge(distribution: Distribution, cutoff: Float[Array, ""] | float | None = None) -> Sweep:
     limit = None if cutoff is None else jnp.asarray(cutoff, distribution._real)
     return lax.stop_gradient(distribution)._gauge(limit)
+
+
+def shaken(distribution: Distribution) -> list[Distribution]:
+    """Copies whose numbers differ in their last digits. What round-off made differs among them."""
+    rng = np.random.default_rng(0)
+
+    def shake(leaf: Array) -> Array:
+        noise = 64 * np.finfo(leaf.dtype).eps * rng.standard_normal(leaf.shape)
+        return to_device((np.asarray(leaf) * (1 + noise)).astype(leaf.dtype))
+
+    return [jax.tree.map(shake, distribution) for _ in range(3)]
+
+
+def withstands_shaking(logs: Sequence[Float[Array | np.ndarray, ""]]) -> bool:
+    """Whether the logs of one probability, from a distribution and its `shaken` copies, agree."""
+    return bool(np.isfinite(logs).all() and np.ptp(logs) < 1)
 
 
 def check_cutoff(cutoff: float | None) -> float | None:

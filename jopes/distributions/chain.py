@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jopes._numerics import abs2, einsum, isometry, log_scaled, rescale, resize
-from jopes.distributions.base import Distribution, Weigher, default_cutoff
+from jopes.distributions.base import Distribution, Weigher
 from jopes.distributions.chain_runs import Block, ChainRun, DensityRun, VectorRun
 from jopes.distributions.sweep import Run, Sweep
 from jopes.states.chain import Chain
@@ -35,7 +35,7 @@ def scaled_blocks(state: Chain) -> list[Block]:
 def right_canonical(blocks: Sequence[Block]) -> tuple[list[Block], Float[Array, ""]]:
     """The normalised chain with isometries towards its left end, and the log of its weight."""
 
-    def absorb(factor: Array, site: Array) -> tuple[Array, tuple[Array, Array]]:
+    def absorb(factor: Array, site: Array) -> tuple[Array, Any]:
         factor, rest = isometry(einsum("lvkr,rs->lvks", site, factor).reshape(len(site), -1))
         factor, exponent = rescale(factor)
         return factor, (rest.reshape(site.shape), exponent)
@@ -135,9 +135,7 @@ class ChainDistribution(Distribution):
         sites = self._visited_sites()
         pure = self._pure_up_to(sites[-1] + 1)
         runs = build_runs(VectorRun if pure else DensityRun, blocks, sites)
-        if cutoff is None:
-            cutoff = jnp.asarray(default_cutoff(self._real, pure), self._real)
-        return Sweep(tuple(runs), log_norm, cutoff, self._step_dims)
+        return Sweep(runs, log_norm, cutoff, self._step_dims, pure)
 
     def _weigher(self) -> Weigher:
         kind = VectorRun if self._coherent else DensityRun

@@ -1,6 +1,8 @@
 """Local measurements on a state vector or a density matrix."""
 
+import itertools
 import math
+import operator
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,16 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from jopes._checks import check_fits
-from jopes._numerics import abs2, einsum, rescale, safe_log
-from jopes.distributions.base import Distribution, Weigher, default_cutoff
+from jopes._numerics import abs2, einsum, inverse_power_of_two, log_scaled, rescale, safe_log
+from jopes.distributions.base import Distribution, Weigher
 from jopes.distributions.sweep import LaneRun, Sweep
 from jopes.states.dense import Dense
 
 
 class TableRun(LaneRun):
-    """The weights of all prefixes, shortest first. An environment is the number of a prefix."""
+    """All prefixes, shortest first. An environment is the number of a prefix."""
 
-    weights: Float[Array, " prefixes"]
+    # The square root of each prefix's weight, which has the range of an amplitude.
+    norms: Float[Array, " prefixes"]
     dims: tuple[int, ...] = eqx.field(static=True)
 
     @property
@@ -35,7 +38,8 @@ class TableRun(LaneRun):
         dim = jnp.asarray(self.dims, jnp.int32)[step]
         values = jnp.arange(max(self.dims), dtype=jnp.int32)
         children = env * dim + values
-        return children, jnp.where(values < dim, self.weights[start + children], 0)
+        norms = jnp.where(values < dim, self.norms[start + children], 0)
+        return children, rescale(norms)[0] ** 2
 
     def project_one(
         self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
@@ -59,6 +63,14 @@ def pair_legs(rho: Inexact[Array, "size size"], dims: tuple[int, ...]) -> Inexac
     return rho.reshape(-1)
 
 
+def _row_norms(x: Inexact[Array, "rows columns"]) -> Float[Array, " rows"]:
+    """Without squares that could underflow."""
+    if x.shape[1] == 1:
+        return abs(x[:, 0])
+    inverse, _ = inverse_power_of_two(abs(x).max(axis=1))
+    return jnp.sqrt(abs2(x * inverse[:, None]).sum(axis=1)) / inverse
+
+
 class DenseDistribution(Distribution):
     state: Dense
 
@@ -68,26 +80,45 @@ class DenseDistribution(Distribution):
         entries = math.prod(values * hidden for values, hidden in self._measurement.shapes)
         return not self.state.mixed and entries <= max(self.state.array.size**2, 2**22)
 
-    def _weights(self) -> Float[Array, " outcomes"]:
-        """The weights of all outcomes, with the sites ascending."""
-        array, dims = rescale(self.state.array)[0], self.state.dims
-        stack, shapes = self._measurement.maps(), self._measurement.shapes
-        if stack is None:
-            return array.diagonal().real if self.state.mixed else abs2(array)
-        sizes = [(*shape, dim) for shape, dim in zip(shapes, dims, strict=True)]
-        maps = [stack[site, :v, :k, :d] for site, (v, k, d) in enumerate(sizes)]
+    def _maps(self) -> list[Inexact[Array, "value hidden dim"]] | None:
+        """The measurement of each site, without padding."""
+        if (stack := self._measurement.maps()) is None:
+            return None
+        shapes = zip(self._measurement.shapes, self.state.dims, strict=True)
+        sizes = [(*shape, dim) for shape, dim in shapes]
         widest = [max(v * k, d) if self._on_amplitudes else max(v, d * d) for v, k, d in sizes]
         check_fits("this measurement of a dense state (use an MPS)", 32 * math.prod(widest))
-        if self._on_amplitudes:
-            weights = abs2(apply_to_each_leg(array, [m.reshape(-1, m.shape[2]) for m in maps]))
-            if all(hidden == 1 for _, hidden in shapes):
-                return weights
-            for values, hidden in shapes:
-                weights = weights.reshape(values, hidden, -1).sum(axis=1).T
-            return weights.reshape(-1)
+        return [stack[site, :v, :k, :d] for site, (v, k, d) in enumerate(sizes)]
+
+    def _amplitudes(self) -> Inexact[Array, "outcomes hidden"]:
+        """For each outcome, with the sites ascending, the vector over all that is traced out."""
+        array, maps = rescale(self.state.array)[0], self._maps()
+        if maps is None:
+            return array[:, None]
+        array = apply_to_each_leg(array, [m.reshape(-1, m.shape[2]) for m in maps])[None, None]
+        for values, hidden in self._measurement.shapes:
+            rows, columns, _ = array.shape
+            array = array.reshape(rows, columns, values, hidden, -1).swapaxes(1, 2)
+            array = array.reshape(rows * values, columns * hidden, -1)
+        return array[:, :, 0]
+
+    def _weights(self) -> Float[Array, " outcomes"]:
+        """The weights of all outcomes, from the density matrix."""
+        array, maps = rescale(self.state.array)[0], self._maps()
         rho = array if self.state.mixed else jnp.outer(array, array.conj())
+        if maps is None:
+            return rho.diagonal().real
         effects = [einsum("vkp,vkq->vpq", m, m.conj()).reshape(len(m), -1) for m in maps]
-        return apply_to_each_leg(pair_legs(rho, dims), effects).real
+        return apply_to_each_leg(pair_legs(rho, self.state.dims), effects).real
+
+    def _check_indices_fit(self) -> None:
+        prefixes = sum(itertools.accumulate(self._step_dims, operator.mul))
+        if prefixes > np.iinfo(np.int32).max:
+            raise ValueError(
+                f"a Dense state can report at most 2**30 outcomes of qubits, as its table has "
+                f"32-bit indices, but this one has {math.prod(self.dims):,} outcomes; use "
+                "jopes.MPS.from_dense, or measure fewer sites"
+            )
 
     @property
     def _coherent(self) -> bool:
@@ -98,21 +129,33 @@ class DenseDistribution(Distribution):
         return max(self.dims)
 
     def _gauge(self, cutoff: Float[Array, ""] | None) -> Sweep:
-        dims = self._step_dims
-        levels = [jnp.maximum(self._weights(), 0)]
-        for dim in reversed(dims):
-            levels.insert(0, levels[0].reshape(-1, dim).sum(axis=1))
-        if cutoff is None:
-            # A diagonal that is only read or summed has no round-off of its own.
-            exact = self._on_amplitudes or self._measurement.maps() is None
-            cutoff = jnp.asarray(default_cutoff(self._real, exact), self._real)
+        self._check_indices_fit()
+        if self._on_amplitudes:
+            levels = [_row_norms(self._amplitudes())]
+        else:
+            levels = [jnp.sqrt(jnp.maximum(self._weights(), 0))]
+        for dim in reversed(dims := self._step_dims):
+            levels.insert(0, _row_norms(levels[0].reshape(-1, dim)))
+        # A diagonal that is only read has no round-off of its own.
+        exact = self._on_amplitudes or self._measurement.maps() is None
         run = TableRun(jnp.concatenate(levels[1:]), dims)
-        return Sweep((run,), safe_log(levels[0][0]), cutoff, dims)
+        return Sweep((run,), 2 * safe_log(levels[0][0]), cutoff, dims, exact)
 
     def _weigher(self) -> Weigher:
-        weights, dims = self._weights(), self._step_dims
+        self._check_indices_fit()
+        dims = self._step_dims
         strides = np.array([math.prod(dims[k + 1 :]) for k in range(len(dims))], np.int32)
-        return lambda values: safe_log(weights[(values * strides).sum()])
+        table = self._amplitudes() if self._on_amplitudes else self._weights()
+
+        def weigh(values: Array) -> Array:
+            entry = table[(values * strides).sum()]
+            if not self._on_amplitudes:
+                return safe_log(entry)
+            amplitudes, exponent = rescale(entry)
+            return log_scaled(abs2(amplitudes).sum(), 2 * exponent)
+
+        return weigh
 
     def _log_norm(self) -> Float[Array, ""]:
-        return safe_log(self._weights().sum())
+        weights = abs2(self._amplitudes()) if self._on_amplitudes else self._weights()
+        return safe_log(weights.sum())

@@ -1,6 +1,6 @@
 """The probability of given outcomes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jopes._checks import is_traced
 from jopes._numerics import map_rows
+from jopes._placement import placed
 from jopes.distributions.base import (
     Distribution,
     check_valid,
@@ -20,31 +20,22 @@ from jopes.distributions.base import (
     to_steps,
 )
 from jopes.distributions.measure import as_distribution
-from jopes.states.base import State, as_numbers
+from jopes.distributions.outcomes import as_outcomes
+from jopes.states.base import State
 
 
 def log_prob(
-    state: State | Distribution, outcomes: ArrayLike | Sequence[Any]
+    state: State | Distribution, outcomes: ArrayLike | Iterable[Any]
 ) -> Float[Array, "*batch"]:
     """The natural log of the normalised probability of each of `outcomes`, shaped (..., sites).
+
+    An outcome may also be a string, as in the keys of `to_dict()`, with site 0 leftmost.
 
     Differentiable in the state's tensors. An outcome of probability zero gives -inf, with the
     gradient zero. So does a value out of range, where tracing keeps it from being refused.
     """
     distribution = as_distribution(state)
-    array, dims = as_numbers("outcomes", outcomes), distribution.dims
-    if array.dtype.kind not in "iub":
-        raise TypeError(f"outcomes must be integers, got {array.dtype}")
-    if array.shape[-1:] != (len(dims),):
-        raise ValueError(f"outcomes must have the shape (..., {len(dims)}), got {array.shape}")
-    if not is_traced(array):
-        wrong = np.argwhere((array < 0) | (array >= np.array(dims)))
-        if len(wrong):
-            column = wrong[0, -1]
-            raise ValueError(
-                f"outcomes has the value {array[tuple(wrong[0])]} at site "
-                f"{distribution.sites[column]}, whose values run from 0 to {dims[column] - 1}"
-            )
+    array = placed(as_outcomes(outcomes, distribution.dims, distribution.sites), None)
     if not array.size:
         return jnp.zeros(array.shape[:-1], distribution._real)
     log_probs, norm = _log_prob(distribution, array)

@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.sharding import Mesh
 
 from jopes._checks import check_fits, is_traced
-from jopes.distributions.base import Distribution
+from jopes._placement import placed
+from jopes.distributions.base import Distribution, shaken, withstands_shaking
 from jopes.distributions.chain import ChainDistribution
 from jopes.distributions.dense import DenseDistribution
 from jopes.distributions.measurement import parse, plain
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
 from jopes.distributions.tree import TreeDistribution
-from jopes.states.base import State, to_device
+from jopes.states.base import State, in_working_precision
 from jopes.states.chain import Chain
 from jopes.states.dense import Dense
 from jopes.states.tree import Tree
@@ -36,16 +36,18 @@ def _kind(state: Any) -> type[Distribution]:
     )
 
 
-def as_distribution(state: State | Distribution) -> Distribution:
+def as_distribution(state: State | Distribution, mesh: Mesh | None = None) -> Distribution:
     """A state stands for the measurement of all its sites in the computational basis."""
-    return state if isinstance(state, Distribution) else _kind(state)(state, plain(state.dims))
+    if not isinstance(state, Distribution):
+        state = _kind(state)(state, plain(state.dims))
+    return placed(in_working_precision(state), mesh)
 
 
 def _state_of(state: State | Distribution, function: str) -> State:
     if isinstance(state, Distribution):
         raise TypeError(f"{function} needs a state, not a distribution; pass its .state")
     _kind(state)
-    return state
+    return placed(in_working_precision(state), None)
 
 
 def measure(
@@ -56,17 +58,7 @@ def measure(
     povm: Any = None,
     given: Mapping[int, Any] | None = None,
 ) -> Distribution:
-    """The distribution of a local measurement, which every sampler takes in place of a state.
-
-    Args:
-        sites: The sites to report, in this order. The others are traced out.
-        basis: A letter X, Y or Z for each site of the state, where the value 0 is the eigenvalue
-            +1; or unitaries, applied before measuring, so that their rows are the bras.
-        povm: Effects of the shape (outcomes, dim, dim), measured after `basis`.
-        given: Values on which to condition, by site. These sites are not reported.
-
-    `basis` and `povm` take one entry for all sites, one for each site, or a dict by site.
-    """
+    """`jopes.measure`, for a jopes state."""
     state = _state_of(state, "measure")
     measurement = parse(state.dims, jnp.finfo(state.dtype).dtype, sites, basis, povm, given)
     distribution = _kind(state)(state, measurement)
@@ -81,15 +73,8 @@ def _impossible(distribution: Distribution) -> bool:
 
     Size cannot tell, as 2**-1000 may be right. But round-off does not survive a slight shake.
     """
-    rng = np.random.default_rng(0)
-
-    def shake(leaf: jax.Array) -> jax.Array:
-        noise = 64 * np.finfo(leaf.dtype).eps * rng.standard_normal(leaf.shape)
-        return to_device((np.asarray(leaf) * (1 + noise)).astype(leaf.dtype))
-
-    versions = [distribution, *(jax.tree.map(shake, distribution) for _ in range(3))]
-    logs = [version.log_prob_given for version in versions]
-    return not (is_traced(logs) or (np.isfinite(logs).all() and np.ptp(logs) < 1))
+    logs = [version.log_prob_given for version in (distribution, *shaken(distribution))]
+    return not (is_traced(logs) or withstands_shaking(logs))
 
 
 def pauli(state: State) -> Distribution:

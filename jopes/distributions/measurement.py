@@ -87,7 +87,7 @@ def _per_site(
     if isinstance(value, Mapping):
         some = {_site(name, site, len(dims)): entry for site, entry in value.items()}
         entries = [some.get(site) for site in range(len(dims))]
-    elif not isinstance(value, str) and _depth(value) == rank:
+    elif len(value) == 1 if isinstance(value, str) else _depth(value) == rank:
         entries = [value] * len(dims)
     elif hasattr(value, "__len__"):
         entries = list(value)

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from jopes._numerics import LN2, abs2, einsum, log_scaled, rescale
-from jopes.distributions.base import Distribution, Weigher, default_cutoff
+from jopes.distributions.base import Distribution, Weigher
 from jopes.distributions.chain import (
     build_runs,
     contract_chain,
@@ -59,10 +59,8 @@ class ChainPaulis(Distribution):
 
     def _gauge(self, cutoff: Float[Array, ""] | None) -> Sweep:
         blocks, log_norm = right_canonical(scaled_blocks(self.state))
-        if cutoff is None:
-            cutoff = jnp.asarray(default_cutoff(self._real, True), self._real)
         runs = build_runs(PauliRun, blocks, self.sites)
-        return Sweep(tuple(runs), 2 * log_norm + self.num_sites * LN2, cutoff, self.dims)
+        return Sweep(runs, 2 * log_norm + self.num_sites * LN2, cutoff, self.dims, True)
 
     def _weigher(self) -> Weigher:
         blocks = scaled_blocks(self.state)
@@ -82,7 +80,8 @@ class DensePaulis(DenseDistribution):
     def _on_amplitudes(self) -> bool:
         return True
 
-    def _weights(self) -> Float[Array, " outcomes"]:
+    def _amplitudes(self) -> Inexact[Array, "outcomes 1"]:
         vector = rescale(self.state.array)[0]
         pairs = pair_legs(jnp.outer(vector, vector.conj()), self.state.dims)
-        return abs2(apply_to_each_leg(pairs, [jnp.asarray(_PAULIS, self._real)] * self.num_sites))
+        paulis = [jnp.asarray(_PAULIS, self._real)] * self.num_sites
+        return apply_to_each_leg(pairs, paulis)[:, None]

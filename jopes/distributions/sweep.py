@@ -5,7 +5,7 @@ A *step* is one reported site. Each *lane* of a batch holds the environment of o
 
 import abc
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -31,6 +31,37 @@ class Choice(NamedTuple):
     values: Int[Array, " lanes"]
     parents: Int[Array, " lanes"] | None = None
     live: Live = None
+
+
+class Conditionals(NamedTuple):
+    """The probability of each value of a step, given the prefix. It stands in one of the two."""
+
+    kept: Float[Array, "*lanes width"]
+    # Below the cutoff: never drawn or listed, but still owed by every bound.
+    hidden: Float[Array, "*lanes width"]
+
+
+class Masses(NamedTuple):
+    """Log probabilities, and which of them lie below the cutoff."""
+
+    logs: Float[Array, "lanes cells"]
+    cut: Bool[Array, "lanes cells"]
+
+
+def cutoff_or_default(
+    cutoff: Float[Array, ""] | None, dtype: np.dtype, from_amplitudes: bool
+) -> Float[Array, ""]:
+    """The default is just above round-off, which enters squared with squared amplitudes."""
+    eps = float(jnp.finfo(dtype).eps)
+    default = 2**14 * eps**2 if from_amplitudes else 32 * eps
+    return jnp.asarray(default if cutoff is None else cutoff, dtype)
+
+
+def _underflow(runs: tuple["Run", ...], dtype: np.dtype) -> Float[Array, ""]:
+    """What a conditional of zero may really be: nothing, unless some entry's square is lost."""
+    least = float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps)
+    faint = [((x != 0) & (abs(x) < least**0.5)).any() for x in jax.tree.leaves(runs)]
+    return jnp.where(jnp.stack(faint).any(), least, 0).astype(dtype)
 
 
 def outcome_dtype(dims: tuple[int, ...]) -> np.dtype:
@@ -160,10 +191,26 @@ class Sweep(eqx.Module):
     runs: tuple[Run, ...]
     # The total weight that the gauge divided out; not finite if the state is zero or has NaN.
     log_norm: Float[Array, ""]
-    # A conditional probability below this counts as zero.
+    # A conditional probability below this is hidden.
     cutoff: Float[Array, ""]
+    underflow: Float[Array, ""]
     # The number of values of each step.
     dims: tuple[int, ...] = eqx.field(static=True)
+    # Whether weights are squared amplitudes. Those from density matrices have half the range.
+    from_amplitudes: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        runs: Sequence[Run],
+        log_norm: Float[Array, ""],
+        cutoff: Float[Array, ""] | None,
+        dims: tuple[int, ...],
+        from_amplitudes: bool,
+    ):
+        self.runs, self.log_norm, self.dims = tuple(runs), log_norm, dims
+        self.cutoff = cutoff_or_default(cutoff, log_norm.dtype, from_amplitudes)
+        self.underflow = _underflow(self.runs, log_norm.dtype)
+        self.from_amplitudes = from_amplitudes
 
     @property
     def width(self) -> int:
@@ -176,7 +223,7 @@ class Sweep(eqx.Module):
 
     def scan(
         self,
-        visit: Callable[[Carry, Float[Array, "lanes width"], Any], tuple[Carry, Choice, Any]],
+        visit: Callable[[Carry, Conditionals, Any], tuple[Carry, Choice, Any]],
         carry: Carry,
         xs: Any,
         lanes: int,
@@ -202,18 +249,22 @@ class Sweep(eqx.Module):
             start = stop
         return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
 
-    def _conditionals(self, weights: Float[Array, " dim"]) -> Float[Array, " width"]:
-        weights = jnp.maximum(resize(weights, (self.width,)), 0)
-        total, largest = sum_and_max(weights)
+    def _conditionals(self, weights: Float[Array, " dim"]) -> Conditionals:
+        weights = resize(weights, (self.width,))
+        total, largest = sum_and_max(jnp.maximum(weights, 0))
+        probs = weights / jnp.where(total > 0, total, 1)
         # The likeliest value always stays, so that no prefix is a dead end.
-        kept = weights >= jnp.minimum(self.cutoff * total, largest)
-        return jnp.where(kept, weights, 0) / jnp.where(total > 0, total, 1)
+        kept = (weights >= jnp.minimum(self.cutoff * total, largest)) & (probs > 0)
+        # A negative weight shows how much round-off may hide.
+        hidden = jnp.maximum(abs(probs), self.underflow)
+        return Conditionals(jnp.where(kept, probs, 0), jnp.where(kept, 0, hidden))
 
     def log_probs(self, values: Int[Array, "lanes steps"]) -> Float[Array, " lanes"]:
         """The log probabilities of given values, in the order of the steps."""
 
-        def visit(carry: None, probs: Array, value: Array) -> tuple[None, Choice, Array]:
-            return None, Choice(value), jnp.take_along_axis(probs, value[:, None], axis=1)[:, 0]
+        def visit(carry: None, given: Conditionals, value: Array) -> tuple[None, Choice, Array]:
+            probs = jnp.take_along_axis(given.kept, value[:, None], axis=1)
+            return None, Choice(value), probs[:, 0]
 
         _, probs = self.scan(visit, None, values.T.astype(jnp.int32), len(values))
         return safe_log(probs).sum(axis=0)
@@ -227,12 +278,12 @@ class Sweep(eqx.Module):
     def refine(
         self,
         values: Int[Array, "lanes steps"],
-        log_probs: Float[Array, "lanes last"],
+        leaves: Masses,
         groups: Int[Array, " lanes"],
         leads: Bool[Array, " lanes"],
-    ) -> Float[Array, "lanes last"]:
+    ) -> Masses:
         """More digits, if there are any, for each ending of `values` at the last step.
 
         Lanes that differ only there are one group, numbered from 0, in which one lane `leads`.
         """
-        return log_probs
+        return leaves

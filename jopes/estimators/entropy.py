@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from jopes._checks import check_real
 from jopes._numerics import LN2
 from jopes.distributions.base import Distribution
-from jopes.distributions.measure import as_distribution, pauli
+from jopes.distributions.measure import pauli
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
 from jopes.estimators.estimate import Estimate, log_weights, total
 from jopes.estimators.survey import Survey, survey
@@ -38,16 +38,20 @@ def entropy(
     """
     if not 0 < (order := check_real("order", order)) < math.inf:
         raise ValueError(f"order must be positive and finite, got {order}")
-    return _entropy(survey(as_distribution(state), key, budget, method, cutoff, mesh), order)
+    return _entropy(survey(state, key, budget, method, cutoff, mesh), order)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _entropy(rows: Survey, order: float) -> Estimate:
-    weights, unexplored = log_weights(rows), jnp.exp(rows.log_unexplored)
+    weights, unexplored = log_weights(rows), rows.unexplored
     logs = jnp.where(jnp.isinf(rows.log_probs), 0, lax.stop_gradient(rows.log_probs))
     if order == 1:
-        # The derivative of the log itself has the mean zero, and would only add noise.
-        return Estimate(*total(rows, -logs * jnp.exp(weights)), unexplored)
+        value, stderr = total(rows, -logs * jnp.exp(weights))
+        # So far the log stood still. Its first derivative has the mean zero and would only add
+        # noise, so this term, which is zero with its slope, supplies the higher ones alone.
+        change = jnp.where(jnp.isinf(rows.log_probs), 0, rows.log_probs) - logs
+        curvature = jnp.exp(weights) * (jnp.expm1(change) - change * jnp.exp(change))
+        return Estimate(value + curvature.sum(), stderr, unexplored)
     terms = weights + (order - 1) * logs
     shift = terms.max()
     moment, stderr = total(rows, jnp.exp(terms - shift), order)

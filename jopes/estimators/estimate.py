@@ -1,5 +1,8 @@
 """Weigh the rows of a survey into a value, its error and its gradient."""
 
+import decimal
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jopes._checks import is_traced
-from jopes._numerics import abs2
+from jopes._numerics import abs2, log_total
 from jopes.estimators.survey import Survey
-from jopes.samplers.table import log_total
 
 
 class Estimate(eqx.Module):
@@ -23,11 +25,30 @@ class Estimate(eqx.Module):
     lower: Float[Array, "..."] | None = None
     upper: Float[Array, "..."] | None = None
 
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __complex__(self) -> complex:
+        return complex(self.value)
+
     def __repr__(self) -> str:
         if is_traced(self):
             return f"Estimate(of shape {self.value.shape})"
-        value, stderr = np.asarray(self.value), np.asarray(self.stderr)
-        return f"Estimate({value} ± {np.array2string(stderr, precision=2, floatmode='maxprec')})"
+        entries = np.vectorize(_with_error, otypes=[object])(self.value, self.stderr)
+        text = np.array2string(entries, separator=", ", formatter={"all": str}, prefix="Estimate(")
+        return f"Estimate({text})"
+
+
+def _with_error(value: complex, stderr: float) -> str:
+    """Two digits of the error, and the value down to the same place."""
+    if not (0 < stderr < math.inf and np.isfinite(value)):
+        return f"{value:.7g} ± {stderr:g}"
+    # The value has no digits below those of a double.
+    leading = decimal.Decimal(f"{max(stderr, 1e-14 * abs(value)):.1e}").adjusted()
+    place = decimal.Decimal(1).scaleb(leading - 1)
+    real, imag = (decimal.Decimal(float(x)).quantize(place) + 0 for x in (value.real, value.imag))
+    number = f"({real:g}{imag:+g}j)" if np.iscomplexobj(value) else f"{real:g}"
+    return f"{number} ± {decimal.Decimal(f'{stderr:.1e}'):g}"
 
 
 def spread(x: Array, like: Array) -> Array:
@@ -40,7 +61,7 @@ def log_weights(survey: Survey) -> Float[Array, "rows last"]:
     logs = lax.stop_gradient(survey.log_probs)
     draws = jnp.maximum(survey.fresh.sum(), 1).astype(logs.dtype)
     paths = jnp.where(survey.fresh, log_total(logs), 0)[:, None]
-    share = jnp.where(survey.fresh, survey.log_unexplored - jnp.log(draws), 0)[:, None]
+    share = jnp.where(survey.fresh, survey.log_open - jnp.log(draws), 0)[:, None]
     return logs - paths + share
 
 

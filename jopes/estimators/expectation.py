@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray
 
 from jopes._checks import is_traced
 from jopes.distributions.base import Distribution
-from jopes.distributions.measure import as_distribution
 from jopes.estimators.estimate import Estimate, log_weights, spread, total
+from jopes.estimators.observable import apply
 from jopes.estimators.survey import Survey, survey
 from jopes.states.base import State
 
@@ -43,9 +43,9 @@ def expectation(
         raise TypeError(f"f must be a function of one outcome, got {type(f).__name__}")
     if bounds is not None:
         _check_bounds(bounds)
-    rows = survey(as_distribution(state), key, budget, method, cutoff, mesh)
+    rows = survey(state, key, budget, method, cutoff, mesh)
     outcomes = rows.outcomes.reshape(-1, rows.outcomes.shape[-1]).astype(jnp.int32)
-    values = jax.vmap(lambda outcome: jnp.asarray(f(outcome)))(outcomes)
+    values = apply(f, outcomes)
     if bounds is not None and jnp.iscomplexobj(values):
         raise TypeError("bounds needs a real f, but f is complex")
     if not is_traced((values, outcomes, bounds)):
@@ -77,7 +77,7 @@ def _estimate(rows: Survey, values: Inexact[Array, "entries ..."], bounds: Any) 
     values = values.reshape(*rows.log_probs.shape, *values.shape[1:])
     terms = spread(jnp.exp(log_weights(rows)), values) * values
     value, stderr = total(rows, terms)
-    unexplored = jnp.exp(rows.log_unexplored)
+    unexplored = rows.unexplored
     if bounds is None:
         return Estimate(value, stderr, unexplored)
     known = jnp.where(spread(rows.fresh, terms), 0, terms).sum(axis=(0, 1))

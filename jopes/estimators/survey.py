@@ -9,13 +9,15 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jopes._checks import check_count, check_fits, check_key
+from jopes._checks import check_count, check_fits
+from jopes._numerics import log_total
 from jopes.distributions.base import Distribution, checked_gauge, differentiable, to_columns
 from jopes.distributions.sweep import Sweep
 from jopes.samplers import table as tables
-from jopes.samplers.devices import Devices
+from jopes.samplers.devices import Devices, set_up
 from jopes.samplers.shots import sample
 from jopes.samplers.walk import IDLE, walk
+from jopes.states.base import State
 
 _ROUNDS = 32
 # The shares of the budget that go to exploring at least and at most.
@@ -30,23 +32,30 @@ class Survey(NamedTuple):
     log_probs: Float[Array, "rows last"]
     # Whether a row is a draw from the unexplored rest, and not a known path.
     fresh: Bool[Array, " rows"]
-    log_unexplored: Float[Array, ""]
+    # The logs of the mass that the fresh rows stand for, and of that below the cutoff.
+    log_open: Float[Array, ""]
+    log_hidden: Float[Array, ""]
+
+    @property
+    def unexplored(self) -> Float[Array, ""]:
+        return jnp.exp(self.log_open) + jnp.exp(self.log_hidden)
 
 
 def survey(
-    distribution: Distribution, key: Any, budget: Any, method: str, cutoff: Any, mesh: Mesh | None
+    state: State | Distribution, key: Any, budget: Any, method: str, cutoff: Any, mesh: Mesh | None
 ) -> Survey:
-    key, budget = check_key(key), check_count("budget", budget, 2)
+    distribution, key, devices = set_up(state, key, mesh)
+    budget = check_count("budget", budget, 2)
     size = 8 * budget * max(distribution.dims) * (distribution.num_sites + 8)
     check_fits(f"budget={budget}", size)
     if method == "plain":
         shots = sample(distribution, key, budget, cutoff=cutoff, mesh=mesh)
         everything = jnp.zeros((), shots.log_probs.dtype)
         rows = jnp.expand_dims(shots.outcomes, 1), jnp.expand_dims(shots.log_probs, 1)
-        return Survey(*rows, jnp.ones(budget, bool), everything)
+        return Survey(*rows, jnp.ones(budget, bool), everything, everything - jnp.inf)
     if method != "opes":
         raise ValueError(f"method must be 'opes' or 'plain', got {method!r}")
-    return _survey(distribution, checked_gauge(distribution, cutoff), key, budget, Devices(mesh))
+    return _survey(distribution, checked_gauge(distribution, cutoff), key, budget, devices)
 
 
 def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: Devices) -> Any:
@@ -70,16 +79,17 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
         table = tables.record(table, paths._replace(first=known))
         # The variance goes as the square of the unexplored mass over the draws left for it. This
         # looks only at earlier rounds, so the fresh draws stay independent of the choice.
-        mass = tables.log_total(devices.gather(table.log_unexplored))
+        mass = log_total(devices.gather(table.log_open))
         expected = 2 * mass - jnp.log(left.astype(mass.dtype))
         exploring &= (expected < log_variance) | (index + 1 < _LEAST * rounds)
         leaves = jnp.where((known | fresh)[:, None], paths.leaves, -jnp.inf)
         return (table, exploring, left, expected), (paths.values, leaves, fresh, mass)
 
     table = tables.empty(sweep, capacity, devices.index() == 0)
-    start = table, jnp.bool_(True), jnp.int32(budget), jnp.full((), jnp.inf, sweep.dtype)
-    _, (*rows, masses) = lax.scan(one_round, start, jnp.arange(rounds, dtype=jnp.int32))
-    return *devices.join([x.reshape(-1, *x.shape[2:]) for x in rows]), masses[-1]
+    start: Any = table, jnp.bool_(True), jnp.int32(budget), jnp.full((), jnp.inf, sweep.dtype)
+    (table, *_), (*rows, masses) = lax.scan(one_round, start, jnp.arange(rounds, dtype=jnp.int32))
+    hidden = log_total(devices.gather(table.log_hidden))
+    return *devices.join([x.reshape(-1, *x.shape[2:]) for x in rows]), masses[-1], hidden
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -89,7 +99,7 @@ def _survey(
     def run(_: None, sweep: Sweep, key: PRNGKeyArray) -> tuple[None, Any]:
         return None, _rounds(sweep, key, budget, distribution._lanes, devices)
 
-    _, (values, leaves, fresh, log_unexplored) = devices.run(run, None, sweep, key)
+    _, (values, leaves, fresh, *masses) = devices.run(run, None, sweep, key)
     rows, last = leaves.shape
     values = jnp.repeat(values, last, axis=0)
     values = values.at[:, -1].set(jnp.tile(jnp.arange(last, dtype=values.dtype), rows))
@@ -100,4 +110,4 @@ def _survey(
     logs = differentiable(
         distribution, outcomes, jnp.where(jnp.isfinite(sweep.log_norm), logs, jnp.nan)
     )
-    return Survey(outcomes.reshape(rows, last, -1), logs.reshape(rows, last), fresh, log_unexplored)
+    return Survey(outcomes.reshape(rows, last, -1), logs.reshape(rows, last), fresh, *masses)

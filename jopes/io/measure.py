@@ -30,8 +30,8 @@ def measure(
     Args:
         state: A jopes state, or a Qiskit circuit.
         sites: The sites to report, in this order. The others are traced out.
-        basis: A letter X, Y or Z for each site of the state, where the value 0 is the eigenvalue
-            +1; or unitaries, applied before measuring, so that their rows are the bras.
+        basis: Letters X, Y or Z, where the value 0 is the eigenvalue +1; or unitaries, applied
+            before measuring, so that their rows are the bras.
         povm: Effects of the shape (outcomes, dim, dim), measured after `basis`.
         given: Values on which to condition, by site. These sites are not reported.
         max_bond: As for `as_state`.

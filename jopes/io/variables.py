@@ -35,7 +35,7 @@ def _series(names: Sequence[str]) -> dict[str, list[str]]:
         stem, number, ending = match.groups()
         numbered.setdefault((stem, ending), []).append((int(number), match[0]))
     for (stem, ending), members in numbered.items():
-        in_order = [name for _, name in sorted(members)]
+        in_order: list[str] = [name for _, name in sorted(members)]
         title = stem.rstrip("_-/.{[( ") if len(members) > 1 else in_order[0]
         if not title or title in series:
             title = f"{stem}*{ending}"

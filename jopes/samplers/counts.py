@@ -4,10 +4,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jopes._checks import check_count, check_eager, check_key
+from jopes._checks import check_count, check_eager, key_before_shots
 from jopes.distributions.base import Distribution, checked_gauge
-from jopes.distributions.measure import as_distribution
-from jopes.samplers.devices import Devices
+from jopes.samplers.devices import set_up
 from jopes.samplers.exploration import list_leaves
 from jopes.samplers.frontier import completions, root
 from jopes.samplers.results import Counts
@@ -31,6 +30,7 @@ def _multinomial(
     return split[:, :-1]
 
 
+@key_before_shots
 def counts(
     state: State | Distribution,
     key: PRNGKeyArray,
@@ -45,7 +45,7 @@ def counts(
     It is an error if more than `max_outcomes` distinct outcomes come, by default as many as fit in
     about a gigabyte.
     """
-    distribution, key, devices = as_distribution(state), check_key(key), Devices(mesh)
+    distribution, key, devices = set_up(state, key, mesh)
     check_eager("counts", (distribution, key), "jopes.sample")
     if (shots := check_count("shots", shots)) > 2**53:
         raise ValueError(f"shots must be at most 2**53, got {shots}")
@@ -59,7 +59,7 @@ def counts(
     found, distinct = [], 1
     while len(owed):
         later = []
-        for part, paths, gaps, leaves in completions(
+        for part, (paths, gaps, leaves, _) in completions(
             distribution, sweep, values, depths, rng, devices
         ):
             many = np.flatnonzero(owed[part] > 1)

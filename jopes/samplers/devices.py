@@ -1,6 +1,7 @@
 """One program for one device or a whole mesh."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
+
+from jopes._checks import check_key
+from jopes._placement import placed, working_mesh
+from jopes.distributions.base import Distribution
+from jopes.distributions.measure import as_distribution
+from jopes.states.base import State
+
+_MESSAGE_BYTES = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,10 +29,6 @@ class Devices:
     """
 
     mesh: Mesh | None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.mesh, Mesh | None):
-            raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(self.mesh).__name__}")
 
     @property
     def count(self) -> int:
@@ -94,11 +98,50 @@ class Devices:
     def fetch(self, split: Array) -> np.ndarray:
         """The inverse of `put`."""
         if self._many_processes:
-            return multihost_utils.process_allgather(split, tiled=True)
+            split = _gathered(self, split)
         return np.asarray(split)[None] if self.mesh is None else np.asarray(split)
 
     def any(self, *flags: bool) -> list[bool]:
         """Whether each flag is set in any process, so that all of them take the same turn."""
         if not self._many_processes:
             return list(flags)
-        return multihost_utils.process_allgather(np.array(flags)).any(axis=0).tolist()
+        return [bool(column.any()) for column in self._from_all(np.array(flags)).T]
+
+    def on_leader(self, action: Callable[[], None]) -> None:
+        """Do `action` in the leading process. If it fails all do, or the others would stall."""
+        try:
+            if self.is_leader:
+                action()
+        except Exception as error:
+            self._from_leader(f"{type(error).__name__}: {error}")
+            raise
+        if message := self._from_leader(""):
+            raise OSError(f"the first process of the mesh failed with {message}")
+
+    def _from_leader(self, text: str) -> str:
+        if not self._many_processes:
+            return text
+        letters = np.frombuffer(text.encode()[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES), np.uint8)
+        return self._from_all(letters)[0].tobytes().decode(errors="replace").rstrip()
+
+    def _from_all(self, own: np.ndarray) -> np.ndarray:
+        """A row for each device, with the vector that its process holds."""
+        return self.fetch(self.put(np.tile(own, (self.count, 1))))
+
+
+def set_up(
+    state: State | Distribution, key: Any, mesh: Mesh | None
+) -> tuple[Distribution, PRNGKeyArray, Devices]:
+    """A sampler's arguments, checked and in their place."""
+    if not isinstance(mesh, Mesh | None):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
+    if mesh is not None and not mesh.local_devices:
+        raise ValueError("mesh has no device of this process; call this only in those that it has")
+    arguments = as_distribution(state, mesh), placed(check_key(key), mesh)
+    return *arguments, Devices(None if mesh is None else working_mesh(mesh, arguments))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _gathered(devices: Devices, split: Array) -> Array:
+    """Among the mesh's processes only: JAX's own helper waits for every process of the job."""
+    return devices.run(lambda own: (None, devices.gather(own)), split)[1]

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jopes._checks import check_count, check_eager, check_fits, check_key
+from jopes._checks import check_count, check_eager, check_fits, check_key, key_before_shots
 from jopes.distributions.base import Distribution, to_columns, to_steps
 from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.sweep import outcome_dtype
@@ -26,6 +26,17 @@ class History(NamedTuple):
     seconds: Float[np.ndarray, " rounds"]
     coverage: Float[np.ndarray, " rounds"]
     log_unexplored: Float[np.ndarray, " rounds"]
+
+
+class Unexplored(NamedTuple):
+    """The mass outside the known paths: in their gaps, and below the cutoff."""
+
+    log_open: float = 0.0
+    log_hidden: float = -math.inf
+
+    @property
+    def log_total(self) -> float:
+        return min(float(np.logaddexp(*self)), 0.0)
 
 
 class Ledger(NamedTuple):
@@ -61,6 +72,8 @@ class Exploration(Outcomes):
     _places: Int[np.ndarray, " count"]
     _order: tuple[int, ...] = eqx.field(static=True)
     _cutoff: float | None = eqx.field(static=True)
+    # None from a file that does not tell how much the cutoff hides.
+    _rest: Unexplored | None = eqx.field(static=True)
     # The distribution explored, or its fingerprint, which is slow to take.
     _source: Distribution | str
 
@@ -74,18 +87,20 @@ class Exploration(Outcomes):
         cutoff: float | None,
         source: Distribution | str,
         limit: int | None,
+        rest: Unexplored | None,
     ):
         logs = ledger.leaves.ravel()
         ranked = np.argsort(-logs)[: np.isfinite(logs).sum()]
         # Outcomes past the limit count as unexplored here, and come back on resuming.
         self._places, surplus = ranked[:limit], ranked[len(ranked) if limit is None else limit :]
-        mass = history.log_unexplored[-1] if len(history.draws) else 0.0
+        mass = history.log_unexplored.min(initial=0) if rest is None else rest.log_total
         self.log_unexplored = float(np.logaddexp.reduce(logs[surplus].astype(float), initial=mass))
         self.outcomes, self.log_probs = list_leaves(
             ledger.values, ledger.leaves, self._places, order
         )
         self.dims, self.status, self.history = dims, status, history
         self._ledger, self._order, self._cutoff, self._source = ledger, order, cutoff, source
+        self._rest = rest
 
     @property
     def coverage(self) -> float:
@@ -119,6 +134,7 @@ class Exploration(Outcomes):
         ends = np.minimum(widths.cumsum(), 1).reshape(widths.shape)[np.argsort(order)]
         return np.column_stack([ends[:, :-1].ravel(), ends[:, 1:].ravel()])[self._places]
 
+    @key_before_shots
     def sample(self, key: PRNGKeyArray, shots: int) -> Resamples:
         """Draw shots from the listed outcomes alone, without the network."""
         check_eager("Exploration.sample", key, "jopes.sample")
@@ -153,7 +169,10 @@ class Exploration(Outcomes):
             "listed": len(self),
         }
         history = {f"history_{name}": array for name, array in self.history._asdict().items()}
-        return meta, {**self._ledger._asdict(), **history}
+        arrays = {**self._ledger._asdict(), **history}
+        if self._rest is not None:
+            arrays["unexplored"] = np.array(self._rest)
+        return meta, arrays
 
     @staticmethod
     def _from_archive(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Exploration":
@@ -165,10 +184,14 @@ class Exploration(Outcomes):
             _check_saved(ledger, history, dims, order)
             source, limit = str(meta["fingerprint"]), check_count("listed", meta["listed"], 0)
             status = Status(meta["status"])
+            rest = None
+            if "unexplored" in arrays:
+                _check_logs(arrays["unexplored"])
+                rest = Unexplored(*arrays["unexplored"].tolist())
         except (KeyError, TypeError, ValueError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else error
             raise ValueError(f"the saved exploration is damaged: {cause}") from None
-        return Exploration(ledger, history, status, dims, order, cutoff, source, limit)
+        return Exploration(ledger, history, status, dims, order, cutoff, source, limit, rest)
 
 
 def _check_saved(
@@ -184,5 +207,9 @@ def _check_saved(
     if values.dtype != outcome_dtype(dims) or ((values < 0) | (values >= sizes)).any():
         raise ValueError("values holds something that is no outcome")
     for logs in (ledger.gaps, ledger.leaves, history.log_unexplored):
-        if logs.dtype.kind != "f" or not (logs < 1e-3).all():
-            raise ValueError("it holds something that is no log probability")
+        _check_logs(logs)
+
+
+def _check_logs(logs: np.ndarray) -> None:
+    if logs.dtype.kind != "f" or not (logs < 1e-3).all():
+        raise ValueError("it holds something that is no log probability")

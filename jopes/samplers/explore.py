@@ -1,11 +1,7 @@
 """OPES that needs no tuning: when to stop, how much to draw, progress and checkpoints."""
 
-import contextlib
 import math
-import signal
-import threading
 import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,22 +15,24 @@ from jopes._checks import (
     check_eager,
     check_fits,
     check_fraction,
-    check_key,
     check_real,
 )
+from jopes._numerics import host_log_total
+from jopes._signals import deferred_stop
 from jopes.distributions.base import Distribution, check_cutoff, checked_gauge
 from jopes.distributions.fingerprint import fingerprint
-from jopes.distributions.measure import as_distribution
-from jopes.samplers.devices import Devices
-from jopes.samplers.exploration import Exploration, History
+from jopes.samplers import checkpoint as checkpoints
+from jopes.samplers.devices import set_up
+from jopes.samplers.exploration import Exploration, History, Unexplored
 from jopes.samplers.explorer import log_of
 from jopes.samplers.plan import round_size
 from jopes.samplers.results import format_probability
+from jopes.samplers.resume import check_resume, resumed
 from jopes.samplers.rounds import Rounds, lanes_for
-from jopes.samplers.status import Status
+from jopes.samplers.status import Status, reached
 from jopes.samplers.streams import host_generator
 from jopes.samplers.table import row_bytes
-from jopes.states.base import State
+from jopes.states.base import State, warn
 
 _DEFAULT_MAX_OUTCOMES = 100_000
 
@@ -44,11 +42,11 @@ class _Limits(NamedTuple):
     outcomes: int | None
     rounds: int | None
 
-    def status(self, now: History, rounds: int) -> Status:
-        """`now` holds the latest totals."""
-        surplus = -1 if self.outcomes is None else now.outcomes - self.outcomes
-        if surplus <= 0 and now.log_unexplored <= self.log_epsilon:
-            return Status.EXHAUSTED if now.log_unexplored == -np.inf else Status.EPSILON
+    def status(self, outcomes: int, rest: Unexplored, rounds: int) -> Status:
+        surplus = -1 if self.outcomes is None else outcomes - self.outcomes
+        for status, holds in reached(*rest, self.log_epsilon).items():
+            if holds and surplus <= 0:
+                return status
         if surplus >= 0:
             return Status.MAX_OUTCOMES
         return Status.MAX_ROUNDS if rounds == self.rounds else Status.RUNNING
@@ -82,37 +80,6 @@ def _limits(epsilon: Any, max_outcomes: Any, max_rounds: Any, known: int) -> _Li
     )
 
 
-def _check_resume(resume: Any, distribution: Distribution, cutoff: float | None) -> None:
-    if not isinstance(resume, Exploration):
-        raise TypeError(
-            f"resume must be a result of explore, got {type(resume).__name__}; jopes.load reads one"
-        )
-    if resume._order != distribution.order or resume._fingerprint() != fingerprint(distribution):
-        raise ValueError("resume is an exploration of another state, measurement or precision")
-    if cutoff is not None and cutoff != resume._cutoff:
-        raise ValueError(f"cutoff={cutoff} differs from that of resume, {resume._cutoff}")
-
-
-@contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Let Ctrl-C wait for the end of the round, when the table is whole. A second one does not."""
-    pressed = threading.Event()
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield pressed
-        return
-
-    def note(*_: Any) -> None:
-        pressed.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
 def explore(
     state: State | Distribution,
     key: PRNGKeyArray,
@@ -139,24 +106,22 @@ def explore(
         max_outcomes: Stop at exactly this many outcomes, those of `resume` included.
         max_rounds: Stop after this many superiterations of this call.
         batch_size: The random numbers in a superiteration. By default it grows with the table.
-        cutoff: A conditional probability below this counts as zero. The default is just above
-            round-off, and 0 keeps everything.
+        cutoff: A conditional probability below this is never drawn, and its mass stays
+            unexplored. The default is just above round-off, and 0 keeps everything.
         resume: An earlier result for the same state and measurement, to go on from.
         progress: Whether to show a progress bar. By default only on a terminal.
-        checkpoint: A file to save to, each `checkpoint_every` seconds and at the end.
+        checkpoint: A file to save to, each `checkpoint_every` seconds, at the end and on SIGTERM.
         max_bytes: The largest size of the table on each device.
         mesh: Devices that share the table and the work.
     """
-    distribution, key, devices = as_distribution(state), check_key(key), Devices(mesh)
+    distribution, key, devices = set_up(state, key, mesh)
     check_eager("explore", (distribution, key), "jopes.Explorer")
     cutoff, max_bytes = check_cutoff(cutoff), check_count("max_bytes", max_bytes)
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)
     if not check_real("checkpoint_every", checkpoint_every) >= 0:
         raise ValueError(f"checkpoint_every must be at least 0 seconds, got {checkpoint_every}")
-    if checkpoint is not None and devices.is_leader:
-        _archive.check_writable(checkpoint)
     if resume is not None:
-        _check_resume(resume, distribution, cutoff)
+        check_resume(resume, distribution, cutoff)
         cutoff = resume._cutoff
     limits = _limits(epsilon, max_outcomes, max_rounds, 0 if resume is None else len(resume))
     source = distribution if checkpoint is None else fingerprint(distribution)
@@ -165,7 +130,11 @@ def explore(
     sweep = checked_gauge(distribution, cutoff)
     lane_bytes = row_bytes(sweep) + 16 * distribution._lane_entries
     check_fits(f"batch_size={batch_size}", (batch_size or 1) * lane_bytes // devices.count)
-    rounds = Rounds(sweep, devices, max_bytes, None if resume is None else resume._ledger)
+    ledger, rest = (None, Unexplored()) if resume is None else resumed(resume, distribution, sweep)
+    hidden_before = rest.log_hidden
+    if checkpoint is not None:
+        devices.on_leader(lambda: checkpoints.prepare(checkpoint, resume))
+    rounds = Rounds(sweep, devices, max_bytes, ledger)
     lines: list[Any] = [] if resume is None else list(map(History, *resume.history))
     earlier = len(lines)
     now: Any = lines[-1] if lines else History(*np.zeros(3, int), *np.zeros(3))
@@ -179,21 +148,23 @@ def explore(
 
     def snapshot(status: Status) -> Exploration:
         columns = [np.array([line[k] for line in lines], type(now[k])) for k in range(len(now))]
-        facts = distribution.dims, distribution.order, cutoff, source, limits.outcomes
+        facts = distribution.dims, distribution.order, cutoff, source, limits.outcomes, rest
         result = Exploration(rounds.ledger(), History(*columns), status, *facts)
-        if checkpoint is not None and devices.is_leader:
-            _archive.write(checkpoint, "exploration", *result._to_archive())
+        if checkpoint is not None:
+            devices.on_leader(
+                lambda: _archive.write(checkpoint, "exploration", *result._to_archive())
+            )
         return result
 
-    hidden = not devices.is_leader or (None if progress is None else not progress)
+    silent = not devices.is_leader or (None if progress is None else not progress)
     layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
     with (
-        tqdm(total=1.0, disable=hidden, bar_format=layout) as bar,
-        _deferred_interrupt() as pressed,
+        tqdm(total=1.0, disable=silent, bar_format=layout) as bar,
+        deferred_stop(catch_term=checkpoint is not None) as stop,
     ):
-        while (status := limits.status(now, len(lines) - earlier)) is Status.RUNNING:
+        while (status := limits.status(now.outcomes, rest, len(lines) - earlier)) is Status.RUNNING:
             due = checkpoint is not None and time.perf_counter() - saved >= checkpoint_every
-            interrupted, due = devices.any(pressed.is_set(), due)
+            interrupted, due = devices.any(stop.is_set(), due)
             if interrupted:
                 status = Status.INTERRUPTED
                 break
@@ -210,17 +181,27 @@ def explore(
                 status = Status.FULL
                 break
             totals = rounds.run(rng, shares, lanes)
+            rest = Unexplored(
+                host_log_total(totals.log_open),
+                host_log_total(np.append(totals.log_hidden, hidden_before)),
+            )
             now = History(
                 now.draws + totals.draws.sum(dtype=int),
                 totals.outcomes.sum(dtype=int),
                 now.contractions + totals.contractions.sum(dtype=int),
                 time.perf_counter() - started,
                 np.minimum(totals.coverage.sum(dtype=float), 1),
-                np.minimum(np.logaddexp.reduce(totals.log_unexplored.astype(float)), 0),
+                np.minimum(rest.log_total, 0),
             )
             lines.append(now)
             if not bar.disable:
                 mass = format_probability(now.log_unexplored)
                 bar.set_postfix_str(f"{now.outcomes:,} outcomes, unexplored {mass}", refresh=False)
                 bar.update(limits.share_done(now, len(lines) - earlier) - bar.n)
-        return snapshot(status)
+        result = snapshot(status)
+    if status is Status.CUTOFF:
+        warn(
+            f"the cutoff hides a probability of {format_probability(rest.log_hidden)}, more than "
+            f"epsilon={epsilon}; cutoff=0 keeps all that {sweep.dtype} can hold, ghosts included"
+        )
+    return result

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jopes._checks import check_count, check_fits, check_fraction, check_key, is_traced
+from jopes._checks import check_count, check_fits, check_fraction, is_traced
+from jopes._numerics import log_total
 from jopes.distributions.base import (
     Distribution,
     check_cutoff,
@@ -18,11 +19,10 @@ from jopes.distributions.base import (
     differentiable,
     to_columns,
 )
-from jopes.distributions.measure import as_distribution
 from jopes.distributions.sweep import Sweep
-from jopes.samplers.devices import Devices
-from jopes.samplers.status import Status
-from jopes.samplers.table import Table, deal, empty, log_total, record, round_up, row_bytes
+from jopes.samplers.devices import Devices, set_up
+from jopes.samplers.status import Status, reached
+from jopes.samplers.table import Table, deal, empty, record, round_up, row_bytes
 from jopes.samplers.walk import walk
 from jopes.states.base import State
 
@@ -39,12 +39,11 @@ class _Search(eqx.Module):
     capacity: int = eqx.field(static=True)
 
     def status_code(self, sweep: Sweep) -> Int[Array, ""]:
-        table, mass = self.table, self.table.log_unexplored
-        fits = table.outcomes <= self.capacity
+        table = self.table
+        done = reached(table.log_open, table.log_hidden, self.log_epsilon)
         cases = {
             Status.INVALID: ~jnp.isfinite(sweep.log_norm),
-            Status.EXHAUSTED: fits & (mass == -jnp.inf),
-            Status.EPSILON: fits & (mass <= self.log_epsilon),
+            **{status: holds & (table.outcomes <= self.capacity) for status, holds in done.items()},
             Status.FULL: jnp.maximum(table.outcomes, table.rows) >= self.capacity,
             Status.MAX_ROUNDS: self.rounds >= self.max_rounds,
         }
@@ -147,14 +146,15 @@ def _log_unexplored(carry: PaddedExploration) -> Float[Array, ""]:
         jnp.where(jnp.isfinite(leaves), -leaves, -jnp.inf).ravel(), leaves.shape[1]
     )
     surplus = jnp.arange(len(least)) < table.outcomes - carry._search.capacity
-    return jnp.logaddexp(table.log_unexplored, log_total(jnp.where(surplus, -least, -jnp.inf)))
+    unlisted = log_total(jnp.where(surplus, -least, -jnp.inf))
+    return log_total(jnp.stack([table.log_open, table.log_hidden, unlisted]))
 
 
 class Explorer(eqx.Module):
     """OPES for use inside `jit`, `vmap` and `scan`.
 
     It lists at most `capacity` outcomes, and a round draws at most `batch_size` numbers. A
-    conditional probability below `cutoff` counts as zero; the default is just above round-off.
+    conditional probability below `cutoff` is never drawn; the default is just above round-off.
     """
 
     capacity: int = eqx.field(static=True)
@@ -175,7 +175,7 @@ class Explorer(eqx.Module):
         max_rounds: int | Int[Array, ""] | None = None,
     ) -> PaddedExploration:
         """Gauge the state, and start with everything unexplored."""
-        distribution, key = as_distribution(state), check_key(key)
+        distribution, key, _ = set_up(state, key, None)
         if not is_traced(epsilon):
             epsilon = check_fraction("epsilon", epsilon)
         # Each round finds an outcome, so the capacity bounds the rounds.

@@ -1,10 +1,10 @@
 """Complete any number of prefixes that the host holds, for searches that it steers."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jopes.distributions.base import Distribution
 from jopes.distributions.sweep import Sweep, outcome_dtype
@@ -12,6 +12,15 @@ from jopes.samplers.devices import Devices
 from jopes.samplers.rounds import complete, lanes_for
 from jopes.samplers.streams import host_uniform, numbers_needed
 from jopes.samplers.walk import IDLE, Prefixes
+
+
+class Completed(NamedTuple):
+    """The first fields of `Paths`, on the host."""
+
+    values: Int[np.ndarray, "count steps"]
+    gaps: Float[np.ndarray, "count cells"]
+    leaves: Float[np.ndarray, "count last"]
+    hidden: Float[np.ndarray, " count"]
 
 
 def root(sweep: Sweep) -> tuple[Int[np.ndarray, "1 steps"], Int[np.ndarray, "1"]]:
@@ -26,8 +35,8 @@ def completions(
     depths: Int[np.ndarray, " count"],
     rng: np.random.Generator | None,
     devices: Devices,
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-    """For one batch of the prefixes after another: its place, and its paths, gaps and leaves."""
+) -> Iterator[tuple[slice, Completed]]:
+    """For one batch of the prefixes after another: its place, and its paths."""
     lanes = lanes_for(distribution, len(depths) // devices.count)
     size = lanes * devices.count
     for start in range(0, len(depths), size):
@@ -45,7 +54,5 @@ def completions(
             shape = devices.count, numbers_needed(sweep), lanes
             numbers = devices.put(host_uniform(rng, shape, sweep.dtype))
         paths = complete(devices, sweep, prefixes, numbers)
-        found, gaps, leaves = (
-            devices.fetch(x).swapaxes(0, 1).reshape(size, -1)[:count] for x in paths[:3]
-        )
-        yield part, found, gaps, leaves
+        by_lane = (devices.fetch(x).swapaxes(0, 1) for x in paths[: len(Completed._fields)])
+        yield part, Completed(*(x.reshape(size, *x.shape[2:])[:count] for x in by_lane))

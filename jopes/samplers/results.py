@@ -126,6 +126,8 @@ class Ranking(Outcomes):
     # Whether no outcome that is left out could belong in the list.
     certified: bool
     log_bound: float
+    # Why the list is not certified, and what to do.
+    _remedy: str = eqx.field(static=True)
 
     @property
     def bound(self) -> float:
@@ -133,3 +135,6 @@ class Ranking(Outcomes):
 
     def _summary(self) -> dict[str, Any]:
         return {"certified": self.certified, "log_bound": self.log_bound}
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self._remedy}".rstrip()

@@ -42,7 +42,8 @@ class Totals(NamedTuple):
     rows: Int[np.ndarray, " devices"]
     outcomes: Int[np.ndarray, " devices"]
     coverage: Float[np.ndarray, " devices"]
-    log_unexplored: Float[np.ndarray, " devices"]
+    log_open: Float[np.ndarray, " devices"]
+    log_hidden: Float[np.ndarray, " devices"]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
@@ -86,7 +87,7 @@ def _record(devices: Devices, table: Table, paths: Paths) -> tuple[Table, Any]:
     def record(own: tuple[Table, Paths]) -> tuple[Table, Any]:
         table = tables.record(*own)
         totals = own[1].contractions, table.rows, table.outcomes, table.coverage
-        return table, devices.gather((*totals, table.log_unexplored))
+        return table, devices.gather((*totals, table.log_open, table.log_hidden))
 
     return devices.run(record, (table, paths))
 

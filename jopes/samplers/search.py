@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopes._checks import check_count, check_eager, check_fraction
-from jopes.distributions.base import Distribution, checked_gauge
+from jopes.distributions.base import Distribution, checked_gauge, gauge, shaken, withstands_shaking
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.sweep import Sweep
 from jopes.samplers.devices import Devices
 from jopes.samplers.exploration import list_leaves
 from jopes.samplers.frontier import completions, root
-from jopes.samplers.results import Ranking
+from jopes.samplers.results import Ranking, format_probability
+from jopes.samplers.retrace import retrace
 from jopes.samplers.rounds import lanes_for
 from jopes.samplers.walk import gap_prefixes
 from jopes.states.base import State
@@ -39,14 +40,17 @@ def _search(
     # The open gaps, as flat indices into those of all the paths walked.
     walked, places, masses = values[:0], np.zeros(0, int), log_probs
     bound, floor = -math.inf, log_threshold
+    most_hidden, hiding_path = -math.inf, values[0]
     while len(depths):
-        for _, paths, gaps, leaves in completions(
+        for _, (paths, gaps, leaves, hidden) in completions(
             distribution, sweep, values, depths, None, Devices(None)
         ):
             new = list_leaves(paths, leaves, np.arange(leaves.size), distribution.order)
             outcomes, log_probs = np.vstack([outcomes, new[0]]), np.hstack([log_probs, new[1]])
             places = np.hstack([places, len(walked) * gaps.shape[1] + np.arange(gaps.size)])
             walked, masses = np.vstack([walked, paths]), np.hstack([masses, gaps.ravel()])
+            if hidden.max() > most_hidden:
+                most_hidden, hiding_path = float(hidden.max()), paths[hidden.argmax()]
         best, runner_up = _largest(log_probs, log_threshold, k)
         outcomes, log_probs = outcomes[best], log_probs[best]
         if len(best) == k:
@@ -60,11 +64,29 @@ def _search(
         values, depths = gap_prefixes(walked[row], cell, sweep.width)
         places, masses = np.delete(places, chosen), np.delete(masses, chosen)
 
-    # What the cutoff took for zero matters if the list itself reaches below it.
-    if sweep.cutoff > 0 and log_probs.min(initial=0) < (hidden := math.log(sweep.cutoff)):
-        bound = max(bound, hidden)
+    remedy = ""
+    if bound > floor:
+        remedy = "The budget ran out; raise it."
+    elif most_hidden > floor and not _hides_ghosts(distribution, sweep, hiding_path):
+        remedy = (
+            f"Outcomes of up to {format_probability(most_hidden)} may lie below the cutoff; a "
+            "smaller one lists them, along with any ghosts of round-off."
+        )
     order = np.argsort(-log_probs, kind="stable")
-    return Ranking(outcomes[order], log_probs[order], distribution.dims, bound <= floor, bound)
+    listing = outcomes[order], log_probs[order], distribution.dims
+    return Ranking(*listing, not remedy, max(bound, most_hidden), remedy)
+
+
+def _hides_ghosts(
+    distribution: Distribution, sweep: Sweep, path: Int[np.ndarray, " steps"]
+) -> bool:
+    """Whether the most that the cutoff hides beside `path` is what round-off leaves of zero."""
+    if not sweep.from_amplitudes:
+        return False  # the round-off of density matrices can cover outcomes that are real
+    (logs,), (cut,) = retrace(sweep, path[None], 1)
+    cell = np.where(cut, logs, -np.inf).argmax()
+    copies = [retrace(gauge(copy), path[None], 1).logs for copy in shaken(distribution)]
+    return not withstands_shaking([version.flat[cell] for version in (logs, *copies)])
 
 
 def top_k(
@@ -73,7 +95,8 @@ def top_k(
     """The `k` likeliest outcomes, or all of them if there are fewer.
 
     The search follows at most `budget` paths, by default 100,000 more than `k`. If that is not
-    enough, the result holds the best found and is not `certified`.
+    enough, or if the `cutoff` hides an outcome that could belong in the list, the result holds the
+    best found and is not `certified`.
     """
     distribution, k = as_distribution(state), check_count("k", k)
     check_eager("top_k", distribution, "jopes.Explorer")

@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jopes._checks import check_count, check_fits, check_key, is_traced
+from jopes._checks import check_count, check_fits, is_traced, key_before_shots
 from jopes._choice import choose, uniform
 from jopes._numerics import in_tiles, map_rows, pick, put_rows, tiling
 from jopes.distributions.base import (
@@ -21,8 +21,8 @@ from jopes.distributions.base import (
     to_columns,
 )
 from jopes.distributions.measure import as_distribution
-from jopes.distributions.sweep import Choice, Sweep, outcome_dtype
-from jopes.samplers.devices import Devices
+from jopes.distributions.sweep import Choice, Conditionals, Sweep, outcome_dtype
+from jopes.samplers.devices import Devices, set_up
 from jopes.samplers.results import Samples
 from jopes.samplers.streams import Product, numbers_needed, refreshed
 from jopes.samplers.threads import side_by_side
@@ -36,10 +36,10 @@ def _descend(
 ) -> Rows:
     """Follow each lane's number down the nested intervals."""
 
-    def visit(carry: Any, probs: Array, step: Array) -> tuple[Any, Choice, Array]:
+    def visit(carry: Any, given: Conditionals, step: Array) -> tuple[Any, Choice, Array]:
         product, u = carry
-        values, u = jax.vmap(choose)(probs, refresh(step, u))
-        product = product.times(jax.vmap(pick)(probs, values))
+        values, u = jax.vmap(choose)(given.kept, refresh(step, u))
+        product = product.times(jax.vmap(pick)(given.kept, values))
         return (product, u), Choice(values), values.astype(outcome_dtype(sweep.dims))
 
     start = Product.one(len(first), sweep.dtype), first
@@ -63,6 +63,7 @@ def _samples(distribution: Distribution, sweep: Sweep, rows: Rows) -> Samples:
     return Samples(outcomes, differentiable(distribution, outcomes, log_probs), distribution.dims)
 
 
+@key_before_shots
 def sample(
     state: State | Distribution,
     key: PRNGKeyArray,
@@ -76,9 +77,9 @@ def sample(
     A conditional probability below `cutoff` counts as zero; the default is just above round-off.
     With a `mesh`, its devices share the shots.
     """
-    distribution, shots = as_distribution(state), check_count("shots", shots, 0)
+    distribution, key, devices = set_up(state, key, mesh)
+    shots = check_count("shots", shots, 0)
     check_fits(f"{shots} shots (jopes.counts needs less)", shots * (distribution.num_sites + 8))
-    key, devices = check_key(key), Devices(mesh)
     sweep = checked_gauge(distribution, cutoff)
     if mesh is None and shots > distribution._lanes and not is_traced((distribution, sweep, key)):
         return _sample_on_threads(distribution, sweep, key, shots)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jopes._choice import choose, uniform
-from jopes._numerics import take
+from jopes._numerics import log_total, relative, take
 from jopes.distributions.sweep import Sweep, outcome_dtype
 from jopes.samplers.devices import Devices
 from jopes.samplers.streams import numbers_needed
@@ -35,20 +35,13 @@ class Table(NamedTuple):
     rows: Int[Array, ""]
     outcomes: Int[Array, ""]
     coverage: Float[Array, ""]
+    # The log of the mass below the cutoff beside the paths recorded.
+    log_hidden: Float[Array, ""]
 
     @property
-    def log_unexplored(self) -> Float[Array, "..."]:
+    def log_open(self) -> Float[Array, "..."]:
+        """The log of the mass that draws can still reach."""
         return log_total(self.block_mass)
-
-
-def _relative(logs: Float[Array, "*batch count"]) -> tuple[Array, Array]:
-    top = logs.max(axis=-1, keepdims=True)
-    return jnp.exp(logs - jnp.where(top > -jnp.inf, top, 0)), top[..., 0]
-
-
-def log_total(logs: Float[Array, "*batch count"]) -> Float[Array, "*batch"]:
-    weights, top = _relative(logs)
-    return jnp.log(weights.sum(axis=-1)) + top
 
 
 def row_bytes(sweep: Sweep) -> int:
@@ -79,6 +72,7 @@ def empty(sweep: Sweep, capacity: int, has_root: Bool[Array, ""] | bool = True) 
         jnp.int32(0),
         jnp.int32(0),
         jnp.zeros((), sweep.dtype),
+        nothing(),
     )
 
 
@@ -91,7 +85,8 @@ def from_rows(
     row_mass = log_total(gaps)
     block_mass = log_total(row_mass.reshape(-1, BLOCK))
     outcomes = jnp.isfinite(leaves).sum(dtype=jnp.int32)
-    return Table(values, gaps, leaves, row_mass, block_mass, rows, outcomes, jnp.exp(leaves).sum())
+    totals = rows, outcomes, jnp.exp(leaves).sum(), jnp.full((), -jnp.inf, gaps.dtype)
+    return Table(values, gaps, leaves, row_mass, block_mass, *totals)
 
 
 def grow(table: Table, capacity: int) -> Table:
@@ -129,7 +124,7 @@ def enter(
     active, blocks = blocks != IDLE, jnp.maximum(blocks, 0)
 
     def within(logs: Array, u: Array) -> Array:
-        return jax.vmap(choose)(_relative(logs)[0], u)[0]
+        return jax.vmap(choose)(relative(logs)[0], u)[0]
 
     row = blocks * BLOCK + within(take(table.row_mass.reshape(-1, BLOCK), blocks), u[0])
     cell = within(take(table.gaps, row), u[1])
@@ -145,7 +140,7 @@ def _draw(
     table: Table, u: Float[Array, "3 lanes"], draws: Int[Array, ""], close: Bool[Array, ""] | bool
 ) -> tuple[Table, Prefixes]:
     """Send the first `draws` lanes into the gaps, each with the chance of its mass."""
-    weights, top = _relative(table.block_mass)
+    weights, top = relative(table.block_mass)
     active = (jnp.arange(u.shape[1]) < draws) & (top > -jnp.inf)
     # Sorted numbers go through the table in order.
     ends = jnp.cumsum(weights)
@@ -185,7 +180,7 @@ def _exchange(
     """Give each device its draws, whoever owns the gaps that they fall in."""
     shared_key, key = jax.random.split(jax.random.fold_in(key, devices.count))
     # Each owner of gaps fills a stretch of the batch that is in proportion to its mass.
-    ends = jnp.cumsum(_relative(devices.gather(table.log_unexplored))[0])
+    ends = jnp.cumsum(relative(devices.gather(table.log_open))[0])
     shares = jnp.pad(lax.cummax(ends) / jnp.maximum(ends.max(), 1), (1, 0))
     stops = jnp.cumsum(draws)
     starts, total = stops - draws, stops[-1]
@@ -223,6 +218,7 @@ def record(table: Table, paths: Paths) -> Table:
     blocks = table.rows // BLOCK + jnp.arange(len(rows) // BLOCK + 2, dtype=jnp.int32)
     table = _with_mass(table, rows, log_total(paths.gaps), blocks)
     new = jnp.where(paths.first[:, None], paths.leaves, -jnp.inf)
+    hidden = log_total(jnp.where(paths.first, paths.hidden, -jnp.inf))
     return table._replace(
         values=table.values.at[rows].set(paths.values, mode="drop"),
         gaps=table.gaps.at[rows].set(paths.gaps, mode="drop"),
@@ -230,4 +226,5 @@ def record(table: Table, paths: Paths) -> Table:
         rows=table.rows + rank[-1],
         outcomes=table.outcomes + jnp.isfinite(new).sum(dtype=jnp.int32),
         coverage=table.coverage + jnp.exp(new).sum(),
+        log_hidden=jnp.logaddexp(table.log_hidden, hidden),
     )

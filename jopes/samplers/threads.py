@@ -1,6 +1,7 @@
 """Keep a CPU's cores busy: XLA spreads only large operations over them, and a tile's are small."""
 
 import collections
+import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,6 +14,14 @@ from jopes._machine import cores
 T = TypeVar("T")
 
 _MAX_THREADS = 32
+# Those that can change a kernel's result, or whether it runs.
+_SETTINGS: tuple[Any, ...] = (
+    jax.default_device,
+    jax.enable_x64,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+    jax.threefry_partitionable,
+)
 
 
 def _count() -> int:
@@ -32,10 +41,13 @@ def side_by_side(
         yield from (kernel(*job) for job in jobs)
         return
     # A setting made by a `with` block holds in its own thread only.
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    settings = [(setting, setting.value) for setting in _SETTINGS]
+    settings.append((jax.set_mesh, jax.sharding.get_mesh()))
 
     def run(job: tuple[Any, ...]) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
             return jax.block_until_ready(kernel(*job))
 
     pending: collections.deque[Future[T]] = collections.deque()

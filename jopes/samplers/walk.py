@@ -1,8 +1,8 @@
 """Complete a batch of prefixes to whole outcomes, contracting each distinct prefix once.
 
 A path leaves a *gap* wherever it passes a value that no path of the batch takes: the unexplored
-interval of all outcomes that go that way. A path's gaps and its last-site outcomes tile the
-interval of the prefix that it started from.
+interval of all outcomes that go that way. A path's gaps, its last-site outcomes and what the cutoff
+hides beside it tile the interval of the prefix that it started from.
 """
 
 from typing import Any, NamedTuple
@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._choice import choose
-from jopes._numerics import pick, take
-from jopes.distributions.sweep import Choice, Sweep, outcome_dtype
+from jopes._numerics import log_total, pick, take
+from jopes.distributions.sweep import Choice, Conditionals, Masses, Sweep, outcome_dtype
 from jopes.samplers.streams import Product, refreshed
 
 # The depth of a lane without work.
@@ -35,6 +35,8 @@ class Paths(NamedTuple):
     gaps: Float[Array, "lanes cells"]
     # The log probability of the path with each value at the last step.
     leaves: Float[Array, "lanes last"]
+    # The log of the mass that would be in the gaps and leaves, were it not below the cutoff.
+    hidden: Float[Array, " lanes"]
     # Whether the lane is the first with its leaves.
     first: Bool[Array, " lanes"]
     contractions: Int[Array, ""]
@@ -98,10 +100,12 @@ def walk(sweep: Sweep, prefixes: Prefixes, numbers: Float[Array, "needed lanes"]
     active = prefixes.depths != IDLE
     busy = active.sum(dtype=jnp.int32)
 
-    def visit(carry: Any, shared: Array, x: tuple[Array, Array]) -> tuple[Any, Choice, Any]:
+    def visit(carry: Any, shared: Conditionals, x: tuple[Array, Array]) -> tuple[Any, Choice, Any]:
         groups, product, u, _ = carry
         step, forced = x
-        probs, free = take(shared, groups.of_lane), step >= prefixes.depths
+        # One gather serves both, with the hidden probabilities as negative numbers.
+        signed = take(shared.kept - shared.hidden, groups.of_lane)
+        probs, free = jnp.maximum(signed, 0), step >= prefixes.depths
         if numbers is None:
             drawn = jnp.argmax(probs, axis=1).astype(jnp.int32)
         else:
@@ -113,30 +117,42 @@ def walk(sweep: Sweep, prefixes: Prefixes, numbers: Float[Array, "needed lanes"]
 
         others = values[:, None] + jnp.arange(1, width, dtype=jnp.int32)[None, :]
         others = jnp.where(others < width, others, others - width)
-        own = jnp.where((groups.leads & free & (step < steps - 1))[:, None] & ~taken, probs, 0)
+        own = jnp.where((groups.leads & free & (step < steps - 1))[:, None] & ~taken, signed, 0)
         beside = jax.vmap(jax.vmap(pick, in_axes=(None, 0)))(own, others)
-        before = groups, product, probs
-        carry = children, product.times(jax.vmap(pick)(probs, values)), u, before
+        before = groups, product, signed
+        carry = children, product.times(jax.vmap(pick)(abs(signed), values)), u, before
         choice = Choice(
             lax.rem(origins, jnp.int32(width)), lax.div(origins, jnp.int32(width)), children.number
         )
-        passed = values.astype(outcome_dtype(sweep.dims)), product.log_times(beside), groups.number
-        return carry, choice, passed
+        gaps = Masses(product.log_times(abs(beside)), beside < 0)
+        return carry, choice, (values.astype(outcome_dtype(sweep.dims)), gaps, groups.number)
 
     leads = active & (jnp.arange(lanes) == jnp.argmax(active))
     groups = _Groups(jnp.zeros(lanes, jnp.int32), leads, jnp.minimum(busy, 1))
     one = Product.one(lanes, sweep.dtype)
     start = groups, one, one.mantissa, (groups, one, jnp.zeros((lanes, width), sweep.dtype))
     xs = jnp.arange(steps, dtype=jnp.int32), prefixes.values.T
-    (*_, (last, product, probs)), (values, gaps, counts) = sweep.scan(
+    (*_, (last, product, signed)), (values, gaps, counts) = sweep.scan(
         visit, start, xs, lanes, groups.number
     )
-    leaves = product.log_times(probs[:, : sweep.dims[-1]])
+    endings = signed[:, : sweep.dims[-1]]
+    leaves = Masses(product.log_times(abs(endings)), endings < 0)
     leaves = sweep.refine(values.T, leaves, last.of_lane, last.leads)
+    gaps = Masses(*(x.swapaxes(0, 1).reshape(lanes, -1) for x in gaps))
     return Paths(
         values.T,
-        gaps.swapaxes(0, 1).reshape(lanes, -1),
-        jnp.where(active[:, None], leaves, -jnp.inf),
+        jnp.where(gaps.cut, -jnp.inf, gaps.logs),
+        jnp.where(active[:, None] & ~leaves.cut, leaves.logs, -jnp.inf),
+        jnp.where(active, jnp.logaddexp(_log_cut(gaps), _log_cut(leaves)), -jnp.inf),
         last.leads,
         counts.sum(dtype=jnp.int32),
+    )
+
+
+def _log_cut(masses: Masses) -> Float[Array, " lanes"]:
+    """Most states have nothing below the cutoff, and then the sum costs nothing."""
+    return lax.cond(
+        masses.cut.any(),
+        lambda: log_total(jnp.where(masses.cut, masses.logs, -jnp.inf)),
+        lambda: jnp.full(len(masses.logs), -jnp.inf, masses.logs.dtype),
     )

@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,12 @@ from jopes._checks import check_count, check_fits, is_traced
 # On the host where its values are known, since thousands of small JAX calls are slow.
 Tensor = np.ndarray | jax.Array
 Tensors = Iterable[ArrayLike | Sequence[Any]]
+Tree = TypeVar("Tree")
+
+_ROUNDED = (
+    "double-precision input was rounded to single precision; to keep it, call "
+    'jax.config.update("jax_enable_x64", True) first'
+)
 
 
 class State(eqx.Module):
@@ -105,16 +111,28 @@ def as_tensors(values: Any, name: Callable[[int], str]) -> list[Tensor]:
     bits = max((jnp.finfo(t).bits for t in typed if jnp.issubdtype(t, jnp.inexact)), default=0)
     real = np.float32 if 0 < bits <= 32 else jax.dtypes.canonicalize_dtype(np.float64)
     if bits > 32 and real == np.float32:
-        warn(
-            "double-precision input was rounded to single precision; to keep it, call "
-            'jax.config.update("jax_enable_x64", True) first'
-        )
+        warn(_ROUNDED)
     dtype = np.result_type(real, np.complex64) if any(map(np.iscomplexobj, arrays)) else real
     for i, array in enumerate(arrays):
         if array.size == 0:
             raise ValueError(f"{name(i)} has a leg of size 0: its shape is {array.shape}")
     with np.errstate(over="ignore"):  # reported by check_finite, with the place
         return [array.astype(dtype) for array in arrays]
+
+
+def in_working_precision(tree: Tree) -> Tree:
+    """A state made under `jax.enable_x64` can outlive it, and JAX would then round in silence."""
+    working = jax.dtypes.canonicalize_dtype
+    if all(leaf.dtype == working(leaf.dtype) for leaf in jax.tree.leaves(tree)):
+        return tree
+    warn(_ROUNDED)
+
+    def rounded(leaf: Tensor) -> Array:
+        array = leaf if is_traced(leaf) else np.asarray(leaf)
+        with np.errstate(over="ignore"):  # reported by check_finite, with the place
+            return to_device(array.astype(working(leaf.dtype)))
+
+    return jax.tree.map(rounded, tree)
 
 
 def to_device(array: Tensor) -> Array:

@@ -54,7 +54,9 @@ def _first_lost(
         if (_row_sizes(rows) <= tolerance * without_cancelling).all():
             return node
         rows = rows / abs(rows).max()
-        factors[node.up] = np.linalg.qr(rows.T, mode="r").T if rows.shape[1] > len(rows) else rows
+        if rows.shape[1] > len(rows):
+            rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
+        factors[node.up] = rows
     return None
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jopes._numerics import safe_log, take
-from jopes.distributions.base import Distribution, Weigher, default_cutoff
-from jopes.distributions.sweep import Sweep, map_live
+from jopes.distributions.base import Distribution, Weigher
+from jopes.distributions.sweep import Masses, Sweep, cutoff_or_default, map_live
 from jopes.distributions.tree import amplitude, shots
 from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, layout_of
 from jopes.distributions.tree.conditionals import TreeRun, channel, has_channel
@@ -17,6 +17,8 @@ from jopes.distributions.tree.gauge import gauged
 from jopes.distributions.tree.programs import Op, Program, descent
 from jopes.distributions.tree.weights import log_weight, transfer_log_norm
 from jopes.states.tree import Tree
+
+_MISLED = 7.0  # nats, or a factor of a thousand
 
 
 def _on_leaves(tree: BinaryTree, sites: tuple[int, ...], values: Int[Array, " steps"]) -> Array:
@@ -30,6 +32,16 @@ class CoherentSweep(Sweep):
     # The cutoff for probabilities that come from amplitudes.
     fine_cutoff: Float[Array, ""]
 
+    def __init__(
+        self,
+        run: TreeRun,
+        log_norm: Float[Array, ""],
+        cutoff: Float[Array, ""] | None,
+        dims: tuple[int, ...],
+    ):
+        super().__init__((run,), log_norm, cutoff, dims, False)
+        self.fine_cutoff = cutoff_or_default(cutoff, log_norm.dtype, True)
+
     def draw(
         self, key: PRNGKeyArray, lanes: int
     ) -> tuple[Int[Array, "lanes steps"], Float[Array, " lanes"]]:
@@ -39,10 +51,10 @@ class CoherentSweep(Sweep):
     def refine(
         self,
         values: Int[Array, "lanes steps"],
-        log_probs: Float[Array, "lanes last"],
+        leaves: Masses,
         groups: Int[Array, " lanes"],
         leads: Bool[Array, " lanes"],
-    ) -> Float[Array, "lanes last"]:
+    ) -> Masses:
         """Density matrices resolve a probability to the machine's epsilon, these to its square."""
         (run,) = self.runs
 
@@ -50,12 +62,14 @@ class CoherentSweep(Sweep):
             whole = _on_leaves(run.tree, run.sites, own.astype(jnp.int32).at[-1].set(last))
             return amplitude.log_prob(run.tree, run.top, whole)
 
-        endings = jnp.arange(log_probs.shape[1], dtype=jnp.int32)
+        endings = jnp.arange(leaves.logs.shape[1], dtype=jnp.int32)
         distinct = values.at[jnp.where(leads, groups, len(groups))].set(values, mode="drop")
         each = functools.partial(jax.vmap(weigh, in_axes=(0, None)), endings)
-        exact = take(map_live(each, log_probs, leads.sum(dtype=jnp.int32), distinct), groups)
-        floor = log_probs.max(axis=1, keepdims=True) + safe_log(self.fine_cutoff)
-        return jnp.where(exact < floor, -jnp.inf, exact)
+        exact = take(map_live(each, leaves.logs, leads.sum(dtype=jnp.int32), distinct), groups)
+        believed = leaves.logs.max(axis=1, keepdims=True)
+        # Round-off in the density matrices can lead a path to where there is next to nothing.
+        misled = (exact.max(axis=1, keepdims=True) < believed - _MISLED) & (self.cutoff > 0)
+        return Masses(exact, misled | (exact < believed + safe_log(self.fine_cutoff)))
 
 
 class TreeDistribution(Distribution):
@@ -93,13 +107,9 @@ class TreeDistribution(Distribution):
             for stack in tree.forks
         )
         run = TreeRun(tree, top, channels, self._visited_sites(), self._coherent)
-        coarse, fine = (
-            jnp.asarray(default_cutoff(self._real, exact), self._real) if cutoff is None else cutoff
-            for exact in (False, True)
-        )
         if self._coherent:
-            return CoherentSweep((run,), log_norm, coarse, self._step_dims, fine)
-        return Sweep((run,), log_norm, coarse, self._step_dims)
+            return CoherentSweep(run, log_norm, cutoff, self._step_dims)
+        return Sweep((run,), log_norm, cutoff, self._step_dims, False)
 
     def _weigher(self) -> Weigher:
         tree, sites = binary_tree(self.state, self._measurement), self._visited_sites()

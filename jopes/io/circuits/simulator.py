@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from jopes._checks import check_fits
+from jopes._checks import check_fits, fits
 from jopes.io import aer
 from jopes.io.circuits import chains
 from jopes.io.circuits.program import Gate, Program
@@ -16,7 +16,7 @@ from jopes.io.extras import require
 from jopes.states.base import warn
 
 DEFAULT_BOND = 256
-# The limit to try where the one asked for could fill the memory.
+# The first limit to try where the one asked for could fill the memory.
 _TRIAL_BOND = 64
 _ENTRY_BYTES = 16
 # What each of Aer's methods leaves of an amplitude that should be zero, with a margin. Its MPS
@@ -139,15 +139,19 @@ def _attempt(circuit: Any, max_bond: int) -> Simulation:
 
 def _simulate_mps(circuit: Any, max_bond: int) -> Simulation:
     width = circuit.num_qubits
-    try:
-        what = f"{width} qubits, if their bonds grew to max_bond={max_bond},"
-        check_fits(what, _worst_case_bytes(width, max_bond))
-    except ValueError as error:
-        # Most circuits stay far below the worst case.
-        if max_bond > _TRIAL_BOND and not (trial := _attempt(circuit, _TRIAL_BOND)).truncated:
-            return trial
-        raise ValueError(f"{error}; lower max_bond") from None
-    return _attempt(circuit, min(max_bond, 2 ** (width // 2)))
+    limit = min(max_bond, 2 ** (width // 2))
+    # Most circuits stay far below the worst case, so a generous limit is approached in steps.
+    bond = limit if fits(_worst_case_bytes(width, limit)) else min(limit, _TRIAL_BOND)
+    while True:
+        try:
+            what = f"{width} qubits, if their bonds grew to {bond} of max_bond={max_bond},"
+            check_fits(what, _worst_case_bytes(width, bond))
+        except ValueError as error:
+            raise ValueError(f"{error}; lower max_bond") from None
+        simulation = _attempt(circuit, bond)
+        if bond == limit or not simulation.truncated:
+            return simulation
+        bond = min(2 * bond, limit)
 
 
 def _fits_a_vector(program: Program, width: int, max_bond: int) -> bool:

@@ -1,0 +1,114 @@
+"""Check an earlier exploration against the state that is to go on with it."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jopes._numerics import host_log_total
+from jopes.distributions.base import Distribution
+from jopes.distributions.fingerprint import fingerprint
+from jopes.distributions.sweep import Sweep
+from jopes.samplers.exploration import Exploration, Ledger, Unexplored
+from jopes.samplers.retrace import Turns, retrace
+from jopes.samplers.rounds import lanes_for
+
+_ANOTHER = "resume is an exploration of another state, measurement or precision"
+# What may become of an amplitude when another machine or release simulates a circuit again: Aer
+# drops Schmidt values below 1e-8.
+_SIMULATION_ERROR = 3e-8
+
+
+def check_resume(resume: Any, distribution: Distribution, cutoff: float | None) -> None:
+    """What can be told without the tensors."""
+    if not isinstance(resume, Exploration):
+        raise TypeError(
+            f"resume must be a result of explore, got {type(resume).__name__}; jopes.load reads one"
+        )
+    saved = resume.dims, resume._order, resume._ledger.leaves.dtype
+    if saved != (distribution.dims, distribution.order, distribution._real):
+        raise ValueError(_ANOTHER)
+    if cutoff is not None and cutoff != resume._cutoff:
+        raise ValueError(f"cutoff={cutoff} differs from that of resume, {resume._cutoff}")
+
+
+def resumed(
+    resume: Exploration, distribution: Distribution, sweep: Sweep
+) -> tuple[Ledger, Unexplored]:
+    """The ledger to go on from, and the mass that it leaves.
+
+    A state that was computed again, on another processor, differs in its last digits. So the paths
+    are weighed again: that tells it from another state, and makes the ledger exactly its own.
+    """
+    saved = resume._ledger
+    if not len(saved.values):
+        return saved, Unexplored()
+    if resume._rest is not None and resume._fingerprint() == fingerprint(distribution):
+        return saved, resume._rest
+    order = np.lexsort(saved.values.T[::-1])
+    saved = Ledger(*(array[order] for array in saved))
+    turns = retrace(sweep, saved.values, lanes_for(distribution, len(saved.values)))
+    gaps, leaves = (
+        _as_gaps(turns, saved.values),
+        Turns(*(x[:, -1, : sweep.dims[-1]] for x in turns)),
+    )
+    # Leaves are also compared among themselves, since on a long chain they are all tiny.
+    for old, new, unit in (
+        (saved.gaps, gaps.logs, 0.0),
+        (saved.leaves, leaves.logs, saved.leaves.max()),
+    ):
+        known = np.isfinite(old)
+        if _distance(old[known], new[known], unit, sweep) > _tolerance(resume, sweep):
+            raise ValueError(_ANOTHER)
+
+    owned = _owned_gaps(saved.values, sweep.width)
+    # An outcome once listed stays so, even if it has slipped below the cutoff.
+    listed = ~leaves.cut | np.isfinite(saved.leaves)
+    hidden = np.concatenate([gaps.logs[owned & gaps.cut], leaves.logs[~listed]])
+    ledger = Ledger(
+        saved.values,
+        np.where(owned & ~gaps.cut, gaps.logs, -np.inf),
+        np.where(listed, leaves.logs, -np.inf),
+    )
+    return ledger, Unexplored(host_log_total(ledger.gaps), host_log_total(hidden))
+
+
+def _other_values(values: Int[np.ndarray, "*shape"], width: int) -> Int[np.ndarray, "*shape _"]:
+    """The value that each cell of a step stands for."""
+    return (values[..., None] + np.arange(1, width, dtype=np.int32)) % width
+
+
+def _as_gaps(turns: Turns, values: Int[np.ndarray, "rows steps"]) -> Turns:
+    """The turns that the paths do not take, laid out as the cells of a ledger."""
+    others = _other_values(values, turns.logs.shape[-1])
+    return Turns(*(np.take_along_axis(x, others, axis=2).reshape(len(x), -1) for x in turns))
+
+
+def _owned_gaps(values: Int[np.ndarray, "rows steps"], width: int) -> Bool[np.ndarray, "rows _"]:
+    """Which cells of sorted paths are gaps: no path turns there, and no earlier one passes by."""
+    rows, steps = values.shape
+    owned = np.zeros((rows, steps, width - 1), bool)
+    first = np.arange(rows) == 0  # the first path with each prefix
+    for step, value in enumerate(values.T[:-1]):
+        prefix = first.cumsum() - 1
+        taken = np.zeros((prefix[-1] + 1, width), bool)
+        taken[prefix, value] = True
+        owned[:, step] = first[:, None] & ~taken[prefix[:, None], _other_values(value, width)]
+        first[1:] |= value[1:] != value[:-1]
+    return owned.reshape(rows, -1)
+
+
+def _distance(
+    old: Float[np.ndarray, " count"], new: Float[np.ndarray, " count"], unit: float, sweep: Sweep
+) -> float:
+    """How far two lists of log probabilities differ, on the scale where round-off is even."""
+    power = 0.5 if sweep.from_amplitudes else 1
+    with np.errstate(over="ignore"):
+        before, now = (np.exp(power * (logs.astype(float) - unit)) for logs in (old, new))
+    return abs(before - now).max(initial=0)
+
+
+def _tolerance(resume: Exploration, sweep: Sweep) -> float:
+    round_off = 64 * len(sweep.dims) * float(np.finfo(sweep.dtype).eps)
+    was_saved = isinstance(resume._source, str)
+    return max(round_off, _SIMULATION_ERROR if was_saved else 1e-11)
