@@ -89,6 +89,11 @@ def test_top_and_above(run):
     assert set(table(out)) == {"00", "01", "10"} and "# certified: yes" in out
 
 
+def test_an_uncertified_list_names_its_cause(run):
+    assert re.search("not certified.*budget", run("top psi.npy -k 3 --budget 1").err)
+    assert re.search("not certified.*cutoff", run("top psi.npy -k 4 --cutoff 0.3").err)
+
+
 def test_shots_follow_the_seed(run):
     first, again, other = (run(f"sample psi.npy -n 50 --seed {k}").out for k in (1, 1, 2))
     assert first == again != other and len(rows(first)) == 50
@@ -146,6 +151,7 @@ def test_errors_are_one_line(run, command, status, words):
         ("explore --max-outcomes 1.5", "--max-outcomes.*whole number"),
         ("explore --max-bytes 1X", "--max-bytes.*size"),
         ("explore --max-bytes 0G", "--max-bytes"),
+        ("explore --max-bytes 1.5", "--max-bytes"),
         ("explore --max-bytes infG", "--max-bytes"),
         ("explore --checkpoint-every -1", "--checkpoint-every"),
         ("explore --sites 0-x", "--sites"),

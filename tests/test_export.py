@@ -37,7 +37,8 @@ def test_long_outcomes_and_tiny_probabilities_survive_pandas(tmp_path, monkeypat
 
 
 def test_json_is_strict_also_without_rows(tmp_path):
-    Ranking(np.zeros((0, 2), np.int8), np.zeros(0), (2, 2), True, -np.inf).to_json(tmp_path / "a")
+    empty = Ranking(np.zeros((0, 2), np.int8), np.zeros(0), (2, 2), True, -np.inf, "")
+    empty.to_json(tmp_path / "a")
     assert json.loads((tmp_path / "a").read_text(), parse_constant=pytest.fail) == {
         "certified": True,
         "log_bound": None,

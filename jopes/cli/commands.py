@@ -66,10 +66,7 @@ def _distribution(arguments: Namespace) -> Distribution:
         circuit = load_circuit(arguments.file)
         with unattended():
             return jopes.measure(circuit, max_bond=arguments.max_bond, **options)
-    state = _state(arguments)
-    if len(arguments.basis or "") == 1:
-        options["basis"] *= state.num_sites
-    return jopes.measure(state, **options)
+    return jopes.measure(_state(arguments), **options)
 
 
 def _earlier(arguments: Namespace) -> Exploration | None:
@@ -116,7 +113,7 @@ def top(arguments: Namespace) -> int:
         result = jopes.top_k(_distribution(arguments), arguments.k or 10, **options)
     report.outcomes(result, arguments, None if arguments.output else len(result))
     if not result.certified:
-        output.note("warning: the list is not certified; raise --budget")
+        output.note(f"warning: the list is not certified. {result._remedy}")
     return 0
 
 
