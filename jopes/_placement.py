@@ -3,10 +3,9 @@
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jopes._checks import is_traced
 
@@ -41,7 +40,8 @@ def _placed(leaf: Any, mesh: Mesh | None) -> Any:
         if any(sharding.spec):
             return jax.sharding.reshard(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
         return leaf
-    if not value.committed or (mesh is None and isinstance(value.sharding, SingleDeviceSharding)):
+    alone = len(value.devices()) == 1 and not isinstance(value.sharding, NamedSharding)
+    if not value.committed or (mesh is None and alone):
         return leaf
     if not is_traced(leaf):
         return _set_free(leaf)
@@ -57,4 +57,4 @@ def _set_free(array: jax.Array) -> jax.Array:
         if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
             data = _set_free(jax.random.key_data(array))
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
-        return jnp.asarray(np.asarray(array))
+        return jax.device_put(np.asarray(array))

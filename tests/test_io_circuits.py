@@ -252,6 +252,8 @@ def test_bonds_that_could_fill_the_memory_are_refused(monkeypatch):
     circuit = QuantumCircuit(80)
     circuit.h(range(3))
     circuit.cx(range(3), range(3, 6))
+    assert max(jopes.as_state(circuit, max_bond=10**9).bond_dims) == 8
+    monkeypatch.setattr("jopes._checks.memory_bytes", lambda: 10**6)
     with pytest.raises(ValueError, match="80 qubits.*max_bond=1000000000.*memory; lower max_bond"):
         jopes.as_state(circuit, max_bond=10**9)
 

@@ -112,7 +112,7 @@ def _sampler_command(commands: Any, name: str, summary: str, formats: str = ".cs
         "--cutoff",
         type=values.fraction,
         metavar="P",
-        help="conditional probabilities below P count as zero",
+        help="conditional probabilities below P are never drawn",
     )
     _add_output(parser, formats)
     _add_seed(parser.add_argument)

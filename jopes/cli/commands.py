@@ -9,7 +9,6 @@ import numpy as np
 
 import jopes
 from jopes._archive import as_path, read_array
-from jopes._signals import unattended
 from jopes._writing import has_content
 from jopes.cli import output, report, targets
 from jopes.cli.arguments import UsageError
@@ -26,8 +25,7 @@ _DENSE_PAULI_SITES = 10
 
 def _load(arguments: Namespace) -> State | Exploration:
     options = {name: getattr(arguments, name) for name in ("dims", "group", "max_bond")}
-    with unattended():
-        return jopes.load(arguments.file, **options)
+    return jopes.load(arguments.file, **options)
 
 
 def _state(arguments: Namespace) -> State:
@@ -64,8 +62,7 @@ def _distribution(arguments: Namespace) -> Distribution:
     options["povm"] = _effects(arguments.povm)
     if arguments.as_measured:
         circuit = load_circuit(arguments.file)
-        with unattended():
-            return jopes.measure(circuit, max_bond=arguments.max_bond, **options)
+        return jopes.measure(circuit, max_bond=arguments.max_bond, **options)
     return jopes.measure(_state(arguments), **options)
 
 

@@ -127,7 +127,7 @@ class Ranking(Outcomes):
     certified: bool
     log_bound: float
     # Why the list is not certified, and what to do.
-    _remedy: str = eqx.field(static=True)
+    _remedy: str = eqx.field(static=True, default="")
 
     @property
     def bound(self) -> float:

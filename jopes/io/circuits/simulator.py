@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jopes._checks import check_fits, fits
+from jopes._signals import unattended
 from jopes.io import aer
 from jopes.io.circuits import chains
 from jopes.io.circuits.program import Gate, Program
@@ -96,7 +97,8 @@ def _run(circuit: Any, method: str, **options: Any) -> Any:
     )
     saving = circuit.copy()
     saving.save_state(label="state")
-    result = simulator.run(saving, shots=1).result()
+    with unattended():
+        result = simulator.run(saving, shots=1).result()
     if not result.success:
         raise ValueError(f"Aer could not simulate the circuit: {result.status}")
     return result.data(0)["state"]
