@@ -33,7 +33,7 @@ __all__ = [
     "top_k",
 ]
 
-_SUBPACKAGES = ("distributions", "estimators", "io", "samplers", "states")
+_SUBPACKAGES = ("distributions", "estimators", "io", "results", "runtime", "samplers", "states")
 
 # Importing JAX takes a second or more, so it waits for the first use of a name. The command line
 # needs that time to answer --help, and to get ready for Ctrl-C.

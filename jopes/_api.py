@@ -12,14 +12,14 @@ from jopes.io.convert import as_state as as_state
 from jopes.io.files import load as load
 from jopes.io.files import save as save
 from jopes.io.measure import measure as measure
+from jopes.results.status import Status as Status
 from jopes.samplers.counts import counts as counts
-from jopes.samplers.explore import explore as explore
-from jopes.samplers.explorer import Explorer as Explorer
+from jopes.samplers.opes.explore import explore as explore
+from jopes.samplers.opes.explorer import Explorer as Explorer
 from jopes.samplers.search import above as above
 from jopes.samplers.search import top_k as top_k
 from jopes.samplers.shots import locate as locate
 from jopes.samplers.shots import sample as sample
-from jopes.samplers.status import Status as Status
 from jopes.states.chain import LPTN as LPTN
 from jopes.states.chain import MPS as MPS
 from jopes.states.dense import Dense as Dense

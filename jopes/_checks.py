@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jopes._machine import memory_bytes
+from jopes.runtime.machine import memory_bytes
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

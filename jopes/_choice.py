@@ -1,16 +1,9 @@
 """Turn uniform numbers into choices."""
 
-import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from jopes._numerics import UNROLLED, sum_and_max
-
-
-def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
-    """Uniform in (0, 1). An exact 0 would choose the first option however unlikely it is."""
-    return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
+from jopes._numerics import UNROLLED, total
 
 
 def choose(
@@ -18,7 +11,7 @@ def choose(
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """The option whose interval holds `u`, and where `u` lies in it. Never one of weight 0."""
     if len(weights) <= UNROLLED:
-        target = u * sum_and_max(weights)[0]
+        target = u * total(weights)
         value, left, weight = jnp.int32(0), jnp.zeros_like(weights[0]), weights[0]
         edge = weights[0]
         for option in range(1, len(weights)):

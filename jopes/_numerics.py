@@ -1,112 +1,182 @@
-"""Arithmetic that keeps its digits: full-precision products and scaling by powers of two."""
+"""Arithmetic that keeps its digits: full-precision products and scaling by powers of two.
+
+What takes `AnyArray` answers NumPy arrays with NumPy, where a new shape compiles nothing.
+"""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int, Shaped
+from jaxtyping import Array, Float, Inexact, Int, Integer, Shaped
+
+# An array of JAX or of NumPy.
+AnyArray: TypeAlias = Any
 
 LN2 = math.log(2)
 # Up to this many values, plain arithmetic on each fuses into one loop over the lanes, where a
 # reduction or a gather over so short an axis would be a slow pass of its own.
 UNROLLED = 4
+_ALIGNMENT = 64
 
 
-def einsum(subscripts: str, *operands: Array) -> Array:
-    """`jnp.einsum` at the precision that GPUs and TPUs give only on request."""
+def namespace(*arrays: Any) -> Any:
+    """NumPy if all `arrays` are NumPy's, and otherwise `jax.numpy`."""
+    return np if all(isinstance(x, np.ndarray | np.generic) for x in arrays) else jnp
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, reverse: bool) -> Any:
+    """`lax.scan`, which for NumPy arrays is a plain loop."""
+    if namespace(*jax.tree.leaves((carry, xs))) is jnp:
+        return lax.scan(step, carry, xs, reverse=reverse)
+    leaves, structure = jax.tree.flatten(xs)
+    direction, ys = -1 if reverse else 1, []
+    for row in list(zip(*leaves, strict=True))[::direction]:
+        carry, y = step(carry, jax.tree.unflatten(structure, row))
+        ys.append(y)
+    return carry, jax.tree.map(lambda *rows: np.stack(rows), *ys[::direction])
+
+
+def einsum(subscripts: str, *operands: AnyArray) -> AnyArray:
+    """`einsum` at the precision that GPUs and TPUs give only on request."""
+    if namespace(*operands) is np:
+        return np.einsum(subscripts, *operands, optimize=True)
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
-def abs2(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+def abs2(x: Inexact[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
+    return x.real**2 + x.imag**2 if x.dtype.kind == "c" else x**2
 
 
-def safe_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def safe_log(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     """The log, with -inf and a zero gradient where round-off or truth gives `x <= 0`."""
+    if namespace(x) is np:
+        # NumPy's log of zero, and its `where`, each take longer than all of this.
+        empty = (x <= 0).astype(x.dtype)
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(x, empty)) - empty / (1 - empty)
     empty = x <= 0
     return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1, x)))
 
 
 def inverse_power_of_two(
-    x: Float[Array, "*shape"],
-) -> tuple[Float[Array, "*shape"], Int[Array, "*shape"]]:
+    x: Float[AnyArray, "*shape"],
+) -> tuple[Float[AnyArray, "*shape"], Int[AnyArray, "*shape"]]:
     """`2**-e` and `e`, for the binary exponent `e` of `x >= 0`; zero has exponent 0."""
-    info = jnp.finfo(x.dtype)
-    bias = info.maxexp - 1
+    info = np.finfo(x.dtype)
+    bias = int(info.maxexp) - 1
+    if namespace(x) is np:
+        exponent = np.where(x > 0, np.minimum(np.maximum(np.frexp(x)[1] - 1, -bias), bias - 1), 0)
+        return np.ldexp(x.dtype.type(1), -exponent), exponent
     bits = lax.bitcast_convert_type(lax.stop_gradient(x), jnp.dtype(f"int{info.bits}"))
     field = jnp.where(x > 0, jnp.minimum(bits >> info.nmant, 2 * bias - 1), bias)
     inverse = lax.bitcast_convert_type((2 * bias - field) << info.nmant, x.dtype)
     return inverse, (field - bias).astype(jnp.int32)
 
 
+def two_to_the(exponent: Int[Array, "*shape"], dtype: np.dtype) -> Float[Array, "*shape"]:
+    """`2**exponent`, and zero below the range of `dtype`."""
+    info = jnp.finfo(dtype)
+    field = jnp.maximum(info.maxexp - 1 + exponent, 0)
+    return lax.bitcast_convert_type(field.astype(f"int{info.bits}") << info.nmant, dtype)
+
+
 def inverse_root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A power of two near `x**-0.5`, for less than the square root would cost."""
-    info = jnp.finfo(x.dtype)
-    field = info.maxexp - 1 - (inverse_power_of_two(x)[1] >> 1)
-    return lax.bitcast_convert_type(field.astype(f"int{info.bits}") << info.nmant, x.dtype)
+    return two_to_the(-(inverse_power_of_two(x)[1] >> 1), x.dtype)
 
 
-def rescale(x: Inexact[Array, "*shape"]) -> tuple[Inexact[Array, "*shape"], Int[Array, ""]]:
+def _sizes(x: Inexact[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
+    xp = namespace(x)
+    still = x if xp is np else lax.stop_gradient(x)
+    return xp.maximum(abs(still.real), abs(still.imag)) if x.dtype.kind == "c" else abs(still)
+
+
+def rescale(
+    x: Inexact[AnyArray, "*shape"],
+) -> tuple[Inexact[AnyArray, "*shape"], Int[AnyArray, ""]]:
     """`x / 2**e` with its largest entry near one, and `e`.
 
     The division is exact and exponents add exactly, so a long product loses nothing by it.
     """
-    still = lax.stop_gradient(x)
-    size = jnp.maximum(abs(still.real), abs(still.imag)) if jnp.iscomplexobj(x) else abs(still)
-    inverse, exponent = inverse_power_of_two(size.max())
+    inverse, exponent = inverse_power_of_two(_sizes(x).max())
     return x * inverse, exponent
 
 
+def rescale_each(x: Inexact[AnyArray, " count *shape"]) -> Inexact[AnyArray, " count *shape"]:
+    """A stack of tensors, each with its largest entry near one."""
+    largest = _sizes(x).max(axis=tuple(range(1, x.ndim)), keepdims=True)
+    return x * inverse_power_of_two(largest)[0]
+
+
 def log_scaled(
-    x: Float[Array, "*shape"], exponent: Int[Array, "*#shape"]
-) -> Float[Array, "*shape"]:
+    x: Float[AnyArray, "*shape"], exponent: Int[AnyArray, "*#shape"]
+) -> Float[AnyArray, "*shape"]:
     """`log(x * 2**exponent)`."""
     return safe_log(x) + exponent.astype(x.dtype) * LN2
 
 
 def relative(
-    logs: Float[Array, "*batch count"],
-) -> tuple[Float[Array, "*batch count"], Float[Array, "*batch"]]:
+    logs: Float[AnyArray, "*batch count"],
+) -> tuple[Float[AnyArray, "*batch count"], Float[AnyArray, "*batch"]]:
     """The weights of `logs` over the largest one, and the log of that."""
-    top = logs.max(axis=-1, keepdims=True)
-    return jnp.exp(logs - jnp.where(top > -jnp.inf, top, 0)), top[..., 0]
+    xp, top = namespace(logs), logs.max(axis=-1, keepdims=True, initial=-np.inf)
+    return xp.exp(logs - xp.where(top > -np.inf, top, 0)), top[..., 0]
 
 
-def log_total(logs: Float[Array, "*batch count"]) -> Float[Array, "*batch"]:
+def log_total(logs: Float[AnyArray, "*batch count"]) -> Float[AnyArray, "*batch"]:
     weights, top = relative(logs)
-    return jnp.log(weights.sum(axis=-1)) + top
+    return safe_log(weights.sum(axis=-1)) + top
 
 
-def host_log_total(logs: Float[np.ndarray, "..."]) -> float:
-    return float(np.logaddexp.reduce(logs[logs > -np.inf].astype(float), initial=-np.inf))
+def host_zeros(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    """So aligned that a CPU device can take them over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def resize(x: Shaped[Array, "..."], shape: Sequence[int]) -> Shaped[Array, "..."]:
+def repeated(x: Shaped[AnyArray, "*shape"], count: int) -> Shaped[AnyArray, " count *shape"]:
+    if namespace(x) is jnp:
+        return jnp.broadcast_to(x, (count, *x.shape))
+    rows = host_zeros((count, *x.shape), x.dtype)
+    rows[:] = x
+    return rows
+
+
+def resize(x: Shaped[AnyArray, "..."], shape: Sequence[int]) -> Shaped[AnyArray, "..."]:
     """Crop `x`, or pad it with zeros, at the far end of each axis."""
+    if x.shape == tuple(shape):
+        return x
+    if namespace(x) is np:
+        shared = tuple(slice(min(pair)) for pair in zip(x.shape, shape, strict=True))
+        resized = host_zeros(shape, x.dtype)
+        resized[shared] = x[shared]
+        return resized
     widths = [(0, new - old, 0) for old, new in zip(x.shape, shape, strict=True)]
     return lax.pad(x, jnp.zeros((), x.dtype), widths)
 
 
 def isometry(
-    matrix: Inexact[Array, "rows columns"],
-) -> tuple[Inexact[Array, "rows rows"], Inexact[Array, "rows columns"]]:
+    matrix: Inexact[AnyArray, "rows columns"],
+) -> tuple[Inexact[AnyArray, "rows rows"], Inexact[AnyArray, "rows columns"]]:
     """`matrix = factor @ rest`, where `factor` is lower triangular and `rest` has orthonormal rows.
 
     Householder's method wipes out a tiny column if it pivots on it. Taking the large columns
     first keeps each one's relative accuracy, which is what the far tails are made of.
     """
-    rows, columns = matrix.shape
+    xp, (rows, columns) = namespace(matrix), matrix.shape
     size = abs(matrix).max(axis=0)
-    order = jnp.argsort(-size)
-    q, r = jnp.linalg.qr(matrix.T[order])
-    rest = jnp.zeros_like(q).at[order].set(q, unique_indices=True)
+    order = xp.argsort(-size, stable=True)
+    q, r = xp.linalg.qr(matrix.T[order])
+    rest = q[np.argsort(order)] if xp is np else q.at[order].set(q, unique_indices=True)
     # Padding stays exactly zero: QR fills unused directions with arbitrary unit vectors.
-    rest = jnp.where((size[:, None] == 0) | (r == 0).all(axis=1)[None, :], 0, rest)
+    rest = xp.where((size[:, None] == 0) | (r == 0).all(axis=1)[None, :], 0, rest)
     return resize(r.T, (rows, rows)), resize(rest.T, (rows, columns))
 
 
@@ -128,47 +198,11 @@ def with_gradient_of(value: Array, surrogate: Callable[..., Array], *arguments: 
     return attach(lax.stop_gradient(value), *arguments)
 
 
-def tiling(total: int, most: int) -> tuple[int, int]:
-    """The number of tiles and their one size, so the last may overlap the one before it."""
-    count = 1 if total <= most else 2 * -(-total // (2 * most))  # even, to share among cores
-    return count, -(-total // count)
-
-
-def put_rows(whole: Any, rows: Any, start: Int[Array, ""]) -> Any:
-    """Overwrite some rows of each array in the pytree `whole`."""
-    return jax.tree.map(
-        lambda x, new: lax.dynamic_update_slice_in_dim(x, new, start, 0), whole, rows
-    )
-
-
-def in_tiles(function: Callable[[Array, int], Any], total: int, most: int) -> Any:
-    """Join `function(start, size)`, which gives at most `most` rows, into `total` rows."""
-    count, size = tiling(total, most)
-    if count == 1:
-        return function(jnp.zeros((), int), total)
-    tile = jax.jit(lambda start: function(start, size))  # traced once for both uses
-
-    def fill(index: Array, whole: Any) -> Any:
-        start = jnp.minimum(index * size, total - size).astype(int)
-        return put_rows(whole, tile(start), start)
-
-    shapes = jax.eval_shape(tile, jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int)))
-    empty = jax.tree.map(lambda x: jnp.zeros((total, *x.shape[1:]), x.dtype), shapes)
-    return lax.fori_loop(0, count, fill, empty)
-
-
-def map_rows(function: Callable[..., Any], most: int, *arrays: Array) -> Any:
-    """Apply `function`, which takes batches, to at most `most` rows of `arrays` at a time."""
-    return in_tiles(
-        lambda start, size: function(*(lax.dynamic_slice_in_dim(x, start, size) for x in arrays)),
-        len(arrays[0]),
-        most,
-    )
-
-
-def pick(options: Shaped[Array, " dim *rest"], value: Int[Array, ""]) -> Shaped[Array, "*rest"]:
+def pick(
+    options: Shaped[AnyArray, " dim *rest"], value: Int[AnyArray, ""]
+) -> Shaped[AnyArray, "*rest"]:
     """`options[value]`. For a few options, selects beat a gather and its scatter in a gradient."""
-    if len(options) > UNROLLED:
+    if len(options) > UNROLLED or namespace(options, value) is np:
         return options[value]
     chosen = options[0]
     for option in range(1, len(options)):
@@ -176,13 +210,17 @@ def pick(options: Shaped[Array, " dim *rest"], value: Int[Array, ""]) -> Shaped[
     return chosen
 
 
-def sum_and_max(x: Float[Array, " dim"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    if len(x) > UNROLLED:
-        return x.sum(), x.max()
-    return functools.reduce(jnp.add, x), functools.reduce(jnp.maximum, x)
+def total(x: Float[Array, " dim"]) -> Float[Array, ""]:
+    return x.sum() if len(x) > UNROLLED else functools.reduce(jnp.add, x)
 
 
-def take(array: Shaped[Array, " count *rest"], index: Int[Array, "..."]) -> Shaped[Array, "..."]:
+def largest(x: Float[Array, " dim"]) -> Float[Array, ""]:
+    return x.max() if len(x) > UNROLLED else functools.reduce(jnp.maximum, x)
+
+
+def take(
+    array: Shaped[Array, " count *rest"], index: Integer[Array, "..."]
+) -> Shaped[Array, "..."]:
     """`array[index]` for indices that are not negative. One past the end reads the last row."""
     return array.at[index].get(mode="clip", wrap_negative_indices=False)
 
@@ -192,4 +230,6 @@ def row_sums(x: Float[Array, "dim size"]) -> Float[Array, " dim"]:
     if len(x) > UNROLLED:
         return x.sum(axis=1)
     zeros = [x.dtype.type(0)] * len(x)
-    return jnp.stack(lax.reduce(list(x), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,)))
+    sums = lax.reduce(list(x), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+    # Selects fuse with whatever reads them, where stacking would be a loop of its own.
+    return lax.select_n(lax.iota(np.int32, len(x)), *(jnp.full(len(x), own) for own in sums))

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jopes.io.extras import require
-from jopes.samplers.exploration import Exploration
-from jopes.samplers.export import labels
-from jopes.samplers.results import Outcomes, Samples, format_probability
+from jopes.results.exploration import Exploration
+from jopes.results.export import labels
+from jopes.results.outcomes import Outcomes, Samples, format_probability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ jax.config.update("jax_disable_most_optimizations", not os.environ.get("JOPES_TE
 _CHECKED = [
     "jopes._numerics",
     "jopes._choice",
-    "jopes.samplers.table",
+    "jopes.samplers.opes.table",
     "jopes.samplers.walk",
 ]
 with install_import_hook(_CHECKED, "beartype.beartype"):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jopes
-from jopes.distributions.base import gauge
-from jopes.samplers import table
+from jopes.distributions.gauging import whole_sweep
+from jopes.samplers.opes import table
 from jopes.samplers.walk import Prefixes, walk
 from tests import reference
 
@@ -27,7 +27,7 @@ CASES = {
 def everything(distribution, key, mesh):
     shots = jopes.sample(distribution, key, 10, mesh=mesh)
     carry = jopes.Explorer(2000, 1000).run(distribution, key)
-    sweep = gauge(distribution)
+    sweep = whole_sweep(distribution)
     grown = table.grow(table.empty(sweep, 32), 64)
     return (
         shots.log_probs,
@@ -38,7 +38,7 @@ def everything(distribution, key, mesh):
         carry.log_probs,
         carry.log_unexplored,
         table.from_rows(*grown[:3], grown.rows),
-        walk(sweep, Prefixes(shots.outcomes, jnp.zeros(10, jnp.int32)), None),
+        walk(sweep, Prefixes(shots.outcomes, jnp.zeros(10, jnp.int32)), None, 10),
     )
 
 

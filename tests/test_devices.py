@@ -171,3 +171,12 @@ def test_two_of_three_processes_over_loopback(tmp_path):
     reference.assert_law(TABLE, *first["histogram"])
     value, stderr = first["mean"]
     assert abs(value - TABLE.ravel() @ reference.all_outcomes(STATE.dims).sum(axis=1)) < 5 * stderr
+
+
+def test_a_state_can_be_sampled_inside_set_mesh_and_then_outside():
+    state = jopes.examples.random_mps(KEY, 5, 2)
+    with jax.set_mesh(MESH):
+        inside = jopes.sample(state, KEY, 5000), jopes.explore(state, KEY)
+    outside = jopes.sample(state, KEY, 5000), jopes.explore(state, KEY)
+    for a, b in zip(inside, outside, strict=True):
+        np.testing.assert_array_equal(a.outcomes, b.outcomes)

@@ -7,7 +7,7 @@ import pytest
 
 import jopes
 from jopes import Status, examples
-from jopes.samplers.rounds import Rounds
+from jopes.samplers.opes.course import Course
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -82,13 +82,13 @@ def test_ctrl_c_hands_back_the_finished_rounds(monkeypatch, request):
     # A shell starts its background jobs with Ctrl-C ignored.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    run = Rounds.run
+    run = Course.play_round
 
     def interrupted(*arguments):
         os.kill(os.getpid(), signal.SIGINT)
         return run(*arguments)
 
-    monkeypatch.setattr(Rounds, "run", interrupted)
+    monkeypatch.setattr(Course, "play_round", interrupted)
     result = jopes.explore(STATE, KEY)
     assert (result.status, len(result.history.draws)) == (Status.INTERRUPTED, 1)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

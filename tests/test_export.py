@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import jopes
-from jopes.samplers import export
-from jopes.samplers.results import Counts, Outcomes, Ranking
+from jopes.results import export
+from jopes.results.outcomes import Counts, Outcomes, Ranking
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def test_the_first_use_may_be_under_jit_and_imports_no_extra():
         "settings = dict(jax.config.values)\n"
         "print(jax.jit(lambda vector: jopes.Dense(vector).array)(jax.numpy.ones(2)))\n"
         "from jopes import *\n"
-        "assert examples.ghz and plot.overview and jopes.samplers.results\n"
+        "assert examples.ghz and plot.overview and jopes.results.outcomes\n"
         "assert settings.items() <= jax.config.values.items()\n"
         "print({'matplotlib', 'h5py', 'qiskit'} & set(sys.modules))"
     )

@@ -5,8 +5,7 @@ import os
 import pytest
 
 import jopes
-from jopes import _machine
-from jopes.samplers import threads
+from jopes.runtime import machine, threads
 
 GIB = 2**30
 PHYSICAL, CORES = 64 * GIB, 16
@@ -117,7 +116,7 @@ def pretend(tmp_path, monkeypatch):
         sizes = {"SC_PHYS_PAGES": PHYSICAL // 4096, "SC_PAGE_SIZE": 4096}
         monkeypatch.setattr(os, "sysconf", sizes.__getitem__, raising=False)
         monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(CORES), raising=False)
-        monkeypatch.setattr(_machine, "_ROOT", tmp_path)
+        monkeypatch.setattr(machine, "_ROOT", tmp_path)
 
     return pretend
 
@@ -126,7 +125,7 @@ def pretend(tmp_path, monkeypatch):
 def test_the_tightest_limit_holds(pretend, system):
     files, memory, cores = SYSTEMS[system]
     pretend(files)
-    assert (_machine.memory_bytes(), _machine.cores(), threads._count()) == (memory, cores, cores)
+    assert (machine.memory_bytes(), machine.cores(), threads._count()) == (memory, cores, 2 * cores)
 
 
 def test_what_does_not_fit_the_container_is_refused(pretend):

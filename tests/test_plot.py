@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jopes
-from jopes.samplers.results import Outcomes, Samples
+from jopes.results.outcomes import Outcomes, Samples
 
 STATE = jopes.Dense(np.array([0.8, 0.4, 0.4, 0.2j]))
 

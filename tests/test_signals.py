@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jopes
-from jopes._signals import deferred_stop
+from jopes.runtime.signals import deferred_stop
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -30,7 +30,7 @@ def send_before(owner, name, *numbers):
     setattr(owner, name, send_and_call)
 """
 COMMAND = "\nrunpy.run_module('jopes', run_name='__main__')"
-IN_A_ROUND = "from jopes.samplers.rounds import Rounds; send_before(Rounds, 'run', {})"
+IN_A_ROUND = "from jopes.samplers.opes.course import Course; send_before(Course, 'play_round', {})"
 # An exception raised in a finaliser is printed and dropped, as in the callbacks of an import.
 WHILE_IMPORTING = """
 class Finalised:
@@ -111,7 +111,7 @@ print("went on")
 
 def test_native_code_is_left_to_the_system_to_stop(run):
     program = """
-from jopes._signals import Stop, unattended
+from jopes.runtime.signals import Stop, unattended
 stop = Stop()
 stop.install([SIGINT])
 with unattended():

@@ -6,9 +6,8 @@ import pytest
 from scipy import stats
 
 import jopes
-from jopes.samplers import threads
-from jopes.samplers.plan import plan
-from jopes.samplers.walk import IDLE
+from jopes.runtime import threads
+from jopes.samplers.opes.plan import plan
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -16,13 +15,13 @@ STATE = jopes.examples.random_mps(KEY, 16, 2, dtype=float)
 
 
 @pytest.mark.parametrize("spread", [0, 1, 3, 30])
-def test_tiles_share_no_block_and_keep_the_law(spread):
+def test_tiles_share_no_row_and_keep_the_law(spread):
     rng = np.random.default_rng(spread)
     logs = np.where(rng.random(200) < 0.2, -np.inf, spread * rng.normal(size=200) - 5000)
     logs[:2] = logs.max()
     drawn = []
     for _ in range(100):
-        tiles = [tile[tile != IDLE] for tile in plan(rng, logs, 1000, 248)]
+        tiles = plan(rng, logs, 1000, 248)
         assert all(a.max() < b.min() for a, b in zip(tiles, tiles[1:], strict=False))
         drawn.append(np.concatenate(tiles))
     assert 248 <= len(drawn[0]) <= 1000 and len(set(map(len, drawn))) == 1

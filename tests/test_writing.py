@@ -10,7 +10,7 @@ import pytest
 
 import jopes
 from jopes import _writing
-from jopes.samplers.results import Outcomes
+from jopes.results.outcomes import Outcomes
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes and /dev/fd")
 

@@ -16,8 +16,8 @@ from experiments.benchmarks.process import fresh
 from experiments.benchmarks.report import DEVICES, Row, Settings, number
 from experiments.benchmarks.workloads import key
 from experiments.runtime import best
-from jopes.samplers.devices import Devices
-from jopes.samplers.rounds import Rounds
+from jopes.runtime.devices import Devices
+from jopes.samplers.opes.mesh_table import MeshTable
 
 _COUNT = 4
 
@@ -63,7 +63,7 @@ def _evenness(label: str, state: jopes.MPS, **limit: Any) -> Row:
     def explore() -> None:
         checks.exploration(state, jopes.explore(state, key(), mesh=_mesh(), **limit))
 
-    rounds = _results(Rounds, "run", explore)
+    rounds = _results(MeshTable, "play", explore)
     work = np.array([totals.contractions for totals in rounds])
     # A round lasts as long as its busiest device.
     share = float(work.mean(axis=1).sum() / work.max(axis=1).sum())

@@ -111,13 +111,15 @@ def _emu_mps(tensors: Tensors) -> Sampler:
     return Sampler(lambda shots: psi.sample(num_shots=shots), _read_counts)
 
 
+def aer_samplers(tensors: Tensors) -> list[Sampler]:
+    return [_aer(tensors, algorithm) for algorithm in ("mps_probabilities", "mps_apply_measure")]
+
+
 def chain_samplers(tensors: Tensors) -> dict[str, list[Sampler]]:
     """Each installed library's ways to draw shots from right-canonical `tensors`."""
     makers: dict[tuple[str, str], Callable[[], list[Sampler]]] = {
         ("qtealeaves", "qtealeaves"): lambda: [qtealeaves_shots(qtealeaves_chain(tensors))],
-        ("Aer", "qiskit_aer"): lambda: [
-            _aer(tensors, algorithm) for algorithm in ("mps_probabilities", "mps_apply_measure")
-        ],
+        ("Aer", "qiskit_aer"): lambda: aer_samplers(tensors),
         ("quimb", "quimb"): lambda: [_quimb(tensors)],
         ("emu-mps", "emu_mps"): lambda: [_emu_mps(tensors)],
     }

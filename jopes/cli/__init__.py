@@ -13,10 +13,10 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jopes._signals import Stop
 from jopes._writing import remove_unfinished
 from jopes.cli.arguments import UsageError, parse
 from jopes.cli.output import note
+from jopes.runtime.signals import Stop
 
 __all__ = ["main"]
 

@@ -14,8 +14,8 @@ from jopes.cli import output, report, targets
 from jopes.cli.arguments import UsageError
 from jopes.distributions.base import Distribution
 from jopes.io.files import load_circuit
-from jopes.samplers import checkpoint
-from jopes.samplers.exploration import Exploration
+from jopes.results.exploration import Exploration
+from jopes.samplers.opes import checkpoint
 from jopes.states.base import State
 
 INTERRUPTED = 130
@@ -110,7 +110,7 @@ def top(arguments: Namespace) -> int:
         result = jopes.top_k(_distribution(arguments), arguments.k or 10, **options)
     report.outcomes(result, arguments, None if arguments.output else len(result))
     if not result.certified:
-        output.note(f"warning: the list is not certified. {result._remedy}")
+        output.note(f"warning: the list is not certified. {result.remedy}")
     return 0
 
 
@@ -152,6 +152,6 @@ def info(arguments: Namespace) -> int:
         jopes.save(arguments.output, loaded)
     if bonds := getattr(loaded, "bond_dims", ()):
         facts["bonds"] = _sizes(bonds)
-    entries = sum(tensor.size for tensor in loaded._definition()[0])
+    entries = sum(tensor.size for tensor in loaded.definition()[0])
     output.print_facts({**facts, "mixed": loaded.mixed, "dtype": loaded.dtype, "entries": entries})
     return 0

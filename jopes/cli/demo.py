@@ -8,7 +8,7 @@ import numpy as np
 import jopes
 from jopes.cli import report, targets
 from jopes.cli.commands import INTERRUPTED
-from jopes.samplers.results import format_probability
+from jopes.results.outcomes import format_probability
 
 _SITES = 16
 _BASE = 1.01

@@ -14,9 +14,9 @@ from jopes.cli import targets
 from jopes.cli.output import print_facts, probability
 from jopes.io.extras import require
 from jopes.io.files import save
-from jopes.samplers.exploration import Exploration
-from jopes.samplers.export import labels
-from jopes.samplers.results import Outcomes
+from jopes.results.exploration import Exploration
+from jopes.results.export import labels
+from jopes.results.outcomes import Outcomes
 
 _FEW_ROWS = 20
 _ROWS_AT_ONCE = 4096
@@ -41,7 +41,7 @@ def draw(result: Outcomes, path: str | None) -> None:
 
 def print_rows(result: Outcomes, count: int, qiskit_order: bool = False) -> None:
     outcomes, logs = np.asarray(result.outcomes)[:count], np.asarray(result.log_probs)[:count]
-    extra = result._columns()
+    extra = result.columns()
     width = max(len("# outcome"), len(labels(np.array([result.dims]) - 1, result.dims)[0]))
     row = f"{{:<{width}}}  " + "{:<18}  " * len(extra) + "{}"
     print(row.format("# outcome", "probability", *extra))
@@ -83,7 +83,7 @@ def outcomes(result: Outcomes, arguments: Namespace, rows: int | None = None) ->
     else:
         _print_table(result, arguments, rows)
     stream = summary_stream(arguments)
-    print_facts({"rows": len(result), **result._summary()}, "# ", stream)
+    print_facts({"rows": len(result), **result.summary()}, "# ", stream)
     if isinstance(result, Exploration):
         print("#", result.status.message, file=stream)
 

@@ -5,29 +5,38 @@ need a right-canonical chain.
 """
 
 import abc
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, Self
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, UInt
 
-from jopes._numerics import abs2, einsum, inverse_root, pick, rescale, resize, row_sums
-from jopes.distributions.sweep import LaneRun
+from jopes._numerics import (
+    AnyArray,
+    abs2,
+    einsum,
+    inverse_root,
+    namespace,
+    pick,
+    rescale,
+    resize,
+    row_sums,
+    take,
+)
+from jopes.distributions.run import LaneRun
+from jopes.runtime.sizes import rounded_bond, sites_in_a_block
 
-Site = Inexact[Array, "bond value hidden bond"]
-Block = Inexact[Array, "sites bond value hidden bond"]
+Site = Inexact[AnyArray, "bond value hidden bond"]
+Block = Inexact[AnyArray, "sites bond value hidden bond"]
+
+# Up to this many entries, a site is so cheap that some padding costs less than another program.
+_SMALL_SITE = 2**13
 
 
 class ChainRun(LaneRun):
-    """The reported sites of one block, each followed by the unreported ones after it."""
+    """Neighbouring sites, with a stop at each."""
 
     block: Block
-    # Unreported sites before the first step, which may come from earlier blocks.
-    lead: tuple[Block, ...]
-    # Where each step is in `block`.
-    places: tuple[int, ...] = eqx.field(static=True)
     # How many bond legs an environment has.
     RANK: ClassVar[int]
 
@@ -38,39 +47,48 @@ class ChainRun(LaneRun):
 
     @classmethod
     @abc.abstractmethod
-    def advance(cls, site: Site, env: Array, value: Int[Array, ""]) -> Array:
+    def advance(cls, site: Site, env: AnyArray, value: Int[AnyArray, ""]) -> AnyArray:
         """The environment after `value`, not normalised."""
 
     @classmethod
-    def fit(cls, env: Array | None, block: Block) -> Array:
+    def fit(cls, env: AnyArray | None, block: Block) -> AnyArray:
         """`env` at the padded size of `block`; None is the left end of the chain."""
-        env = jnp.ones((1,) * cls.RANK, block.dtype) if env is None else env
+        env = namespace(block).ones((1,) * cls.RANK, block.dtype) if env is None else env
         return resize(env, (block.shape[1],) * cls.RANK)
 
+    @classmethod
+    def rounded(cls, bond: int) -> int:
+        return rounded_bond(bond, fine=cls.RANK > 1)
+
     @property
-    def length(self) -> int:
-        return len(self.places)
+    def capacity(self) -> int:
+        return len(self.block)
 
-    def _place(self, step: Int[Array, ""]) -> Int[Array, ""]:
-        if len(self.places) == len(self.block):
-            return step
-        return jnp.asarray(np.array([*self.places, len(self.block)], np.int32))[step]
+    @classmethod
+    def in_blocks(cls, runs: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
+        blocks = []
+        for stack in cls._merged([run.block for run in runs]):
+            bond = cls.rounded(stack.shape[1])
+            shape = bond, *stack.shape[2:4], bond
+            size = sites_in_a_block(int(np.prod(shape)) * stack.itemsize)
+            for first in range(0, len(stack), size):
+                sites = stack[first : first + size]
+                block = resize(sites, (size, *shape))
+                blocks.append((cls(cls.fit(runs[0].start, block), block), len(sites)))
+        return blocks
 
-    def _pass(self, block: Block, start: Any, stop: Any, env: Array) -> Array:
-        def skip(place: Array, env: Array) -> Array:
-            return rescale(self.advance(block[place, :, :1], env, jnp.int32(0)))[0]
-
-        return lax.fori_loop(start, stop, skip, env)
-
-    def _pass_unreported(self, step: Int[Array, ""], env: Array) -> Array:
-        if len(self.places) == len(self.block):
-            return env
-        return self._pass(self.block, self._place(step) + 1, self._place(step + 1), env)
-
-    def enter_one(self, env: Array | None) -> Array:
-        for block in self.lead:
-            env = self._pass(block, 0, len(block), self.fit(env, block))
-        return self.fit(env, self.block)
+    @staticmethod
+    def _merged(stacks: list[Block]) -> list[Block]:
+        """One stack, and so one program, if the sites are small and that at most doubles them."""
+        shape = np.max([stack.shape[1:] for stack in stacks], axis=0)
+        padded = sum(map(len, stacks)) * shape.prod()
+        if (
+            len(stacks) == 1
+            or shape.prod() > _SMALL_SITE
+            or padded > 2 * sum(s.size for s in stacks)
+        ):
+            return stacks
+        return [np.concatenate([resize(stack, (len(stack), *shape.tolist())) for stack in stacks])]
 
 
 class AmplitudeRun(ChainRun):
@@ -82,19 +100,19 @@ class AmplitudeRun(ChainRun):
         """The environment after each value."""
 
     @classmethod
-    def advance(cls, site: Site, env: Array, value: Int[Array, ""]) -> Array:
+    def advance(cls, site: Site, env: AnyArray, value: Int[AnyArray, ""]) -> AnyArray:
         return pick(cls.branches(site, env), value)
 
     def marginalise_one(
-        self, step: Int[Array, ""], env: Array
+        self, stop: UInt[Array, ""], env: Array
     ) -> tuple[Array, Float[Array, " dim"]]:
-        branches = self.branches(self.block[self._place(step)], env)
+        branches = self.branches(take(self.block, stop), env)
         return branches, row_sums(abs2(branches).reshape(len(branches), -1))
 
     def project_one(
-        self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+        self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
     ) -> Array:
-        return self._pass_unreported(step, branch * inverse_root(weight))
+        return branch * inverse_root(weight)
 
 
 class VectorRun(AmplitudeRun):
@@ -106,10 +124,10 @@ class VectorRun(AmplitudeRun):
     def prepare(block: Block) -> Block:
         """Write complex numbers as real 2-by-2 blocks, since real products run much faster."""
         block = block[:, :, :, :1]
-        if not jnp.iscomplexobj(block):
+        if block.dtype.kind != "c":
             return block
-        re, im = block.real, block.imag
-        pairs = jnp.stack([jnp.stack([re, im], axis=-1), jnp.stack([-im, re], axis=-1)], axis=2)
+        xp, re, im = namespace(block), block.real, block.imag
+        pairs = xp.stack([xp.stack([re, im], axis=-1), xp.stack([-im, re], axis=-1)], axis=2)
         sites, bond, values, _, _ = block.shape
         return pairs.reshape(sites, 2 * bond, values, 1, 2 * bond)
 
@@ -124,21 +142,21 @@ class DensityRun(ChainRun):
     RANK = 2
 
     @classmethod
-    def advance(cls, site: Site, env: Array, value: Int[Array, ""]) -> Array:
+    def advance(cls, site: Site, env: AnyArray, value: Int[AnyArray, ""]) -> AnyArray:
         # All values at once, since two large products beat a small one for each lane.
         half = einsum("lm,mvks->lvks", env, site.conj())
-        chosen = (jnp.arange(site.shape[1]) == value)[None, :, None, None]
-        return einsum("lvkr,lvks->rs", site, jnp.where(chosen, half, 0))
+        chosen = (np.arange(site.shape[1], dtype=np.int32) == value)[None, :, None, None]
+        return einsum("lvkr,lvks->rs", site, namespace(half).where(chosen, half, 0))
 
     def marginalise_one(
-        self, step: Int[Array, ""], env: Array
+        self, stop: UInt[Array, ""], env: Array
     ) -> tuple[Array, Float[Array, " dim"]]:
-        site = self.block[self._place(step)]
+        site = take(self.block, stop)
         effects = einsum("lvkr,mvkr->lmv", site, site.conj())
         return env[None], einsum("lm,lmv->v", env, effects).real
 
     def project_one(
-        self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+        self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
     ) -> Array:
-        env = self.advance(self.block[self._place(step)], branch, value)
-        return self._pass_unreported(step, rescale(env)[0])
+        env = self.advance(take(self.block, stop), branch, value)
+        return rescale(env)[0]

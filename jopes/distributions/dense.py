@@ -3,51 +3,74 @@
 import itertools
 import math
 import operator
+from collections.abc import Sequence
+from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, UInt
 
 from jopes._checks import check_fits
-from jopes._numerics import abs2, einsum, inverse_power_of_two, log_scaled, rescale, safe_log
+from jopes._numerics import (
+    AnyArray,
+    abs2,
+    einsum,
+    inverse_power_of_two,
+    log_scaled,
+    namespace,
+    rescale,
+    resize,
+    safe_log,
+    take,
+)
 from jopes.distributions.base import Distribution, Weigher
-from jopes.distributions.sweep import LaneRun, Sweep
+from jopes.distributions.run import LaneRun
+from jopes.distributions.sweep import Sweep
+from jopes.runtime.pytrees import static
+from jopes.runtime.sizes import power_of_two
 from jopes.states.dense import Dense
+
+# Smaller tables, and those of fewer sites, are padded so as to share one program.
+_LEAST_PREFIXES, _LEAST_STOPS = 2**13, 32
 
 
 class TableRun(LaneRun):
     """All prefixes, shortest first. An environment is the number of a prefix."""
 
     # The square root of each prefix's weight, which has the range of an amplitude.
-    norms: Float[Array, " prefixes"]
-    dims: tuple[int, ...] = eqx.field(static=True)
+    norms: Float[AnyArray, " prefixes"]
+    # For each stop: its number of values, and where the prefixes that end with it begin.
+    dims: Int[AnyArray, " stops"]
+    firsts: Int[AnyArray, " stops"]
+    width: int = static()
 
     @property
-    def length(self) -> int:
+    def capacity(self) -> int:
         return len(self.dims)
 
-    def enter_one(self, env: Array | None) -> Array:
-        return jnp.int32(0)
+    @classmethod
+    def in_blocks(cls, runs: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
+        ((run,), (count,)) = runs, counts
+        norms = resize(run.norms, [power_of_two(max(len(run.norms), _LEAST_PREFIXES))])
+        stops = [power_of_two(max(count, _LEAST_STOPS))]
+        dims, firsts = resize(run.dims, stops), resize(run.firsts, stops)
+        return [(cls(run.start, norms, dims, firsts, run.width), count)]
 
     def marginalise_one(
-        self, step: Int[Array, ""], env: Array
+        self, stop: UInt[Array, ""], env: Array
     ) -> tuple[Array, Float[Array, " dim"]]:
-        sizes = np.cumprod(self.dims)
-        start = jnp.asarray(np.cumsum(sizes) - sizes, jnp.int32)[step]
-        dim = jnp.asarray(self.dims, jnp.int32)[step]
-        values = jnp.arange(max(self.dims), dtype=jnp.int32)
+        dim, values = self.dims[stop], jnp.arange(self.width, dtype=jnp.int32)
         children = env * dim + values
-        norms = jnp.where(values < dim, self.norms[start + children], 0)
+        norms = jnp.where(values < dim, take(self.norms, self.firsts[stop] + children), 0)
         return children, rescale(norms)[0] ** 2
 
     def project_one(
-        self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+        self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
     ) -> Array:
         return branch
 
 
-def apply_to_each_leg(array: Array, matrices: list[Array]) -> Array:
+def apply_to_each_leg(array: Array, matrices: list[AnyArray]) -> Array:
     """Multiply the legs of a flat array, in C order, by one matrix each."""
     for matrix in matrices:
         array = einsum("vp,px->xv", matrix, array.reshape(matrix.shape[1], -1))
@@ -68,7 +91,7 @@ def _row_norms(x: Inexact[Array, "rows columns"]) -> Float[Array, " rows"]:
     if x.shape[1] == 1:
         return abs(x[:, 0])
     inverse, _ = inverse_power_of_two(abs(x).max(axis=1))
-    return jnp.sqrt(abs2(x * inverse[:, None]).sum(axis=1)) / inverse
+    return namespace(x).sqrt(abs2(x * inverse[:, None]).sum(axis=1)) / inverse
 
 
 class DenseDistribution(Distribution):
@@ -77,14 +100,14 @@ class DenseDistribution(Distribution):
     @property
     def _on_amplitudes(self) -> bool:
         """Whether to measure the vector itself: with POVMs its density matrix can be cheaper."""
-        entries = math.prod(values * hidden for values, hidden in self._measurement.shapes)
+        entries = math.prod(values * hidden for values, hidden in self.measurement.shapes)
         return not self.state.mixed and entries <= max(self.state.array.size**2, 2**22)
 
     def _maps(self) -> list[Inexact[Array, "value hidden dim"]] | None:
         """The measurement of each site, without padding."""
-        if (stack := self._measurement.maps()) is None:
+        if (stack := self.measurement.maps()) is None:
             return None
-        shapes = zip(self._measurement.shapes, self.state.dims, strict=True)
+        shapes = zip(self.measurement.shapes, self.state.dims, strict=True)
         sizes = [(*shape, dim) for shape, dim in shapes]
         widest = [max(v * k, d) if self._on_amplitudes else max(v, d * d) for v, k, d in sizes]
         check_fits("this measurement of a dense state (use an MPS)", 32 * math.prod(widest))
@@ -96,7 +119,7 @@ class DenseDistribution(Distribution):
         if maps is None:
             return array[:, None]
         array = apply_to_each_leg(array, [m.reshape(-1, m.shape[2]) for m in maps])[None, None]
-        for values, hidden in self._measurement.shapes:
+        for values, hidden in self.measurement.shapes:
             rows, columns, _ = array.shape
             array = array.reshape(rows, columns, values, hidden, -1).swapaxes(1, 2)
             array = array.reshape(rows * values, columns * hidden, -1)
@@ -105,14 +128,14 @@ class DenseDistribution(Distribution):
     def _weights(self) -> Float[Array, " outcomes"]:
         """The weights of all outcomes, from the density matrix."""
         array, maps = rescale(self.state.array)[0], self._maps()
-        rho = array if self.state.mixed else jnp.outer(array, array.conj())
+        rho = array if self.state.mixed else array[:, None] * array.conj()[None, :]
         if maps is None:
             return rho.diagonal().real
         effects = [einsum("vkp,vkq->vpq", m, m.conj()).reshape(len(m), -1) for m in maps]
         return apply_to_each_leg(pair_legs(rho, self.state.dims), effects).real
 
     def _check_indices_fit(self) -> None:
-        prefixes = sum(itertools.accumulate(self._step_dims, operator.mul))
+        prefixes = sum(itertools.accumulate(self.step_dims, operator.mul))
         if prefixes > np.iinfo(np.int32).max:
             raise ValueError(
                 f"a Dense state can report at most 2**30 outcomes of qubits, as its table has "
@@ -121,29 +144,32 @@ class DenseDistribution(Distribution):
             )
 
     @property
-    def _coherent(self) -> bool:
+    def coherent(self) -> bool:
         return True  # there is no gauge to lose digits in
 
     @property
-    def _lane_entries(self) -> int:
+    def lane_entries(self) -> int:
         return max(self.dims)
 
-    def _gauge(self, cutoff: Float[Array, ""] | None) -> Sweep:
+    def gauge(self, gauged_state: None) -> Sweep:
+        xp = namespace(self.state.array)
         self._check_indices_fit()
         if self._on_amplitudes:
             levels = [_row_norms(self._amplitudes())]
         else:
-            levels = [jnp.sqrt(jnp.maximum(self._weights(), 0))]
-        for dim in reversed(dims := self._step_dims):
+            levels = [xp.sqrt(xp.maximum(self._weights(), 0))]
+        for dim in reversed(dims := self.step_dims):
             levels.insert(0, _row_norms(levels[0].reshape(-1, dim)))
         # A diagonal that is only read has no round-off of its own.
-        exact = self._on_amplitudes or self._measurement.maps() is None
-        run = TableRun(jnp.concatenate(levels[1:]), dims)
-        return Sweep((run,), 2 * safe_log(levels[0][0]), cutoff, dims, exact)
+        exact = self._on_amplitudes or self.measurement.maps() is None
+        firsts = np.cumsum([0, *map(len, levels[1:-1])], dtype=np.int32)
+        by_stop = np.array(dims, np.int32), firsts
+        run = TableRun(np.int32(0), xp.concatenate(levels[1:]), *by_stop, max(dims))
+        return Sweep.of([(run, len(dims))], 2 * safe_log(levels[0][0]), dims, exact)
 
-    def _weigher(self) -> Weigher:
+    def weigher(self) -> Weigher:
         self._check_indices_fit()
-        dims = self._step_dims
+        dims = self.step_dims
         strides = np.array([math.prod(dims[k + 1 :]) for k in range(len(dims))], np.int32)
         table = self._amplitudes() if self._on_amplitudes else self._weights()
 
@@ -156,6 +182,6 @@ class DenseDistribution(Distribution):
 
         return weigh
 
-    def _log_norm(self) -> Float[Array, ""]:
+    def log_norm(self) -> Float[Array, ""]:
         weights = abs2(self._amplitudes()) if self._on_amplitudes else self._weights()
         return safe_log(weights.sum())

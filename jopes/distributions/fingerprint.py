@@ -10,8 +10,8 @@ from jopes.distributions.base import Distribution
 
 def fingerprint(distribution: Distribution) -> str:
     """Saved explorations hold this, so it must not depend on padding, nor change with a release."""
-    tensors, structure = distribution.state._definition()
-    measurement = distribution._measurement
+    tensors, structure = distribution.state.definition()
+    measurement = distribution.measurement
     outline = [structure, measurement.sites, [values for values, _ in measurement.shapes]]
     digest = hashlib.sha256(json.dumps(outline).encode())
     for tensor in tensors:

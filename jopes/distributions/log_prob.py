@@ -3,24 +3,24 @@
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jopes._numerics import map_rows
-from jopes._placement import placed
+from jopes._numerics import AnyArray
 from jopes.distributions.base import (
     Distribution,
-    check_valid,
     differentiable,
-    gauge,
-    log_norm,
     log_weights,
     to_steps,
 )
+from jopes.distributions.gauging import check_valid, log_norm, whole_sweep
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.outcomes import as_outcomes
+from jopes.distributions.sweep import Sweep
+from jopes.runtime.compiling import kernel
+from jopes.runtime.placement import placed
+from jopes.runtime.tiles import map_rows
 from jopes.states.base import State
 
 
@@ -37,27 +37,27 @@ def log_prob(
     distribution = as_distribution(state)
     array = placed(as_outcomes(outcomes, distribution.dims, distribution.sites), None)
     if not array.size:
-        return jnp.zeros(array.shape[:-1], distribution._real)
-    log_probs, norm = _log_prob(distribution, array)
-    check_valid(distribution, norm)
-    return log_probs
+        return jnp.zeros(array.shape[:-1], distribution.real_dtype)
+    # Density matrices square the condition number of the caller's gauge, so they leave it.
+    gauged = log_norm(distribution) if distribution.coherent else whole_sweep(distribution, 0)
+    check_valid(distribution, gauged.log_norm if isinstance(gauged, Sweep) else gauged)
+    return _log_prob(distribution, gauged, array)
 
 
-@jax.jit
+@kernel()
 def _log_prob(
-    distribution: Distribution, outcomes: Int[Array, "*batch sites"]
-) -> tuple[Float[Array, "*batch"], Float[Array, ""]]:
+    distribution: Distribution,
+    gauged: Sweep | Float[Array, ""],
+    outcomes: Int[AnyArray, "*batch sites"],
+) -> Float[Array, "*batch"]:
+    """`gauged` is a sweep, or for a coherent distribution just the log of its norm."""
     rows = outcomes.reshape(-1, outcomes.shape[-1])
     valid = ((rows >= 0) & (rows < np.array([distribution.dims], np.int32))).all(axis=1)
     rows = jnp.where(valid[:, None], rows, 0)
-    if distribution._coherent:
-        norm = log_norm(distribution)
-        log_probs = log_weights(distribution, rows) - norm
+    if isinstance(gauged, Sweep):
+        values = map_rows(gauged.log_probs, distribution.lanes, to_steps(distribution.order, rows))
+        norm, log_probs = gauged.log_norm, differentiable(distribution, rows, values)
     else:
-        # Density matrices square the condition number of the caller's gauge, so leave it.
-        sweep = gauge(distribution, 0.0)
-        norm = sweep.log_norm
-        values = map_rows(sweep.log_probs, distribution._lanes, to_steps(distribution.order, rows))
-        log_probs = differentiable(distribution, rows, values)
+        norm, log_probs = gauged, log_weights(distribution, rows) - gauged
     log_probs = jnp.where(valid, log_probs, -jnp.inf)
-    return jnp.where(jnp.isfinite(norm), log_probs, jnp.nan).reshape(outcomes.shape[:-1]), norm
+    return jnp.where(jnp.isfinite(norm), log_probs, jnp.nan).reshape(outcomes.shape[:-1])

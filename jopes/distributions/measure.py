@@ -1,19 +1,23 @@
 """From a state to the distribution of a measurement on it."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jopes._checks import check_fits, is_traced
-from jopes._placement import placed
-from jopes.distributions.base import Distribution, shaken, withstands_shaking
+from jopes._checks import check_fits
+from jopes.distributions.base import Distribution
 from jopes.distributions.chain import ChainDistribution
 from jopes.distributions.dense import DenseDistribution
+from jopes.distributions.gauging import log_norm
 from jopes.distributions.measurement import parse, plain
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
+from jopes.distributions.shaking import shaken, withstands
 from jopes.distributions.tree import TreeDistribution
+from jopes.runtime.compiling import runs_now
+from jopes.runtime.placement import placed
 from jopes.states.base import State, in_working_precision
 from jopes.states.chain import Chain
 from jopes.states.dense import Dense
@@ -62,19 +66,17 @@ def measure(
     state = _state_of(state, "measure")
     measurement = parse(state.dims, jnp.finfo(state.dtype).dtype, sites, basis, povm, given)
     distribution = _kind(state)(state, measurement)
-    if measurement.conditioned and not is_traced(distribution) and _impossible(distribution):
+    if measurement.conditioned and runs_now(distribution) and _impossible(distribution):
         state.validate()
         raise ValueError(f"the condition given={given} has probability zero")
     return distribution
 
 
 def _impossible(distribution: Distribution) -> bool:
-    """Whether the condition's probability is zero, or only what round-off leaves of zero.
-
-    Size cannot tell, as 2**-1000 may be right. But round-off does not survive a slight shake.
-    """
-    logs = [version.log_prob_given for version in (distribution, *shaken(distribution))]
-    return not (is_traced(logs) or withstands_shaking(logs))
+    """Whether the condition's probability is zero, or only what round-off leaves of zero."""
+    if float(distribution.log_prob_given) > math.log(jnp.finfo(distribution.real_dtype).eps) / 2:
+        return False
+    return not withstands([log_norm(version) for version in (distribution, *shaken(distribution))])
 
 
 def pauli(state: State) -> Distribution:

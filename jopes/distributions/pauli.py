@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, UInt
 
-from jopes._numerics import LN2, abs2, einsum, log_scaled, rescale
+from jopes._numerics import LN2, abs2, einsum, log_scaled, rescale, take
 from jopes.distributions.base import Distribution, Weigher
 from jopes.distributions.chain import (
+    Canonical,
     build_runs,
     contract_chain,
     right_canonical,
@@ -35,10 +36,21 @@ class PauliRun(AmplitudeRun):
         (a, b), (c, d) = ([pairs[t, :, p].T for t in range(2)] for p in range(2))
         return jnp.stack([a + d, b + c, b - c, a - d])
 
+    def marginalise_one(
+        self, stop: UInt[Array, ""], env: Array
+    ) -> tuple[Array, Float[Array, " dim"]]:
+        branches, weights = super().marginalise_one(stop, env)
+        if jnp.iscomplexobj(env):
+            return branches, weights
+        # An antisymmetric branch has nothing on its diagonal, and a bond of size 1 has no more.
+        antisymmetric = ((env * env.T).sum() < 0) != (jnp.arange(4) == 2)
+        is_single = ~take(self.block, stop)[..., 1:].any()
+        return branches, jnp.where(antisymmetric & is_single, 0, weights)
+
     def project_one(
-        self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+        self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
     ) -> Array:
-        env = super().project_one(step, branch, weight, value)
+        env = super().project_one(stop, branch, weight, value)
         if jnp.iscomplexobj(env):
             return env
         # For a real state it is symmetric or antisymmetric, and half of all strings have the
@@ -50,19 +62,22 @@ class ChainPaulis(Distribution):
     state: Chain
 
     @property
-    def _coherent(self) -> bool:
+    def coherent(self) -> bool:
         return False
 
     @property
-    def _lane_entries(self) -> int:
-        return 11 * max(block.shape[-1] for block in self.state._blocks) ** 2
+    def lane_entries(self) -> int:
+        return 11 * PauliRun.rounded(max(block.shape[-1] for block in self.state.blocks)) ** 2
 
-    def _gauge(self, cutoff: Float[Array, ""] | None) -> Sweep:
-        blocks, log_norm = right_canonical(scaled_blocks(self.state))
-        runs = build_runs(PauliRun, blocks, self.sites)
-        return Sweep(runs, 2 * log_norm + self.num_sites * LN2, cutoff, self.dims, True)
+    def gauge_state(self) -> Canonical:
+        return right_canonical(scaled_blocks(self.state))
 
-    def _weigher(self) -> Weigher:
+    def gauge(self, gauged_state: Canonical | None) -> Sweep:
+        blocks, log_norm = gauged_state or self.gauge_state()
+        runs = build_runs(PauliRun, blocks, 0, self.num_sites - 1)
+        return Sweep.of(runs, 2 * log_norm + self.num_sites * LN2, self.dims, True)
+
+    def weigher(self) -> Weigher:
         blocks = scaled_blocks(self.state)
 
         def weigh(values: Array) -> Array:
@@ -71,7 +86,7 @@ class ChainPaulis(Distribution):
 
         return weigh
 
-    def _log_norm(self) -> Float[Array, ""]:
+    def log_norm(self) -> Float[Array, ""]:
         return 2 * transfer_log_norm(scaled_blocks(self.state)) + self.num_sites * LN2
 
 
@@ -82,6 +97,6 @@ class DensePaulis(DenseDistribution):
 
     def _amplitudes(self) -> Inexact[Array, "outcomes 1"]:
         vector = rescale(self.state.array)[0]
-        pairs = pair_legs(jnp.outer(vector, vector.conj()), self.state.dims)
-        paulis = [jnp.asarray(_PAULIS, self._real)] * self.num_sites
+        pairs = pair_legs(vector[:, None] * vector.conj()[None, :], self.state.dims)
+        paulis = [_PAULIS.astype(self.real_dtype)] * self.num_sites
         return apply_to_each_leg(pairs, paulis)[:, None]

@@ -1,36 +1,29 @@
-"""The interface that samplers see: marginalise a site, then project on a value.
+"""A gauged distribution, and the one loop by which every sampler goes over it.
 
-A *step* is one reported site. Each *lane* of a batch holds the environment of one prefix.
+A *step* is one reported site. A sampler is a `Visit`: it sees a step's conditional probabilities
+and makes the choice.
 """
 
-import abc
-import operator
+import dataclasses
+import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from jopes._numerics import put_rows, resize, safe_log, sum_and_max, take
+from jopes._numerics import AnyArray, largest, namespace, resize, safe_log, total
+from jopes.distributions.run import Choice, Live, Run
+from jopes.runtime.compiling import kernel
+from jopes.runtime.pytrees import Record, static
+from jopes.runtime.sizes import TILES_IN_A_BATCH
+from jopes.runtime.tiles import put_rows
 
-Carry = TypeVar("Carry")
-# How many leading lanes are in use, or None for all of them.
-Live = Int[Array, ""] | None
-
-_TILES, _MAX_TILE = 8, 256
-_LARGE = 1000
-
-
-class Choice(NamedTuple):
-    """Lane `i` of the next step extends lane `parents[i]`, by default itself, with `values[i]`."""
-
-    values: Int[Array, " lanes"]
-    parents: Int[Array, " lanes"] | None = None
-    live: Live = None
+_FEW_ROWS = 16
 
 
 class Conditionals(NamedTuple):
@@ -44,24 +37,20 @@ class Conditionals(NamedTuple):
 class Masses(NamedTuple):
     """Log probabilities, and which of them lie below the cutoff."""
 
-    logs: Float[Array, "lanes cells"]
-    cut: Bool[Array, "lanes cells"]
+    logs: Float[AnyArray, "..."]
+    cut: Bool[AnyArray, "..."]
 
 
-def cutoff_or_default(
-    cutoff: Float[Array, ""] | None, dtype: np.dtype, from_amplitudes: bool
-) -> Float[Array, ""]:
-    """The default is just above round-off, which enters squared with squared amplitudes."""
-    eps = float(jnp.finfo(dtype).eps)
-    default = 2**14 * eps**2 if from_amplitudes else 32 * eps
-    return jnp.asarray(default if cutoff is None else cutoff, dtype)
+# (carry, conditionals, this step's row of xs) -> (carry, choice, this step's row of ys). It must be
+# a module's own function, since compiled programs are looked up by it. At a stop that is not
+# reported, it sees one certain value and a row of zeros, and its row of ys is dropped.
+Visit = Callable[[Any, Conditionals, Any], tuple[Any, Choice, Any]]
 
 
-def _underflow(runs: tuple["Run", ...], dtype: np.dtype) -> Float[Array, ""]:
-    """What a conditional of zero may really be: nothing, unless some entry's square is lost."""
-    least = float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps)
-    faint = [((x != 0) & (abs(x) < least**0.5)).any() for x in jax.tree.leaves(runs)]
-    return jnp.where(jnp.stack(faint).any(), least, 0).astype(dtype)
+def default_cutoff(dtype: np.dtype, from_amplitudes: bool) -> np.floating:
+    """Just above round-off, which enters squared where weights are squared amplitudes."""
+    eps = float(np.finfo(dtype).eps)
+    return dtype.type(2**14 * eps**2 if from_amplitudes else 32 * eps)
 
 
 def outcome_dtype(dims: tuple[int, ...]) -> np.dtype:
@@ -69,148 +58,66 @@ def outcome_dtype(dims: tuple[int, ...]) -> np.dtype:
     return np.min_scalar_type(-max(dims))
 
 
-def for_live_lanes(
-    update: Callable[[Int[Array, ""], int, Carry], Carry], carry: Carry, lanes: int, live: Array
-) -> Carry:
-    """Call `update(start, size, carry)` on as many tiles as cover the live lanes.
-
-    The trip count is dynamic, so that a batch pays for its distinct prefixes only. The last tile
-    may overlap the one before it.
-    """
-    size = min(-(-lanes // _TILES), _MAX_TILE) if lanes >= 200 else lanes
-
-    def tile(index: Array, carry: Carry) -> Carry:
-        return update(jnp.minimum(index * size, lanes - size), size, carry)
-
-    return lax.fori_loop(0, lax.div(live + size - 1, jnp.int32(size)), tile, carry)
+def _underflow(runs: Sequence[Run], dtype: np.dtype) -> Float[AnyArray, ""]:
+    """What a conditional of zero may really be: nothing, unless some entry's square is lost."""
+    least = 256 * float(np.finfo(dtype).tiny)
+    tensors = [x for run in runs for x in run.tensors()]
+    faint = [((x != 0) & (abs(x) < least**0.5)).any() for x in tensors]
+    xp = namespace(*faint)
+    return xp.where(xp.stack(faint).any(), least, 0).astype(dtype)
 
 
-class Run(eqx.Module):
-    """Consecutive steps whose arrays share their shapes, so that one scan covers them."""
-
-    @property
-    @abc.abstractmethod
-    def length(self) -> int:
-        """The number of steps."""
-
-    @abc.abstractmethod
-    def enter(self, envs: Any, lanes: int, live: Live) -> Any:
-        """The environments before the first step, from those that the previous run left.
-
-        The first run gets None, and starts every lane at the empty prefix.
-        """
-
-    @abc.abstractmethod
-    def marginalise(
-        self, step: Int[Array, ""], envs: Any, live: Live
-    ) -> tuple[Any, Float[Array, "lanes dim"]]:
-        """The weight of each value of this site, up to a factor for each lane."""
-
-    @abc.abstractmethod
-    def project(self, step: Int[Array, ""], envs: Any, choice: Choice) -> Any:
-        """The environments of the prefixes that `choice` makes."""
-
-
-class LaneRun(Run):
-    """A run written for one prefix, which this class maps over the live lanes."""
-
-    @abc.abstractmethod
-    def enter_one(self, env: Array | None) -> Array: ...
-
-    @abc.abstractmethod
-    def marginalise_one(
-        self, step: Int[Array, ""], env: Array
-    ) -> tuple[Array, Float[Array, " dim"]]:
-        """What `project_one` will need for each value, or one thing for all, and the weights."""
-
-    @abc.abstractmethod
-    def project_one(
-        self, step: Int[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
-    ) -> Array:
-        """The environment after `value`, which has `weight`."""
-
-    def enter(self, envs: Any, lanes: int, live: Live) -> Any:
-        if envs is None:
-            one = self.enter_one(None)
-            env = jnp.broadcast_to(one, (lanes, *one.shape))
-        else:
-            env = jax.vmap(self.enter_one)(envs[0])
-        shapes = jax.eval_shape(jax.vmap(lambda e: self.marginalise_one(jnp.int32(0), e)), env)
-        return env, jax.tree.map(jnp.zeros_like, shapes)
-
-    def marginalise(
-        self, step: Int[Array, ""], envs: Any, live: Live
-    ) -> tuple[Any, Float[Array, "lanes dim"]]:
-        env, results = envs
-        results = _map_lanes(lambda e: self.marginalise_one(step, e), results, live, env)
-        return (env, results), results[1]
-
-    def project(self, step: Int[Array, ""], envs: Any, choice: Choice) -> Any:
-        env, results = envs
-
-        def inherit(parent: Array, value: Array) -> Array:
-            branch, weight = (
-                take(x.reshape(-1, *x.shape[2:]), parent * x.shape[1] + value * (x.shape[1] > 1))
-                for x in results
-            )
-            return self.project_one(step, branch, weight, value)
-
-        parents = (
-            jnp.arange(len(env), dtype=jnp.int32) if choice.parents is None else choice.parents
-        )
-        return _map_lanes(inherit, env, choice.live, parents, choice.values), results
-
-
-def map_live(function: Callable[..., Any], buffers: Any, live: Array, *arrays: Array) -> Any:
-    """Map `function` over the live lanes of `arrays`, and write the results to `buffers`."""
-
-    def update(start: Array, size: int, buffers: Any) -> Any:
-        rows = jax.vmap(function)(*(lax.dynamic_slice_in_dim(x, start, size) for x in arrays))
-        return put_rows(buffers, rows, start)
-
-    return for_live_lanes(update, buffers, len(arrays[0]), live)
-
-
-def _map_lanes(function: Callable[..., Any], buffers: Any, live: Live, *arrays: Array) -> Any:
-    if live is None:
-        return jax.vmap(function)(*arrays)
-    if len(arrays[0]) < _LARGE:
-        return map_live(function, buffers, live, *arrays)
-    # A nearly full batch goes in one piece, which saves copies and can use more cores.
-    return lax.cond(
-        4 * live > 3 * len(arrays[0]),
-        lambda _: jax.vmap(function)(*arrays),
-        lambda buffers: map_live(function, buffers, live, *arrays),
-        buffers,
-    )
-
-
-class Sweep(eqx.Module):
+class Sweep(Record):
     """A distribution in the gauge where each step's conditional probabilities are local."""
 
     runs: tuple[Run, ...]
     # The total weight that the gauge divided out; not finite if the state is zero or has NaN.
-    log_norm: Float[Array, ""]
-    # A conditional probability below this is hidden.
-    cutoff: Float[Array, ""]
-    underflow: Float[Array, ""]
+    log_norm: Float[AnyArray, ""]
+    # A conditional probability below `cutoff` is hidden. `fine_cutoff` takes its place where a
+    # subclass gets more digits from amplitudes.
+    cutoff: Float[AnyArray, ""]
+    fine_cutoff: Float[AnyArray, ""]
+    underflow: Float[AnyArray, ""]
     # The number of values of each step.
-    dims: tuple[int, ...] = eqx.field(static=True)
+    dims: tuple[int, ...] = static()
+    # The number of stops in each run, and the stop of each step among all of them.
+    counts: tuple[int, ...] = static()
+    stops: tuple[int, ...] = static()
     # Whether weights are squared amplitudes. Those from density matrices have half the range.
-    from_amplitudes: bool = eqx.field(static=True)
+    from_amplitudes: bool = static()
+    # Whether the host steers: the runs are blocks, and all else is NumPy.
+    steered: bool = static(default=False)
 
-    def __init__(
-        self,
-        runs: Sequence[Run],
-        log_norm: Float[Array, ""],
-        cutoff: Float[Array, ""] | None,
+    @classmethod
+    def of(
+        cls,
+        runs: Sequence[tuple[Run, int]],
+        log_norm: Float[AnyArray, ""],
         dims: tuple[int, ...],
         from_amplitudes: bool,
-    ):
-        self.runs, self.log_norm, self.dims = tuple(runs), log_norm, dims
-        self.cutoff = cutoff_or_default(cutoff, log_norm.dtype, from_amplitudes)
-        self.underflow = _underflow(self.runs, log_norm.dtype)
-        self.from_amplitudes = from_amplitudes
+        stops: Sequence[int] | None = None,
+        **extra: Any,
+    ) -> Self:
+        """From runs with their counts of stops. By default every stop is a step."""
+        own, counts = zip(*runs, strict=True)
+        dtype = np.dtype(log_norm.dtype)
+        cutoffs = default_cutoff(dtype, from_amplitudes), default_cutoff(dtype, True)
+        stops = tuple(range(len(dims)) if stops is None else stops)
+        underflow = _underflow(own, dtype)
+        return cls(
+            own, log_norm, *cutoffs, underflow, dims, counts, stops, from_amplitudes, **extra
+        )
+
+    def with_cutoff(self, cutoff: float | None) -> Self:
+        if cutoff is None:
+            return self
+        limit = self.dtype.type(cutoff)
+        return dataclasses.replace(self, cutoff=limit, fine_cutoff=limit)
+
+    def in_blocks(self, put: Callable[[Run], Run]) -> Self:
+        """This NumPy sweep for the host to steer. `put` moves a block to the device."""
+        runs, counts = zip(*self.runs[0].in_blocks(self.runs, self.counts), strict=True)
+        return dataclasses.replace(self, runs=tuple(map(put, runs)), counts=counts, steered=True)
 
     @property
     def width(self) -> int:
@@ -219,71 +126,173 @@ class Sweep(eqx.Module):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.log_norm.dtype
+        return np.dtype(self.log_norm.dtype)
+
+    @property
+    def xp(self) -> Any:
+        """The library for whatever a sampler does before and after `scan`."""
+        return np if self.steered else jnp
 
     def scan(
+        self, visit: Visit, carry: Any, xs: Any, lanes: int, live: Live = None
+    ) -> tuple[Any, Any]:
+        """Like `lax.scan` over the steps. The ys of a steered sweep are NumPy arrays."""
+        # Padding a few rows to a whole block would cost more than they do themselves.
+        most_rows = _FEW_ROWS if sum(self.counts) <= _FEW_ROWS else math.inf
+        go = functools.partial(_go_over, visit)
+        return self._over_runs(go, carry, xs, lanes, live, most_rows)
+
+    def scan_apart(
+        self, visit: Visit, carry: Any, xs: Any, lanes: int, used: int
+    ) -> tuple[Any, Any]:
+        """`scan` for a visit whose lanes never meet, of which only the first `used` matter.
+
+        Every array of `carry`, and every row of `xs` and `ys`, has an entry for each lane.
+        """
+        if not self.steered:
+            return self.scan(visit, carry, xs, lanes)
+        return self._over_runs(
+            functools.partial(_go_in_tiles, visit), carry, xs, lanes, np.int32(used)
+        )
+
+    def _over_runs(
         self,
-        visit: Callable[[Carry, Conditionals, Any], tuple[Carry, Choice, Any]],
-        carry: Carry,
+        go: Callable[..., Any],
+        carry: Any,
         xs: Any,
         lanes: int,
-        live: Live = None,
-    ) -> tuple[Carry, Any]:
-        """Like `lax.scan` over the steps; `visit` sees the conditionals and makes the choice."""
-        envs: Any = None
-        start, pieces = 0, []
-        for run in self.runs:
-
-            def body(loop: Any, x: Any, run: Run = run) -> tuple[Any, Any]:
-                envs, live, carry = loop
-                envs, weights = run.marginalise(x[0], envs, live)
-                carry, choice, y = visit(carry, jax.vmap(self._conditionals)(weights), x[1])
-                return (run.project(x[0], envs, choice), choice.live, carry), y
-
-            stop = start + run.length
-            own = jax.tree.map(operator.itemgetter(slice(start, stop)), xs)
-            steps = jnp.arange(run.length, dtype=jnp.int32)
-            loop = run.enter(envs, lanes, live), live, carry
-            (envs, live, carry), ys = lax.scan(body, loop, (steps, own))
+        live: Live,
+        most_rows: float = math.inf,
+    ) -> tuple[Any, Any]:
+        xs, dims = jax.tree.map(self._by_stop, (xs, np.array(self.dims, np.int32)))
+        handed, start, pieces = None, 0, []
+        for run, count in zip(self.runs, self.counts, strict=True):
+            rows = int(min(run.capacity, most_rows)) if self.steered else count
+            own, own_dims = jax.tree.map(functools.partial(_rows, start, count, rows), (xs, dims))
+            limits = self.cutoff, self.underflow, own_dims
+            loop = run.receive(handed, lanes), live, carry
+            (handed, live, carry), ys = go(
+                self.width, lanes, run, np.int32(count), limits, loop, own
+            )
             pieces.append(ys)
-            start = stop
-        return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
+            start += count
+        return carry, jax.tree.map(self._by_step, *pieces)
 
-    def _conditionals(self, weights: Float[Array, " dim"]) -> Conditionals:
-        weights = resize(weights, (self.width,))
-        total, largest = sum_and_max(jnp.maximum(weights, 0))
-        probs = weights / jnp.where(total > 0, total, 1)
-        # The likeliest value always stays, so that no prefix is a dead end.
-        kept = (weights >= jnp.minimum(self.cutoff * total, largest)) & (probs > 0)
-        # A negative weight shows how much round-off may hide.
-        hidden = jnp.maximum(abs(probs), self.underflow)
-        return Conditionals(jnp.where(kept, probs, 0), jnp.where(kept, 0, hidden))
+    def _by_stop(self, x: AnyArray) -> AnyArray:
+        if len(self.stops) == sum(self.counts):
+            return x
+        steps = np.full(sum(self.counts), len(x))
+        steps[list(self.stops)] = np.arange(len(x))
+        return resize(x, (len(x) + 1, *x.shape[1:]))[steps]
 
-    def log_probs(self, values: Int[Array, "lanes steps"]) -> Float[Array, " lanes"]:
+    def _by_step(self, *pieces: Array) -> AnyArray:
+        used = [self.xp.asarray(y)[:count] for y, count in zip(pieces, self.counts, strict=True)]
+        whole = used[0] if len(used) == 1 else self.xp.concatenate(used)
+        return whole if len(self.stops) == len(whole) else whole[np.array(self.stops)]
+
+    def log_probs(self, values: Int[AnyArray, "lanes steps"]) -> Float[AnyArray, " lanes"]:
         """The log probabilities of given values, in the order of the steps."""
-
-        def visit(carry: None, given: Conditionals, value: Array) -> tuple[None, Choice, Array]:
-            probs = jnp.take_along_axis(given.kept, value[:, None], axis=1)
-            return None, Choice(value), probs[:, 0]
-
-        _, probs = self.scan(visit, None, values.T.astype(jnp.int32), len(values))
+        _, probs = self.scan(_follow, None, values.T.astype(np.int32), len(values))
         return safe_log(probs).sum(axis=0)
 
     def draw(
-        self, key: PRNGKeyArray, lanes: int
-    ) -> tuple[Int[Array, "lanes steps"], Float[Array, " lanes"]] | None:
+        self, numbers: Callable[[int], Float[AnyArray, "rows lanes"]], used: int
+    ) -> tuple[Int[AnyArray, "lanes steps"], Float[AnyArray, " lanes"]] | None:
         """Independent draws and their log probabilities, if there is a cheaper way than `scan`."""
         return None
 
     def refine(
         self,
-        values: Int[Array, "lanes steps"],
+        values: Int[AnyArray, "count steps"],
         leaves: Masses,
-        groups: Int[Array, " lanes"],
-        leads: Bool[Array, " lanes"],
+        groups: Int[AnyArray, " count"],
+        leads: Bool[AnyArray, " lanes"],
     ) -> Masses:
         """More digits, if there are any, for each ending of `values` at the last step.
 
         Lanes that differ only there are one group, numbered from 0, in which one lane `leads`.
         """
         return leaves
+
+
+def _rows(start: int, count: int, rows: int, x: AnyArray) -> AnyArray:
+    return resize(x[start : start + count], (rows, *x.shape[1:]))
+
+
+def _follow(carry: None, given: Conditionals, value: Array) -> tuple[None, Choice, Array]:
+    return None, Choice(value), jnp.take_along_axis(given.kept, value[:, None], axis=1)[:, 0]
+
+
+def _conditionals(
+    cutoff: Array, underflow: Float[Array, " width"], weights: Float[Array, " dim"]
+) -> Conditionals:
+    weights = resize(weights, underflow.shape)
+    whole = total(jnp.maximum(weights, 0))
+    # The likeliest value always stays, so that no prefix is a dead end.
+    limit = jnp.minimum(jnp.maximum(cutoff, np.finfo(whole.dtype).tiny) * whole, largest(weights))
+    kept, whole = (weights >= limit) & (weights > 0), jnp.where(whole > 0, whole, 1)
+    # A negative weight shows how much round-off may hide.
+    hidden = jnp.maximum(abs(weights) / whole, underflow)
+    return Conditionals(jnp.where(kept, weights, 0) / whole, jnp.where(kept, 0, hidden))
+
+
+@kernel(steered=True, static_argnums=(0, 1, 2))
+def _go_over(
+    visit: Visit, width: int, lanes: int, run: Run, count: Any, limits: Any, loop: Any, xs: Any
+) -> tuple[Any, Any]:
+    """The first `count` stops of `run`. Rows of ys beyond them are left blank."""
+    (received, live, carry), (cutoff, underflow, dims) = loop, limits
+    visit = jax.jit(visit)  # traced once for both uses
+
+    def row(stop: Any) -> Any:
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, stop, keepdims=False), xs)
+
+    def make_stop(stop: Array, loop: Any) -> Any:
+        envs, live, carry, ys = loop
+        envs, weights = run.marginalise(stop, envs, live)
+        of_real_values = jnp.where(jnp.arange(width) < dims[stop], underflow, 0)
+        given = jax.vmap(functools.partial(_conditionals, cutoff, of_real_values))(weights)
+        carry, choice, y = visit(carry, given, row(stop))
+        ys = jax.tree.map(
+            lambda all, one: lax.dynamic_update_index_in_dim(all, one, stop, 0), ys, y
+        )
+        return run.project(stop, envs, choice), choice.live, carry, ys
+
+    probs: Any = jax.ShapeDtypeStruct((lanes, width), cutoff.dtype)
+    _, _, y = jax.eval_shape(visit, carry, Conditionals(probs, probs), row(0))
+    rows = len(jax.tree.leaves(xs)[0])
+    blank = jax.tree.map(lambda one: jnp.zeros((rows, *one.shape), one.dtype), y)
+    # Unsigned, which spares the compiler the wrapping of negative indices.
+    bounds = np.uint32(0), count.astype(np.uint32)
+    start = run.enter(received, lanes), live, carry, blank
+    envs, live, carry, ys = lax.fori_loop(*bounds, make_stop, start)
+    return (run.leave(envs), live, carry), ys
+
+
+@kernel(steered=True, static_argnums=(0, 1, 2))
+def _go_in_tiles(
+    visit: Visit, width: int, lanes: int, run: Run, count: Any, limits: Any, loop: Any, xs: Any
+) -> tuple[Any, Any]:
+    """`_go_over`, for a few lanes at a time. They stay in the cache, and idle ones cost nothing."""
+    (received, used, carry), size = loop, lanes // TILES_IN_A_BATCH
+
+    def tile(tree: Any, start: Any, axis: int) -> Any:
+        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size, axis), tree)
+
+    @jax.jit  # traced once for both uses
+    def go(start: Array, by_lane: Any) -> tuple[Any, Any]:
+        received, carry = tile(by_lane, start, 0)
+        loop, own = (received, None, carry), tile(xs, start, 1)
+        (left, _, carry), ys = _go_over(visit, width, size, run, count, limits, loop, own)
+        return (left, carry), ys
+
+    def update(index: Array, wholes: tuple[Any, Any]) -> tuple[Any, Any]:
+        start = index * size
+        by_lane, ys = go(start, wholes[0])
+        return put_rows(wholes[0], by_lane, start), put_rows(wholes[1], ys, start, axis=1)
+
+    _, ys = jax.eval_shape(go, np.uint32(0), (received, carry))
+    blank = jax.tree.map(lambda y: jnp.zeros((len(y), lanes, *y.shape[2:]), y.dtype), ys)
+    tiles = lax.div(used + size - 1, np.int32(size)).astype(np.uint32)
+    (left, carry), ys = lax.fori_loop(np.uint32(0), tiles, update, ((received, carry), blank))
+    return (left, used, carry), ys

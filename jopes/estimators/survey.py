@@ -1,6 +1,5 @@
 """Spend a budget of draws: first on exploring, while that pays, then on the unexplored rest."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +10,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jopes._checks import check_count, check_fits
 from jopes._numerics import log_total
-from jopes.distributions.base import Distribution, checked_gauge, differentiable, to_columns
+from jopes.distributions.base import Distribution, differentiable, to_columns
+from jopes.distributions.gauging import whole_sweep
 from jopes.distributions.sweep import Sweep
-from jopes.samplers import table as tables
-from jopes.samplers.devices import Devices, set_up
+from jopes.runtime.compiling import kernel
+from jopes.runtime.devices import Devices
+from jopes.samplers.arguments import set_up
+from jopes.samplers.opes import table as tables
 from jopes.samplers.shots import sample
-from jopes.samplers.walk import IDLE, walk
 from jopes.states.base import State
 
 _ROUNDS = 32
@@ -55,7 +56,7 @@ def survey(
         return Survey(*rows, jnp.ones(budget, bool), everything, everything - jnp.inf)
     if method != "opes":
         raise ValueError(f"method must be 'opes' or 'plain', got {method!r}")
-    return _survey(distribution, checked_gauge(distribution, cutoff), key, budget, devices)
+    return _survey(distribution, whole_sweep(distribution, cutoff), key, budget, devices)
 
 
 def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: Devices) -> Any:
@@ -71,12 +72,8 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
         exploring &= (left >= max(2, (1 - _MOST) * budget)) & ((index + 1) * lanes <= capacity)
         shares = (draws + jnp.arange(devices.count, dtype=jnp.int32)) // devices.count
         own_key = jax.random.fold_in(key, index)
-        table, prefixes, numbers = tables.deal(
-            table, sweep, own_key, shares, lanes, devices, exploring
-        )
-        paths = walk(sweep, prefixes, numbers)
-        known, fresh = paths.first & exploring, (prefixes.depths != IDLE) & ~exploring
-        table = tables.record(table, paths._replace(first=known))
+        table, drew, paths = tables.play(table, sweep, own_key, shares, lanes, devices, exploring)
+        known, fresh = paths.first & exploring, drew & ~exploring
         # The variance goes as the square of the unexplored mass over the draws left for it. This
         # looks only at earlier rounds, so the fresh draws stay independent of the choice.
         mass = log_total(devices.gather(table.log_open))
@@ -92,12 +89,12 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
     return *devices.join([x.reshape(-1, *x.shape[2:]) for x in rows]), masses[-1], hidden
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@kernel(static_argnums=(3, 4))
 def _survey(
     distribution: Distribution, sweep: Sweep, key: PRNGKeyArray, budget: int, devices: Devices
 ) -> Survey:
     def run(_: None, sweep: Sweep, key: PRNGKeyArray) -> tuple[None, Any]:
-        return None, _rounds(sweep, key, budget, distribution._lanes, devices)
+        return None, _rounds(sweep, key, budget, distribution.lanes, devices)
 
     _, (values, leaves, fresh, *masses) = devices.run(run, None, sweep, key)
     rows, last = leaves.shape

@@ -23,7 +23,7 @@ from jopes.io import (
 from jopes.io.convert import as_state
 from jopes.io.network import limit_bond
 from jopes.io.source import Source, opened
-from jopes.samplers.exploration import Exploration
+from jopes.results.exploration import Exploration
 from jopes.states.base import State
 
 _VARIABLE_READERS = {"npz": npz.read, "mat": matlab.read, "mat-hdf5": matlab.read_hdf5}

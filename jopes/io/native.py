@@ -7,7 +7,7 @@ import numpy as np
 
 from jopes import _archive
 from jopes._checks import check_eager
-from jopes.samplers.exploration import Exploration
+from jopes.results.exploration import Exploration
 from jopes.states.base import State
 from jopes.states.chain import LPTN, MPS
 from jopes.states.dense import Dense
@@ -25,13 +25,13 @@ _STATES: dict[str, tuple[Any, str | None]] = {
 
 def write(path: _archive.PathLike, obj: State | Exploration) -> None:
     if isinstance(obj, Exploration):
-        _archive.write(path, "exploration", *obj._to_archive())
+        _archive.write(path, "exploration", *obj.to_archive())
         return
     check_eager("save", obj, "the state outside it")
     kind = next((kind for kind, (cls, _) in _STATES.items() if isinstance(obj, cls)), None)
     if kind is None:
         raise TypeError(f"the file format has no place for a {type(obj).__name__}")
-    tensors, rest = obj._definition()
+    tensors, rest = obj.definition()
     meta = {"shapes": [tensor.shape for tensor in tensors]}
     if name := _STATES[kind][1]:
         meta[name] = rest
@@ -61,7 +61,7 @@ def read(path: _archive.PathLike) -> State | Exploration:
         raise ValueError(f"it holds a {kind!r}, which this jopes does not know; upgrade jopes")
     try:
         if kind == "exploration":
-            return Exploration._from_archive(meta, arrays)
+            return Exploration.from_archive(meta, arrays)
         return _state(kind, meta, arrays["entries"])
     except (LookupError, TypeError) as error:
         raise ValueError(f"the saved {kind} is damaged ({error!r})") from None

@@ -125,7 +125,7 @@ def limit_bond(state: State, max_bond: int | None) -> State:
         return state
     if isinstance(state, MPS):
         legs = [(f"{site}", site, f"{site + 1}") for site in range(state.num_sites)]
-        state = TTN(state._definition()[0], legs)
+        state = TTN(state.definition()[0], legs)
     if not isinstance(state, TTN):
         raise ValueError("max_bond cannot truncate a mixed state; leave it out")
     chain, discarded = state.to_mps(max_bond)

@@ -5,13 +5,14 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jopes._checks import check_count, check_eager, key_before_shots
-from jopes.distributions.base import Distribution, checked_gauge
-from jopes.samplers.devices import set_up
-from jopes.samplers.exploration import list_leaves
+from jopes.distributions.base import Distribution
+from jopes.distributions.gauging import steered_sweep, whole_sweep
+from jopes.results.ledger import gap_prefixes, list_leaves
+from jopes.results.outcomes import Counts
+from jopes.runtime.random import host_generator
+from jopes.samplers.arguments import set_up
 from jopes.samplers.frontier import completions, root
-from jopes.samplers.results import Counts
-from jopes.samplers.streams import host_generator
-from jopes.samplers.walk import gap_prefixes
+from jopes.samplers.walk import Prefixes
 from jopes.states.base import State
 
 _DEFAULT_BYTES = 2**30
@@ -51,16 +52,18 @@ def counts(
         raise ValueError(f"shots must be at most 2**53, got {shots}")
     default = _DEFAULT_BYTES // (distribution.num_sites + 64)
     limit = default if max_outcomes is None else check_count("max_outcomes", max_outcomes)
-    sweep, rng = checked_gauge(distribution, cutoff), host_generator(key)
+    sweep = (steered_sweep if mesh is None else whole_sweep)(distribution, cutoff)
+    rng = host_generator(key)
 
     # Each prefix with shots follows one of them to its end. The others are split among the gaps
     # and the leaves of that path, and the gaps that get any are the next generation's prefixes.
     (values, depths), owed = root(sweep), np.array([shots])
+    lanes, columns = distribution.lanes, distribution.order
     found, distinct = [], 1
     while len(owed):
         later = []
-        for part, (paths, gaps, leaves, _) in completions(
-            distribution, sweep, values, depths, rng, devices
+        for part, (paths, gaps, leaves, *_) in completions(
+            sweep, lanes, Prefixes(values, depths), rng, devices
         ):
             many = np.flatnonzero(owed[part] > 1)
             split = _multinomial(rng, owed[part][many] - 1, np.hstack([gaps[many], leaves[many]]))
@@ -68,9 +71,7 @@ def counts(
             hits[many] = split[:, gaps.shape[1] :]
             hits[np.arange(len(paths)), paths[:, -1]] += 1
             chosen = np.flatnonzero(hits)
-            found.append(
-                (*list_leaves(paths, leaves, chosen, distribution.order), hits.flat[chosen])
-            )
+            found.append((*list_leaves(paths, leaves, chosen, columns), hits.flat[chosen]))
             row, cell = np.nonzero(split[:, : gaps.shape[1]])
             distinct += len(row) + len(chosen) - len(paths)
             if distinct > limit:

@@ -1,58 +1,79 @@
 """Complete any number of prefixes that the host holds, for searches that it steers."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array
 
-from jopes.distributions.base import Distribution
+from jopes._numerics import resize
 from jopes.distributions.sweep import Sweep, outcome_dtype
-from jopes.samplers.devices import Devices
-from jopes.samplers.rounds import complete, lanes_for
-from jopes.samplers.streams import host_uniform, numbers_needed
-from jopes.samplers.walk import IDLE, Prefixes
+from jopes.runtime.compiling import kernel
+from jopes.runtime.devices import Devices
+from jopes.runtime.random import host_uniform
+from jopes.runtime.threads import side_by_side
+from jopes.samplers.ghosts import GhostFilter
+from jopes.samplers.streams import numbers_needed
+from jopes.samplers.walk import IDLE, Paths, Prefixes, lanes_for, walk
 
 
-class Completed(NamedTuple):
-    """The first fields of `Paths`, on the host."""
-
-    values: Int[np.ndarray, "count steps"]
-    gaps: Float[np.ndarray, "count cells"]
-    leaves: Float[np.ndarray, "count last"]
-    hidden: Float[np.ndarray, " count"]
-
-
-def root(sweep: Sweep) -> tuple[Int[np.ndarray, "1 steps"], Int[np.ndarray, "1"]]:
-    """The values and the depth of the empty prefix."""
-    return np.zeros((1, len(sweep.dims)), outcome_dtype(sweep.dims)), np.zeros(1, np.int32)
+def root(sweep: Sweep) -> Prefixes:
+    """The empty prefix."""
+    return Prefixes(
+        np.zeros((1, len(sweep.dims)), outcome_dtype(sweep.dims)), np.zeros(1, np.int32)
+    )
 
 
 def completions(
-    distribution: Distribution,
     sweep: Sweep,
-    values: Int[np.ndarray, "count steps"],
-    depths: Int[np.ndarray, " count"],
+    most_lanes: int,
+    prefixes: Prefixes,
     rng: np.random.Generator | None,
     devices: Devices,
-) -> Iterator[tuple[slice, Completed]]:
-    """For one batch of the prefixes after another: its place, and its paths."""
-    lanes = lanes_for(distribution, len(depths) // devices.count)
-    size = lanes * devices.count
-    for start in range(0, len(depths), size):
-        part = slice(start, min(start + size, len(depths)))
-        count = part.stop - start
+    sift: GhostFilter | None = None,
+) -> Iterator[tuple[slice, Paths]]:
+    """For one batch of the prefixes after another: its place, and its paths after `sift`."""
+    total = len(prefixes.depths)
+    size = lanes_for(most_lanes, total // devices.count) * devices.count
+    parts = [slice(start, min(start + size, total)) for start in range(0, total, size)]
+    # Its own generator, since the caller draws too, at a pace that depends on the threads.
+    own_rng = None if rng is None else rng.spawn(1)[0]
 
-        def dealt(array: np.ndarray, fill: int) -> Any:
-            whole = np.full((size, *array.shape[1:]), fill, array.dtype)
-            whole[: len(array)] = array
-            return devices.put(whole.reshape(lanes, devices.count, *array.shape[1:]).swapaxes(0, 1))
+    def batch(part: slice) -> tuple[Prefixes, np.ndarray | None]:
+        own = Prefixes(prefixes.values[part], prefixes.depths[part])
+        shape = numbers_needed(sweep), len(own.depths)
+        return own, None if own_rng is None else host_uniform(own_rng, shape, sweep.dtype)
 
-        prefixes = Prefixes(dealt(values[part], 0), dealt(depths[part].astype(np.int32), IDLE))
-        numbers = None
-        if rng is not None:
-            shape = devices.count, numbers_needed(sweep), lanes
-            numbers = devices.put(host_uniform(rng, shape, sweep.dtype))
-        paths = complete(devices, sweep, prefixes, numbers)
-        by_lane = (devices.fetch(x).swapaxes(0, 1) for x in paths[: len(Completed._fields)])
-        yield part, Completed(*(x.reshape(size, *x.shape[2:])[:count] for x in by_lane))
+    def complete(own: Prefixes, numbers: np.ndarray | None) -> Paths:
+        paths = walk(sweep, own, numbers, size)
+        return paths if sift is None else sift(paths, size)
+
+    if devices.mesh is None:
+        walked = side_by_side(complete, map(batch, parts), len(parts))
+    else:
+        walked = (_on_mesh(devices, sweep, *batch(part), size) for part in parts)
+    return zip(parts, walked, strict=True)
+
+
+def _on_mesh(devices: Devices, sweep: Sweep, prefixes: Prefixes, numbers: Any, size: int) -> Paths:
+    """Lanes are dealt out in turn, so that a short batch still reaches every device."""
+
+    def deal(x: np.ndarray) -> Any:
+        padded = resize(x, (size, *x.shape[1:]))
+        return devices.put(padded.reshape(-1, devices.count, *x.shape[1:]).swapaxes(0, 1))
+
+    def collect(x: Array) -> np.ndarray:
+        return devices.fetch(x).swapaxes(0, 1).reshape(-1, *x.shape[2:])[: len(prefixes.depths)]
+
+    dealt = deal(prefixes.values), deal((prefixes.depths - IDLE).astype(np.int32)), deal(numbers.T)
+    return jax.tree.map(collect, _walk_on_each(devices, sweep, dealt))
+
+
+@kernel(static_argnums=0)
+def _walk_on_each(devices: Devices, sweep: Sweep, dealt: tuple[Array, ...]) -> Paths:
+    def walk_own(own: tuple[Array, ...], sweep: Sweep) -> tuple[Paths, None]:
+        values, depths_over_idle, numbers = own
+        return walk(sweep, Prefixes(values, depths_over_idle + IDLE), numbers.T, len(values)), None
+
+    return devices.run(walk_own, dealt, sweep)[0]

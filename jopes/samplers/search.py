@@ -6,16 +6,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopes._checks import check_count, check_eager, check_fraction
-from jopes.distributions.base import Distribution, checked_gauge, gauge, shaken, withstands_shaking
+from jopes.distributions.base import Distribution
+from jopes.distributions.gauging import steered_sweep
 from jopes.distributions.measure import as_distribution
-from jopes.distributions.sweep import Sweep
-from jopes.samplers.devices import Devices
-from jopes.samplers.exploration import list_leaves
+from jopes.results.ledger import gap_prefixes, list_leaves
+from jopes.results.outcomes import Ranking, format_probability
+from jopes.runtime.devices import Devices
 from jopes.samplers.frontier import completions, root
-from jopes.samplers.results import Ranking, format_probability
-from jopes.samplers.retrace import retrace
-from jopes.samplers.rounds import lanes_for
-from jopes.samplers.walk import gap_prefixes
+from jopes.samplers.ghosts import GhostFilter, hides_ghosts
+from jopes.samplers.walk import Prefixes, lanes_for
 from jopes.states.base import State
 
 _DEFAULT_BUDGET = 100_000
@@ -32,9 +31,12 @@ def _largest(
 
 
 def _search(
-    distribution: Distribution, sweep: Sweep, k: float, log_threshold: float, budget: int
+    distribution: Distribution, cutoff: float | None, k: float, log_threshold: float, budget: int
 ) -> Ranking:
     """The at most `k` likeliest outcomes above the threshold, from at most `budget` paths."""
+    sweep = steered_sweep(distribution, cutoff)
+    sift = GhostFilter.of(distribution, sweep, cutoff)
+    lanes, columns = distribution.lanes, distribution.order
     values, depths = root(sweep)
     outcomes, log_probs = values[:0], np.zeros(0, sweep.dtype)
     # The open gaps, as flat indices into those of all the paths walked.
@@ -42,10 +44,10 @@ def _search(
     bound, floor = -math.inf, log_threshold
     most_hidden, hiding_path = -math.inf, values[0]
     while len(depths):
-        for _, (paths, gaps, leaves, hidden) in completions(
-            distribution, sweep, values, depths, None, Devices(None)
+        for _, (paths, gaps, leaves, hidden, *_) in completions(
+            sweep, lanes, Prefixes(values, depths), None, Devices(None), sift
         ):
-            new = list_leaves(paths, leaves, np.arange(leaves.size), distribution.order)
+            new = list_leaves(paths, leaves, np.arange(leaves.size), columns)
             outcomes, log_probs = np.vstack([outcomes, new[0]]), np.hstack([log_probs, new[1]])
             places = np.hstack([places, len(walked) * gaps.shape[1] + np.arange(gaps.size)])
             walked, masses = np.vstack([walked, paths]), np.hstack([masses, gaps.ravel()])
@@ -59,7 +61,7 @@ def _search(
         kept, dropped = _largest(masses, floor, budget - len(walked))
         bound = max(bound, runner_up, dropped)
         places, masses = places[kept], masses[kept]
-        chosen, _ = _largest(masses, floor, max(len(walked), lanes_for(distribution, 1)))
+        chosen, _ = _largest(masses, floor, max(len(walked), lanes_for(lanes, 1)))
         row, cell = np.divmod(places[chosen], gaps.shape[1])
         values, depths = gap_prefixes(walked[row], cell, sweep.width)
         places, masses = np.delete(places, chosen), np.delete(masses, chosen)
@@ -67,7 +69,7 @@ def _search(
     remedy = ""
     if bound > floor:
         remedy = "The budget ran out; raise it."
-    elif most_hidden > floor and not _hides_ghosts(distribution, sweep, hiding_path):
+    elif most_hidden > floor and not hides_ghosts(distribution, sweep, hiding_path):
         remedy = (
             f"Outcomes of up to {format_probability(most_hidden)} may lie below the cutoff; a "
             "smaller one lists them, along with any ghosts of round-off."
@@ -75,18 +77,6 @@ def _search(
     order = np.argsort(-log_probs, kind="stable")
     listing = outcomes[order], log_probs[order], distribution.dims
     return Ranking(*listing, not remedy, max(bound, most_hidden), remedy)
-
-
-def _hides_ghosts(
-    distribution: Distribution, sweep: Sweep, path: Int[np.ndarray, " steps"]
-) -> bool:
-    """Whether the most that the cutoff hides beside `path` is what round-off leaves of zero."""
-    if not sweep.from_amplitudes:
-        return False  # the round-off of density matrices can cover outcomes that are real
-    (logs,), (cut,) = retrace(sweep, path[None], 1)
-    cell = np.where(cut, logs, -np.inf).argmax()
-    copies = [retrace(gauge(copy), path[None], 1).logs for copy in shaken(distribution)]
-    return not withstands_shaking([version.flat[cell] for version in (logs, *copies)])
 
 
 def top_k(
@@ -101,7 +91,7 @@ def top_k(
     distribution, k = as_distribution(state), check_count("k", k)
     check_eager("top_k", distribution, "jopes.Explorer")
     budget = _DEFAULT_BUDGET + k if budget is None else check_count("budget", budget)
-    return _search(distribution, checked_gauge(distribution, cutoff), k, -math.inf, budget)
+    return _search(distribution, cutoff, k, -math.inf, budget)
 
 
 def above(
@@ -115,8 +105,7 @@ def above(
     distribution, threshold = as_distribution(state), check_fraction("threshold", threshold)
     check_eager("above", distribution, "jopes.Explorer")
     budget = check_count("budget", budget)
-    sweep = checked_gauge(distribution, cutoff)
-    if cutoff is None and 0 < threshold < float(sweep.cutoff):
-        sweep = checked_gauge(distribution, threshold)  # the default would hide what was asked for
+    if cutoff is None and 0 < threshold < steered_sweep(distribution).cutoff:
+        cutoff = threshold  # the default would hide what was asked for
     log_threshold = math.log(threshold) if threshold else -math.inf
-    return _search(distribution, sweep, math.inf, log_threshold, budget)
+    return _search(distribution, cutoff, math.inf, log_threshold, budget)

@@ -3,13 +3,11 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from jopes._numerics import inverse_power_of_two, log_scaled
+from jopes._numerics import AnyArray, inverse_power_of_two, log_scaled, resize, two_to_the
 from jopes.distributions.sweep import Sweep
 
 # One double decides among at most this many strings, which leaves it 44 bits to spare.
@@ -26,46 +24,47 @@ def numbers_needed(sweep: Sweep) -> int:
     return -(-len(sweep.dims) // _period(sweep))
 
 
+def by_step(
+    sweep: Sweep, numbers: Float[AnyArray, "needed lanes"]
+) -> Float[AnyArray, "steps lanes"]:
+    """Each number at the step where it is due, and zeros between."""
+    needed, lanes = numbers.shape
+    spaced = resize(numbers[:, None], (needed, _period(sweep), lanes))
+    return spaced.reshape(-1, lanes)[: len(sweep.dims)]
+
+
 def refreshed(
-    sweep: Sweep,
-    numbers: Float[Array, "needed lanes"],
-    step: Int[Array, ""],
-    used: Float[Array, " lanes"],
+    fresh: Float[Array, " lanes"], used: Float[Array, " lanes"]
 ) -> Float[Array, " lanes"]:
-    """The numbers for `step`: those `used` and rescaled so far, or new ones when they are due."""
-    period = jnp.int32(_period(sweep))
-    fresh = lax.dynamic_index_in_dim(numbers, lax.div(step, period), keepdims=False)
-    return jnp.where(lax.rem(step, period) == 0, fresh, used)
+    """The numbers for a step: those `used` and rescaled so far, unless `by_step` has new ones."""
+    return jnp.where(fresh > 0, fresh, used)
 
 
 class Product(NamedTuple):
     """A running product as mantissa and exponent. A sum of logs would round at every step."""
 
-    mantissa: Float[Array, " lanes"]
-    exponent: Int[Array, " lanes"]
+    mantissa: Float[AnyArray, " lanes"]
+    exponent: Int[AnyArray, " lanes"]
 
     @staticmethod
     def one(lanes: int, dtype: np.dtype) -> "Product":
-        return Product(jnp.ones(lanes, dtype), jnp.zeros(lanes, jnp.int32))
+        return Product(np.ones(lanes, dtype), np.zeros(lanes, np.int32))
+
+    def scaled(self) -> "Product":
+        """With the mantissa between 1 and 2, so that no factor makes it underflow."""
+        inverse, exponent = inverse_power_of_two(self.mantissa)
+        return Product(self.mantissa * inverse, self.exponent + exponent)
 
     def times(self, factor: Float[Array, " lanes"]) -> "Product":
-        product = self.mantissa * factor
-        inverse, exponent = inverse_power_of_two(product)
-        return Product(product * inverse, self.exponent + exponent)
+        # Scaling before the product, and not after, keeps the exponent out of the choice's loop.
+        mantissa, exponent = self.scaled()
+        return Product(mantissa * factor, exponent)
 
-    def log(self) -> Float[Array, " lanes"]:
-        return log_scaled(self.mantissa, self.exponent)
+    def plus(self, later: "Product") -> "Product":
+        """The sum with a term whose exponent is no higher, unless this is still zero."""
+        exponent = jnp.where(self.mantissa > 0, self.exponent, later.exponent)
+        scale = two_to_the(later.exponent - exponent, self.mantissa.dtype)
+        return Product(self.mantissa + later.mantissa * scale, exponent)
 
-    def log_times(self, factors: Float[Array, "lanes count"]) -> Float[Array, "lanes count"]:
-        return log_scaled(self.mantissa[:, None] * factors, self.exponent[:, None])
-
-
-def host_uniform(
-    rng: np.random.Generator, shape: tuple[int, ...], dtype: np.dtype
-) -> Float[np.ndarray, "..."]:
-    """Like `uniform`, never exactly 0."""
-    return np.maximum(rng.random(shape, dtype), np.finfo(dtype).eps / 4)
-
-
-def host_generator(key: PRNGKeyArray, stream: int = 0) -> np.random.Generator:
-    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), stream])
+    def log(self) -> Float[AnyArray, " lanes"]:
+        return log_scaled(*self)

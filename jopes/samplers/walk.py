@@ -1,158 +1,237 @@
 """Complete a batch of prefixes to whole outcomes, contracting each distinct prefix once.
 
-A path leaves a *gap* wherever it passes a value that no path of the batch takes: the unexplored
-interval of all outcomes that go that way. A path's gaps, its last-site outcomes and what the cutoff
-hides beside it tile the interval of the prefix that it started from.
+A path's gaps, its last-site outcomes and what the cutoff hides beside it tile the interval of the
+prefix that it started from.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._choice import choose
-from jopes._numerics import log_total, pick, take
-from jopes.distributions.sweep import Choice, Conditionals, Masses, Sweep, outcome_dtype
-from jopes.samplers.streams import Product, refreshed
+from jopes._numerics import AnyArray, largest, log_scaled, log_total, pick, resize, take, total
+from jopes.distributions.run import Choice
+from jopes.distributions.sweep import Conditionals, Masses, Sweep
+from jopes.samplers.streams import Product, by_step, refreshed
 
 # The depth of a lane without work.
 IDLE = -1
+_SMALL_BATCH = 376
+
+
+def lanes_for(most: int, paths: int) -> int:
+    """One of two batch sizes up to `most`, for work of up to `paths` on each device."""
+    return min(_SMALL_BATCH, most) if paths <= 8 * _SMALL_BATCH else most
 
 
 class Prefixes(NamedTuple):
     """Each lane's first `depths` values. Two prefixes are equal or lie apart."""
 
-    values: Int[Array, "lanes steps"]
-    depths: Int[Array, " lanes"]
+    values: Int[AnyArray, "lanes steps"]
+    depths: Int[AnyArray, " lanes"]
 
 
 class Paths(NamedTuple):
-    values: Int[Array, "lanes steps"]
-    # The log probability of each gap, or -inf; `gap_prefixes` says which is which. A gap that
-    # several paths pass belongs to the first.
-    gaps: Float[Array, "lanes cells"]
-    # The log probability of the path with each value at the last step.
-    leaves: Float[Array, "lanes last"]
+    """It begins as a `Ledger` does. A gap that several paths pass belongs to the first."""
+
+    values: Int[AnyArray, "lanes steps"]
+    gaps: Float[AnyArray, "lanes cells"]
+    leaves: Float[AnyArray, "lanes last"]
     # The log of the mass that would be in the gaps and leaves, were it not below the cutoff.
-    hidden: Float[Array, " lanes"]
+    hidden: Float[AnyArray, " lanes"]
+    # The log of the mass in the gaps.
+    open: Float[AnyArray, " lanes"]
+    # The least conditional probability before the last step.
+    least: Float[AnyArray, " lanes"]
     # Whether the lane is the first with its leaves.
-    first: Bool[Array, " lanes"]
-    contractions: Int[Array, ""]
-
-
-def gap_prefixes(values: Any, cells: Any, width: int) -> tuple[Any, Any]:
-    """The values and depths of gap `cells[i]` beside path `values[i]`, in JAX or NumPy.
-
-    Each step has `width - 1` cells, for the other values in cyclic order. The last step leaves no
-    gaps, so its first cell is free to stand for the empty prefix.
-    """
-    xp, steps = values.__array_namespace__(), values.shape[1]
-    step, other = cells // (width - 1), cells % (width - 1)
-    turned = (values + (other[:, None] + 1)) % width
-    here = xp.arange(steps)[None, :] == step[:, None]
-    return xp.where(here, turned.astype(values.dtype), values), (step + 1) % steps
+    first: Bool[AnyArray, " lanes"]
+    # How many environments were contracted for the lane, as the first with its prefix.
+    contractions: Int[AnyArray, " lanes"]
 
 
 class _Groups(NamedTuple):
     """Lanes with equal prefixes form a group, whose environment is contracted once."""
 
-    of_lane: Int[Array, " lanes"]
-    leads: Bool[Array, " lanes"]
-    number: Int[Array, ""]
+    of_lane: Int[AnyArray, " lanes"]
+    leads: Bool[AnyArray, " lanes"]
+    number: Int[AnyArray, ""]
+
+
+class _Task(NamedTuple):
+    depths: Int[AnyArray, " lanes"]
+    busy: Int[AnyArray, ""]
+    last_step: Int[AnyArray, ""]
+    greedy: Bool[AnyArray, ""]
+
+
+class _Carry(NamedTuple):
+    task: _Task
+    groups: _Groups
+    product: Product
+    u: Float[AnyArray, " lanes"]
+    # The mass of the gaps before the latest stop, and that stop's, with the product's exponent.
+    open: Product
+    beside: Float[AnyArray, "lanes others"]
+    least: Float[AnyArray, " lanes"]
+    contractions: Int[AnyArray, " lanes"]
+
+
+def walk(
+    sweep: Sweep, prefixes: Prefixes, numbers: Float[AnyArray, "needed count"] | None, lanes: int
+) -> Paths:
+    """Draw the rest of each prefix, or without `numbers` take the likeliest value at each step.
+
+    The programs have `lanes` lanes, however many of them the prefixes fill.
+    """
+    xp, (count, steps) = sweep.xp, prefixes.values.shape
+    start = _start(sweep, resize(prefixes.depths - IDLE, [lanes]) + IDLE, greedy=numbers is None)
+    if numbers is None:
+        fresh = xp.zeros((steps, lanes), sweep.dtype)
+    else:
+        fresh = by_step(sweep, resize(numbers, (len(numbers), lanes)))
+    xs = np.arange(steps, dtype=np.int32), resize(prefixes.values.T, (steps, lanes)), fresh
+    end, passed = sweep.scan(_visit, start, xs, lanes, start.groups.number)
+
+    values, signed, exponents = (x[:, :count] for x in passed)
+    # The logs are taken here, since NumPy's are several times as fast as XLA's.
+    beside = Masses(log_scaled(abs(signed), exponents), signed < 0)
+    first = xp.asarray(end.groups.leads)
+    whole, open_, groups, least, contractions = jax.tree.map(
+        lambda x: xp.asarray(x)[:count],
+        (end.product, end.open, end.groups.of_lane, end.least, end.contractions),
+    )
+    leaves = _leaves(sweep, whole.log(), values[-1], Masses(*(x[-1] for x in beside)))
+    leaves = sweep.refine(values.T, leaves, groups, first)
+    gaps, hidden = _without_cut(sweep, Masses(*(x[:-1] for x in beside)), leaves)
+    # The last step has no gaps.
+    by_lane = gaps.swapaxes(0, 1).reshape(count, -1)
+    gaps = xp.concatenate(
+        [by_lane, xp.full((count, sweep.width - 1), -np.inf, sweep.dtype)], axis=1
+    )
+    active = prefixes.depths != IDLE
+    return Paths(
+        values.T,
+        gaps,
+        xp.where(active[:, None] & ~leaves.cut, leaves.logs, -np.inf),
+        xp.where(active, hidden, -np.inf),
+        open_.log(),
+        least,
+        first[:count],
+        contractions,
+    )
+
+
+def _start(sweep: Sweep, depths: Int[AnyArray, " lanes"], greedy: bool) -> _Carry:
+    """All lanes as one group, at the empty prefix."""
+    xp, lanes, active = sweep.xp, len(depths), depths != IDLE
+    busy = active.sum(dtype=np.int32)
+    task = _Task(depths.astype(np.int32), busy, np.int32(len(sweep.dims) - 1), np.bool_(greedy))
+    zeros, one = np.zeros(lanes, np.int32), Product.one(lanes, sweep.dtype)
+    groups = _Groups(zeros, active & (xp.arange(lanes) == xp.argmax(active)), xp.minimum(busy, 1))
+    none = 0 * one.mantissa
+    beside = np.zeros((lanes, sweep.width - 1), sweep.dtype)
+    return _Carry(task, groups, one, none, Product(none, zeros), beside, one.mantissa, zeros)
+
+
+def _visit(
+    carry: _Carry, shared: Conditionals, x: tuple[Array, Array, Array]
+) -> tuple[_Carry, Choice, tuple[Array, ...]]:
+    (task, groups, product, u, open_, behind, least, contractions), (step, forced, fresh) = carry, x
+    width = shared.kept.shape[1]
+    free, is_last = step >= task.depths, step == task.last_step
+    # One gather serves both, with the hidden probabilities as negative numbers.
+    signed = take(shared.kept - shared.hidden, groups.of_lane)
+
+    outranked = task.greedy & (signed < jax.vmap(largest)(signed)[:, None])
+    u = refreshed(fresh, u)
+    drawn, rest = jax.vmap(choose)(jnp.where(outranked, 0, jnp.maximum(signed, 0)), u)
+    values = jnp.where(free, drawn, forced)
+    chosen = jax.vmap(pick)(abs(signed), values)
+
+    # Lanes that differ only at the last step stay one group, and each lists all its endings.
+    children, origins, taken = _split(groups, jnp.where(is_last, 0, values), task, width)
+    owned = is_last | ((groups.leads & free)[:, None] & ~taken)
+    others = values[:, None] + jnp.arange(1, width, dtype=jnp.int32)[None, :]
+    others = jnp.where(others < width, others, others - width)
+    beside = jax.vmap(jax.vmap(pick, in_axes=(None, 0)))(jnp.where(owned, signed, 0), others)
+    mantissa, exponent = product.scaled()
+    signed_masses = mantissa[:, None] * beside
+    # Summed one stop late, which keeps the sum out of the choice's loop, and the endings out of it.
+    in_gaps = Product(jax.vmap(total)(jnp.maximum(behind, 0)), product.exponent)
+
+    carry = _Carry(
+        task,
+        children,
+        product.times(chosen),
+        jnp.where(free, rest, u),
+        open_.plus(in_gaps),
+        signed_masses,
+        jnp.where(is_last, least, jnp.minimum(least, chosen)),
+        contractions + groups.leads,
+    )
+    parents, turns = lax.div(origins, jnp.int32(width)), lax.rem(origins, jnp.int32(width))
+    passed = values.astype(forced.dtype), signed_masses, exponent[:, None]
+    return carry, Choice(turns, parents, children.number), passed
 
 
 def _split(
-    groups: _Groups,
-    values: Int[Array, " lanes"],
-    active: Bool[Array, " lanes"],
-    busy: Int[Array, ""],
-    width: int,
+    groups: _Groups, values: Int[Array, " lanes"], task: _Task, width: int
 ) -> tuple[_Groups, Int[Array, " lanes"], Bool[Array, "lanes width"]]:
     """The groups after `values`, each one's `parent * width + value`, and the values taken."""
-    lanes = len(values)
+    lanes, active = len(values), task.depths != IDLE
     lane = jnp.arange(lanes, dtype=jnp.int32)
     child = jnp.where(active, groups.of_lane * width + values, lanes * width)
 
-    def origins(groups: _Groups) -> Array:
-        place = jnp.where(groups.leads, groups.of_lane, lanes)
-        return jnp.zeros(lanes, jnp.int32).at[place].set(child, mode="drop")
-
-    def regroup() -> tuple[_Groups, Array, Array]:
-        firsts = jnp.full(lanes * width, lanes, jnp.int32).at[child].min(lane, mode="drop")
+    def regroup() -> tuple[_Groups, Array]:
+        firsts = jnp.full(lanes * width, lanes, jnp.int32)
+        firsts = firsts.at[child].min(lane, mode="drop", wrap_negative_indices=False)
         leader = take(firsts, child)
         leads = active & (leader == lane)
         rank = jnp.cumsum(leads, dtype=jnp.int32)
         new = _Groups(jnp.maximum(take(rank, leader) - 1, 0), leads, rank[-1])
-        return new, origins(new), take(firsts.reshape(lanes, width), groups.of_lane) < lanes
+        return new, take(firsts.reshape(lanes, width), groups.of_lane) < lanes
 
-    def keep() -> tuple[_Groups, Array, Array]:
-        return groups, origins(groups), jnp.zeros((lanes, width), bool)
+    def keep() -> tuple[_Groups, Array]:
+        return groups, jnp.zeros((lanes, width), bool)
 
     # Once every lane is alone, as soon happens on a flat state, nothing can split.
-    return lax.cond(groups.number < busy, regroup, keep)
+    new, taken = lax.cond(groups.number < task.busy, regroup, keep)
+    place = jnp.where(new.leads, new.of_lane, lanes)
+    origins = jnp.zeros(lanes, jnp.int32)
+    return new, origins.at[place].set(child, mode="drop", wrap_negative_indices=False), taken
 
 
-def walk(sweep: Sweep, prefixes: Prefixes, numbers: Float[Array, "needed lanes"] | None) -> Paths:
-    """Draw the rest of each prefix, or without `numbers` take the likeliest value at each step."""
-    (lanes, steps), width = prefixes.values.shape, sweep.width
-    active = prefixes.depths != IDLE
-    busy = active.sum(dtype=jnp.int32)
-
-    def visit(carry: Any, shared: Conditionals, x: tuple[Array, Array]) -> tuple[Any, Choice, Any]:
-        groups, product, u, _ = carry
-        step, forced = x
-        # One gather serves both, with the hidden probabilities as negative numbers.
-        signed = take(shared.kept - shared.hidden, groups.of_lane)
-        probs, free = jnp.maximum(signed, 0), step >= prefixes.depths
-        if numbers is None:
-            drawn = jnp.argmax(probs, axis=1).astype(jnp.int32)
-        else:
-            u = refreshed(sweep, numbers, step, u)
-            drawn, rest = jax.vmap(choose)(probs, u)
-            u = jnp.where(free, rest, u)
-        values = jnp.where(free, drawn, forced)
-        children, origins, taken = _split(groups, values, active, busy, width)
-
-        others = values[:, None] + jnp.arange(1, width, dtype=jnp.int32)[None, :]
-        others = jnp.where(others < width, others, others - width)
-        own = jnp.where((groups.leads & free & (step < steps - 1))[:, None] & ~taken, signed, 0)
-        beside = jax.vmap(jax.vmap(pick, in_axes=(None, 0)))(own, others)
-        before = groups, product, signed
-        carry = children, product.times(jax.vmap(pick)(abs(signed), values)), u, before
-        choice = Choice(
-            lax.rem(origins, jnp.int32(width)), lax.div(origins, jnp.int32(width)), children.number
-        )
-        gaps = Masses(product.log_times(abs(beside)), beside < 0)
-        return carry, choice, (values.astype(outcome_dtype(sweep.dims)), gaps, groups.number)
-
-    leads = active & (jnp.arange(lanes) == jnp.argmax(active))
-    groups = _Groups(jnp.zeros(lanes, jnp.int32), leads, jnp.minimum(busy, 1))
-    one = Product.one(lanes, sweep.dtype)
-    start = groups, one, one.mantissa, (groups, one, jnp.zeros((lanes, width), sweep.dtype))
-    xs = jnp.arange(steps, dtype=jnp.int32), prefixes.values.T
-    (*_, (last, product, signed)), (values, gaps, counts) = sweep.scan(
-        visit, start, xs, lanes, groups.number
-    )
-    endings = signed[:, : sweep.dims[-1]]
-    leaves = Masses(product.log_times(abs(endings)), endings < 0)
-    leaves = sweep.refine(values.T, leaves, last.of_lane, last.leads)
-    gaps = Masses(*(x.swapaxes(0, 1).reshape(lanes, -1) for x in gaps))
-    return Paths(
-        values.T,
-        jnp.where(gaps.cut, -jnp.inf, gaps.logs),
-        jnp.where(active[:, None] & ~leaves.cut, leaves.logs, -jnp.inf),
-        jnp.where(active, jnp.logaddexp(_log_cut(gaps), _log_cut(leaves)), -jnp.inf),
-        last.leads,
-        counts.sum(dtype=jnp.int32),
-    )
+def _leaves(
+    sweep: Sweep, whole: Float[AnyArray, " lanes"], last: Int[AnyArray, " lanes"], beside: Masses
+) -> Masses:
+    """Every ending in the order of its value, from the path's own and those `beside` it."""
+    xp = sweep.xp
+    own = Masses(whole[:, None], np.zeros((len(last), 1), bool))
+    places = (np.arange(sweep.dims[-1], dtype=np.int32)[None] - last[:, None]) % sweep.width
+    in_turn = (xp.concatenate(pair, axis=1) for pair in zip(own, beside, strict=True))
+    return Masses(*(xp.take_along_axis(x, places, axis=1) for x in in_turn))
 
 
-def _log_cut(masses: Masses) -> Float[Array, " lanes"]:
-    """Most states have nothing below the cutoff, and then the sum costs nothing."""
-    return lax.cond(
-        masses.cut.any(),
-        lambda: log_total(jnp.where(masses.cut, masses.logs, -jnp.inf)),
-        lambda: jnp.full(len(masses.logs), -jnp.inf, masses.logs.dtype),
-    )
+def _without_cut(
+    sweep: Sweep, gaps: Masses, leaves: Masses
+) -> tuple[Float[AnyArray, "steps lanes others"], Float[AnyArray, " lanes"]]:
+    """The gaps above the cutoff, and the log of each lane's mass below it."""
+    xp, lanes = sweep.xp, len(leaves.logs)
+
+    def parted() -> tuple[AnyArray, AnyArray]:
+        in_gaps = xp.where(gaps.cut, gaps.logs, -np.inf).swapaxes(0, 1).reshape(lanes, -1)
+        cut = xp.concatenate([in_gaps, xp.where(leaves.cut, leaves.logs, -np.inf)], axis=1)
+        return xp.where(gaps.cut, -np.inf, gaps.logs), log_total(cut)
+
+    def untouched() -> tuple[AnyArray, AnyArray]:
+        return gaps.logs, xp.full(lanes, -np.inf, sweep.dtype)
+
+    # Most states have nothing below the cutoff, and then this costs nothing.
+    needed = gaps.cut.any() | leaves.cut.any()
+    if sweep.steered:
+        return parted() if needed else untouched()
+    return lax.cond(needed, parted, untouched)

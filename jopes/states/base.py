@@ -50,7 +50,7 @@ class State(eqx.Module):
         """Raise a `ValueError` that names the place if an entry is not finite or all is zero."""
 
     @abc.abstractmethod
-    def _definition(self) -> tuple[Sequence[Tensor], Any]:
+    def definition(self) -> tuple[Sequence[Tensor], Any]:
         """The arrays as given, and the JSON-like rest of what defines the state."""
 
     @property
@@ -138,7 +138,8 @@ def in_working_precision(tree: Tree) -> Tree:
 def to_device(array: Tensor) -> Array:
     """`array` as a JAX array, whose values stay known inside `jit` if they are known now."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array)
+        # Unlike `jnp.asarray`, this compiles nothing.
+        return array if isinstance(array, jax.Array) else jax.device_put(array)
 
 
 def contract(a: Tensor, b: Tensor, axes: tuple[int, int]) -> Tensor:

@@ -72,7 +72,16 @@ class Chain(State):
     @property
     def tensors(self) -> tuple[Inexact[Array, "..."], ...]:
         """The tensors as given, with outer bonds of size 1."""
-        return tuple(map(to_device, self._definition()[0]))
+        return tuple(map(to_device, self.definition()[0]))
+
+    @property
+    def blocks(self) -> tuple[Inexact[Array, "..."], ...]:
+        """The padded stacks of the tensors."""
+        return self._blocks
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        return self._shapes
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -88,14 +97,14 @@ class Chain(State):
         return len(self._shapes[0]) == 4
 
     def validate(self) -> None:
-        tensors = [np.asarray(tensor) for tensor in self._definition()[0]]
+        tensors = [np.asarray(tensor) for tensor in self.definition()[0]]
         for site, tensor in enumerate(tensors):
             check_finite(_name(site), tensor)
         open_legs = [None] * (tensors[0].ndim - 2)
         nodes = [Node(f"site {k}", t, k, [*open_legs, k + 1]) for k, t in enumerate(tensors)]
         check_not_zero(nodes[::-1])
 
-    def _definition(self) -> tuple[list[Tensor], None]:
+    def definition(self) -> tuple[list[Tensor], None]:
         return unpack(self._blocks, self._shapes), None
 
     def __repr__(self) -> str:
@@ -129,7 +138,7 @@ class MPS(Chain):
 
     def to_dense(self) -> Inexact[Array, " size"]:
         self._check_dense_fits()
-        first, *rest = self._definition()[0]
+        first, *rest = self.definition()[0]
         vector = first[0]
         for tensor in rest:
             vector = contract(vector, tensor, (1, 0)).reshape(-1, tensor.shape[-1])
@@ -148,7 +157,7 @@ class LPTN(Chain):
     def to_dense(self) -> Inexact[Array, "size size"]:
         self._check_dense_fits()
         rho: Tensor = np.ones((1, 1, 1, 1), self.dtype)  # (ket, bra, ket bond, bra bond)
-        for tensor in self._definition()[0]:
+        for tensor in self.definition()[0]:
             _, dim, _, right = tensor.shape
             half = contract(rho, tensor, (2, 0)).transpose(0, 1, 3, 5, 2, 4)
             bra = tensor.conj().transpose(0, 2, 1, 3).reshape(-1, dim, right)

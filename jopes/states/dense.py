@@ -66,7 +66,7 @@ class Dense(State):
             if values.min() < -slack * values.max():
                 raise ValueError("array is not positive semidefinite, so it is no density matrix")
 
-    def _definition(self) -> tuple[list[Tensor], list[int]]:
+    def definition(self) -> tuple[list[Tensor], list[int]]:
         return [self.array], list(self._dims)
 
     def __repr__(self) -> str:

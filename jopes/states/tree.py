@@ -82,7 +82,16 @@ class Tree(State):
     @property
     def tensors(self) -> tuple[Inexact[Array, "..."], ...]:
         """The tensors as given."""
-        return tuple(map(to_device, self._definition()[0]))
+        return tuple(map(to_device, self.definition()[0]))
+
+    @property
+    def blocks(self) -> tuple[Inexact[Array, "..."], ...]:
+        """A stack of the tensors of each shape."""
+        return self._blocks
+
+    @property
+    def topology(self) -> Topology:
+        return self._topology
 
     @property
     def legs(self) -> Legs:
@@ -124,7 +133,7 @@ class Tree(State):
         return to_device(contract(root, root.conj(), (0, 0)) if self.mixed else root[0])
 
     def validate(self) -> None:
-        for index, tensor in enumerate(self._definition()[0]):
+        for index, tensor in enumerate(self.definition()[0]):
             check_finite(f"tensor {index}", tensor)
         check_not_zero(
             [Node(f"tensor {k}", np.asarray(t), up, down) for k, t, up, down in self._upwards()]
@@ -132,7 +141,7 @@ class Tree(State):
 
     def _upwards(self) -> Iterator[tuple[int, Tensor, int | str | None, list[int | str]]]:
         """Children before parents: index, tensor as (up, *down), and the labels of those legs."""
-        tensors = self._definition()[0]
+        tensors = self.definition()[0]
         for node in self._topology.nodes:
             tensor, legs = tensors[node.tensor], self.legs[node.tensor]
             down = [legs[axis] for axis in node.down]
@@ -141,7 +150,7 @@ class Tree(State):
             else:
                 yield node.tensor, tensor.transpose(node.up, *node.down), legs[node.up], down
 
-    def _definition(self) -> tuple[list[Tensor], list[list[int | str]]]:
+    def definition(self) -> tuple[list[Tensor], list[list[int | str]]]:
         tensors: dict[int, Tensor] = {}
         groups = shape_groups(self._topology).items()
         for block, (shape, group) in zip(self._blocks, groups, strict=True):

@@ -6,15 +6,13 @@ import itertools
 import math
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
 from jopes._checks import check_fits
-from jopes._numerics import rescale, resize
+from jopes._numerics import AnyArray, namespace, rescale_each, resize
 from jopes.distributions.measurement import Measurement
+from jopes.runtime.pytrees import Record, static
 from jopes.states.topology import Topology
 from jopes.states.tree import Tree, shape_groups
 
@@ -162,28 +160,29 @@ def layout_of(topology: Topology) -> Layout:
     return Layout(topology, tuple(forks), shapes, tuple(members), ordered)
 
 
-class BinaryTree(eqx.Module):
+class BinaryTree(Record):
     """A measured tree. The legs of a leaf are (parent, value, hidden)."""
 
     forks: tuple[Inexact[Array, "_ _ _ _"], ...]
     leaves: Inexact[Array, "leaves parent value hidden"]
-    layout: Layout = eqx.field(static=True)
+    layout: Layout = static()
 
 
-def _leaves(dims: tuple[int, ...], measurement: Measurement, dtype: np.dtype) -> Array:
-    maps = measurement.maps()
+def leaves_of(state: Tree, measurement: Measurement) -> Inexact[AnyArray, "leaves _ _ _"]:
+    xp, maps = namespace(*state.blocks), measurement.maps()
     if maps is None:
-        maps = jnp.asarray(np.arange(max(dims)) < np.array(dims)[:, None], dtype)
-        maps = jax.vmap(jnp.diag)(maps)[:, :, None]
-    blank = resize(jnp.ones((1, 1, 1, 1), maps.dtype), (1, *maps.shape[1:]))
-    return jnp.concatenate([maps, blank]).transpose(0, 3, 1, 2)
+        inside = np.arange(max(state.dims)) < np.array(state.dims)[:, None]
+        maps = (inside[:, :, None] * np.eye(max(state.dims), dtype=state.dtype))[:, :, None]
+    blank = resize(np.ones((1, 1, 1, 1), maps.dtype), (1, *maps.shape[1:]))
+    leaves = xp.concatenate([maps, blank]).transpose(0, 3, 1, 2)
+    return leaves.astype(np.result_type(leaves.dtype, state.dtype))
 
 
 def binary_tree(state: Tree, measurement: Measurement) -> BinaryTree:
     """The measured state, with each tensor scaled to entries near one."""
-    layout = layout_of(state._topology)
-    leaves = _leaves(state.dims, measurement, state.dtype)
-    dtype = jnp.result_type(leaves, state.dtype)
+    layout = layout_of(state.topology)
+    leaves = leaves_of(state, measurement)
+    xp, dtype = namespace(leaves), leaves.dtype
     stacks = []
     for padded, members in zip(layout.classes, layout.members, strict=True):
         check_fits("the padded tree", len(members) * math.prod(padded) * dtype.itemsize)
@@ -192,10 +191,10 @@ def binary_tree(state: Tree, measurement: Measurement) -> BinaryTree:
             rows = np.array([layout.forks[k].row for k in group])
             if source.block is None:
                 a, b, both = (source.shape[source.axes.index(axis)] for axis in range(3))
-                block = jnp.eye(both, dtype=dtype).reshape(1, a, b, both)
+                block = xp.eye(both, dtype=dtype).reshape(1, a, b, both)
             else:
-                block = state._blocks[source.block]
+                block = state.blocks[source.block]
             part = block[rows].transpose(0, *(axis + 1 for axis in source.axes))
             parts.append(resize(part.reshape(-1, *source.shape), (len(rows), *padded)))
-        stacks.append(jax.vmap(rescale)(jnp.concatenate(parts).astype(dtype))[0])
-    return BinaryTree(tuple(stacks), leaves.astype(dtype), layout)
+        stacks.append(rescale_each(xp.concatenate(parts).astype(dtype)))
+    return BinaryTree(tuple(stacks), leaves, layout)

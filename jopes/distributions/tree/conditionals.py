@@ -1,20 +1,21 @@
 """Exact conditional probabilities on a gauged tree, from density matrices on its bonds."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, UInt
 
-from jopes._numerics import einsum, rescale
-from jopes.distributions.sweep import Choice, Live, Run, for_live_lanes
+from jopes._numerics import AnyArray, einsum, rescale, resize
+from jopes.distributions.run import Choice, Live, Run
 from jopes.distributions.tree.binary import BinaryTree
 from jopes.distributions.tree.nodes import Fork, attach_left, join, leaf_amplitude
-from jopes.distributions.tree.programs import Op, Program, descent
+from jopes.distributions.tree.programs import Op, descent
+from jopes.runtime.pytrees import static
+from jopes.runtime.tiles import for_live_lanes
 
 _MAX_CHANNEL_ENTRIES = 2**24
 
@@ -23,13 +24,17 @@ def has_channel(count: int, shape: tuple[int, ...]) -> bool:
     return count * (shape[0] * shape[1]) ** 2 <= _MAX_CHANNEL_ENTRIES
 
 
-def channel(fork: Fork) -> Float[Array, "parent parent left left"]:
-    """The map from a parent's density matrix to its left child's, as one real matrix.
+def _channels(
+    forks: Inexact[AnyArray, "count parent left right"],
+) -> Float[AnyArray, "count parent parent left left"] | None:
+    """The map from a parent's density matrix to its left child's, as one real matrix for each fork.
 
     It acts on the sum of the real and imaginary parts, which fixes a Hermitian matrix.
     """
-    pairs = einsum("plr,qmr->pqlm", fork, fork.conj())
-    return pairs.real + pairs.imag.swapaxes(0, 1) if jnp.iscomplexobj(fork) else pairs
+    if not has_channel(len(forks), forks.shape[1:]):
+        return None
+    pairs = einsum("nplr,nqmr->npqlm", forks, forks.conj())
+    return pairs.real + pairs.imag.swapaxes(1, 2) if forks.dtype.kind == "c" else pairs
 
 
 def _to_left(fork: Fork, channel: Array | None, rho: Array) -> Array:
@@ -81,31 +86,53 @@ class TreeRun(Run):
     tree: BinaryTree
     top: Inexact[Array, "purification parent"]
     channels: tuple[Array | None, ...]
-    sites: tuple[int, ...] = eqx.field(static=True)
+    # The lines of the program, padded to the length that all sites would need.
+    table: Int[AnyArray, "lines 5"]
+    # The line of each stop's leaf, after a -1.
+    leaf_lines: Int[AnyArray, " stops"]
+    kinds: tuple[tuple[Op, int], ...] = static()
+    # How many slots the environments and the amplitudes need.
+    slots: tuple[int, int] = static()
     # Whether a measured subtree leaves a vector of amplitudes, and not a matrix.
-    pure: bool = eqx.field(static=True)
+    pure: bool = static()
+
+    @classmethod
+    def of(cls, tree: BinaryTree, top: AnyArray, sites: tuple[int, ...], pure: bool) -> Self:
+        """What is static here is that of all sites, so that any subset has the same."""
+        layout = tree.layout
+        own = descent(layout, sites, False)
+        whole = descent(layout, tuple(range(layout.num_leaves - 1)), False)
+        kinds = {*own.kinds, *whole.kinds}
+        if len(sites) < layout.num_leaves - 1:
+            kinds.add((Op.UNREPORTED, 0))
+        ordered = sorted(kinds)
+        table = resize(own.table.copy(), (3 * len(layout.forks) + 2 * layout.num_leaves, 5))
+        table[:, 0] = np.array([ordered.index(kind) for kind in own.kinds])[table[:, 0]]
+        leaf_lines = resize(np.array([-1, *own.where(Op.LEAF)], np.int32), [layout.num_leaves])
+        slots = max(own.environments, whole.environments), max(own.amplitudes, whole.amplitudes)
+        channels = tuple(map(_channels, tree.forks))
+        return cls(tree, top, channels, table, leaf_lines, tuple(ordered), slots, pure)
 
     @property
-    def length(self) -> int:
-        return len(self.sites)
+    def capacity(self) -> int:
+        return len(self.leaf_lines) - 1
 
-    @property
-    def _program(self) -> Program:
-        return descent(self.tree.layout, self.sites, False)
+    def tensors(self) -> list[AnyArray]:
+        return [*self.tree.forks, self.tree.leaves, self.top]
 
-    def _leaf(self, step: Int[Array, ""]) -> tuple[Array, Array, Array]:
-        """A step's tensor, the slot of its environment and the slot for its amplitude."""
-        _, row, x, _, out = jnp.asarray(self._program.table[self._program.where(Op.LEAF)])[step]
+    def _leaf(self, stop: UInt[Array, ""]) -> tuple[Array, Array, Array]:
+        """A stop's tensor, the slot of its environment and the slot for its amplitude."""
+        _, row, x, _, out = self.table[self.leaf_lines[stop + 1]]
         return self.tree.leaves[row], x, out
 
-    def enter(self, envs: Any, lanes: int, live: Live) -> tuple[_Slots, _Slots]:
+    def enter(self, received: None, lanes: int) -> tuple[_Slots, _Slots]:
         def empty(count: int, rank: int) -> _Slots:
             data = jnp.zeros((count, lanes, *[self.tree.layout.width] * rank), self.top.dtype)
             return _Slots(data, jnp.zeros((count, lanes), jnp.int32))
 
-        down = empty(self._program.environments, 2)
+        down = empty(self.slots[0], 2)
         rho = einsum("kp,kq->pq", self.top, self.top.conj())
-        up = empty(self._program.amplitudes, 1 if self.pure else 2)
+        up = empty(self.slots[1], 1 if self.pure else 2)
         return _Slots(down.data.at[0, 0].set(rho), down.rows), up
 
     def _operate(
@@ -137,13 +164,13 @@ class TreeRun(Run):
         return down.write(out, start, result), up
 
     def marginalise(
-        self, step: Int[Array, ""], envs: Any, live: Live
+        self, stop: UInt[Array, ""], envs: Any, live: Live
     ) -> tuple[Any, Float[Array, "lanes dim"]]:
-        program, lanes = self._program, envs[0].rows.shape[1]
+        lanes = envs[0].rows.shape[1]
 
         def execute(index: Array, envs: Any) -> Any:
-            line = jnp.asarray(program.table)[index]
-            for k, (op, kind) in enumerate(program.kinds):
+            line = self.table[index]
+            for k, (op, kind) in enumerate(self.kinds):
                 if op != Op.LEAF:
                     # Zero lanes for all kinds but one: unlike a switch, that works in place.
                     own = jnp.where(line[0] == k, lanes if live is None else live, 0)
@@ -151,16 +178,15 @@ class TreeRun(Run):
                     envs = for_live_lanes(update, envs, lanes, own.astype(jnp.int32))
             return envs
 
-        leaves = jnp.asarray(np.array([-1, *program.where(Op.LEAF)], np.int32))
-        envs = lax.fori_loop(leaves[step] + 1, leaves[step + 1], execute, envs)
-        leaf, slot, _ = self._leaf(step)
+        envs = lax.fori_loop(self.leaf_lines[stop] + 1, self.leaf_lines[stop + 1], execute, envs)
+        leaf, slot, _ = self._leaf(stop)
         rho = envs[0].read(slot, jnp.int32(0), lanes, len(leaf))
         return envs, einsum("bpq,pqv->bv", rho, einsum("pvk,qvk->pqv", leaf, leaf.conj())).real
 
-    def project(self, step: Int[Array, ""], envs: Any, choice: Choice) -> tuple[_Slots, _Slots]:
+    def project(self, stop: UInt[Array, ""], envs: Any, choice: Choice) -> tuple[_Slots, _Slots]:
         if choice.parents is not None:
             envs = [_Slots(slots.data, slots.rows[:, choice.parents]) for slots in envs]
         down, up = envs
-        leaf, _, slot = self._leaf(step)
+        leaf, _, slot = self._leaf(stop)
         amplitudes = jax.vmap(lambda own: leaf_amplitude(own, self.pure), in_axes=1)(leaf)
         return down, up.write(slot, jnp.int32(0), amplitudes[choice.values])

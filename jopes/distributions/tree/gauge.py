@@ -1,55 +1,78 @@
 """Turn the tensors into isometries, from the leaves to the root."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Float, Inexact, Int
 
-from jopes._numerics import abs2, einsum, isometry, log_scaled, rescale
+from jopes._numerics import AnyArray, abs2, einsum, isometry, log_scaled, namespace, rescale
 from jopes.distributions.tree.binary import BinaryTree
 from jopes.distributions.tree.nodes import crop
 from jopes.distributions.tree.programs import Op, ascent
 
+# The stacks of the forks and then the leaves, the factors by slot, and their binary exponent.
+Progress = tuple[list[AnyArray], Inexact[AnyArray, "slots width width"], Int[AnyArray, ""]]
 
-def gauged(
-    tree: BinaryTree, plain: bool
-) -> tuple[BinaryTree, Inexact[Array, "purification parent"], Float[Array, ""]]:
-    """Isometries towards the root, the normalised factor above it, and the log of the weight.
 
-    The leaves of a `plain` measurement are isometries already.
-    """
-    program, width = ascent(tree.layout), tree.layout.width
+class Gauged(NamedTuple):
+    """Isometries towards the root, the normalised factor above it, and the log of the weight."""
 
-    def absorb(op: Op, kind: int, line: Array, _: Any, carry: Any) -> Any:
-        stacks, factors, total = carry
-        _, row, x, y, out = line
-        if op == Op.LEAF and plain:
-            return stacks, factors.at[out].set(jnp.eye(width, dtype=factors.dtype)), total
-        which = -1 if op == Op.LEAF else kind
-        tensor = (*tree.forks, tree.leaves)[which][row]
-        if op == Op.JOIN:
-            tensor = einsum("plr,lm->pmr", tensor, crop(factors[x], tensor.shape[1]))
-            tensor = einsum("pmr,rs->pms", tensor, crop(factors[y], tensor.shape[2]))
-        factor, rest = isometry(tensor.reshape(len(tensor), -1))
-        factor, exponent = rescale(factor)
-        stacks[which] = stacks[which].at[row].set(rest.reshape(tensor.shape))
-        return stacks, factors.at[out].set(crop(factor, width)), total + exponent
+    tree: BinaryTree
+    top: Inexact[AnyArray, "purification parent"]
+    log_norm: Float[AnyArray, ""]
 
-    def step(carry: Any, line: Any) -> tuple[Any, None]:
-        for index, kind in enumerate(program.kinds):
+
+def gauged(tree: BinaryTree, plain: bool) -> Gauged:
+    """The leaves of a `plain` measurement are isometries already."""
+    program, width, xp = ascent(tree.layout), tree.layout.width, namespace(tree.leaves)
+    stacks = [*map(xp.zeros_like, tree.forks), tree.leaves.copy()]
+    factors = xp.zeros((program.amplitudes, width, width), tree.leaves.dtype)
+    progress: Progress = stacks, factors, np.int32(0)
+    absorbers = [functools.partial(_absorb, tree, plain, *kind) for kind in program.kinds]
+
+    def step(progress: Progress, line: Any) -> tuple[Progress, None]:
+        for index, absorb in enumerate(absorbers):
             # A loop of one turn or none updates in place, where a switch would copy the stacks.
             turns = (line[0] == index).astype(jnp.int32)
-            carry = lax.fori_loop(0, turns, functools.partial(absorb, *kind, line), carry)
-        return carry, None
+            progress = lax.fori_loop(0, turns, functools.partial(absorb, line), progress)
+        return progress, None
 
-    stacks = [*map(jnp.zeros_like, tree.forks), tree.leaves]
-    factors = jnp.zeros((program.amplitudes, width, width), tree.leaves.dtype)
-    lines = program.table.astype(np.uint32)  # spares the compiler the wrapping of negative indices
-    (stacks, factors, total), _ = lax.scan(step, (stacks, factors, jnp.int32(0)), lines)
+    if xp is np:
+        for line in program.table:
+            progress = absorbers[line[0]](line, None, progress)
+    else:  # unsigned, which spares the compiler the wrapping of negative indices
+        progress, _ = lax.scan(step, progress, program.table.astype(np.uint32))
+    stacks, factors, exponent = progress
     top = factors[program.table[-1, -1]][: tree.layout.forks[-1].source.shape[0]]
     weight = abs2(top).sum()
     result = BinaryTree(tuple(stacks[:-1]), stacks[-1], tree.layout)
-    return result, top * lax.rsqrt(weight), log_scaled(weight, 2 * total)
+    return Gauged(result, top / xp.sqrt(weight), log_scaled(weight, 2 * exponent))
+
+
+def _absorb(
+    tree: BinaryTree, plain: bool, op: Op, kind: int, line: Any, _: Any, progress: Progress
+) -> Progress:
+    """Take the children's factors into a node, and split off its own."""
+    (stacks, factors, total), (_, row, x, y, out) = progress, line
+    width = tree.layout.width
+    if op == Op.LEAF and plain:
+        return stacks, _set(factors, out, np.eye(width, dtype=factors.dtype)), total
+    which = -1 if op == Op.LEAF else kind
+    tensor = (*tree.forks, tree.leaves)[which][row]
+    if op == Op.JOIN:
+        tensor = einsum("plr,lm->pmr", tensor, crop(factors[x], tensor.shape[1]))
+        tensor = einsum("pmr,rs->pms", tensor, crop(factors[y], tensor.shape[2]))
+    factor, rest = isometry(tensor.reshape(len(tensor), -1))
+    factor, exponent = rescale(factor)
+    stacks[which] = _set(stacks[which], row, rest.reshape(tensor.shape))
+    return stacks, _set(factors, out, crop(factor, width)), total + exponent
+
+
+def _set(stack: AnyArray, row: Any, value: AnyArray) -> AnyArray:
+    if isinstance(stack, np.ndarray):
+        stack[row] = value
+        return stack
+    return stack.at[row].set(value)

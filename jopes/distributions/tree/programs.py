@@ -3,12 +3,15 @@
 import enum
 import functools
 import itertools
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jax import lax
+from jaxtyping import Array, Inexact, Int
 
+from jopes._numerics import take
 from jopes.distributions.tree.binary import Layout
 
 
@@ -133,3 +136,25 @@ def descent(layout: Layout, sites: tuple[int, ...], to_root: bool) -> Program:
         return writer.emit(Op.JOIN, node, x, y, up.take(x, y)) if needed else 0
 
     return writer.run(visit(layout.root, down.take(), to_root))
+
+
+def execute(
+    table: Int[np.ndarray, "operations 5"],
+    branches: Sequence[Callable[..., tuple[Any, ...]]],
+    slots: Inexact[Array, "slots *lanes width"],
+    extras: Any = None,
+) -> tuple[Inexact[Array, "*lanes width"], Int[Array, "*lanes"], Any]:
+    """Run a program on vectors: its last result, that one's binary exponent, and all outputs.
+
+    A branch takes (row, x, y, the line's extra), and gives (result, exponent, output).
+    """
+
+    def step(carry: tuple[Array, Array], line: Any) -> tuple[tuple[Array, Array], Any]:
+        (slots, total), ((kind, row, x, y, out), extra) = carry, line
+        operands = row, take(slots, x), take(slots, y), extra
+        result, exponent, output = lax.switch(kind, branches, *operands)
+        return (lax.dynamic_update_index_in_dim(slots, result, out, 0), total + exponent), output
+
+    start = slots, jnp.zeros(slots.shape[1:-1], jnp.int32)
+    (slots, total), outputs = lax.scan(step, start, (table, extras))
+    return slots[table[-1, -1]], total, outputs

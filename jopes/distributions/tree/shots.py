@@ -5,30 +5,50 @@ again. So every environment is a vector, where exact conditionals would need a m
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, Int
 
-from jopes._choice import choose, uniform
+from jopes._choice import choose
 from jopes._numerics import abs2, einsum, log_scaled, rescale
-from jopes.distributions.tree.binary import BinaryTree
+from jopes.distributions.tree.binary import BinaryTree, Layout
 from jopes.distributions.tree.nodes import attach_left, crop, join
-from jopes.distributions.tree.programs import Op, descent
+from jopes.distributions.tree.programs import Op, Program, descent, execute
+from jopes.runtime.compiling import kernel
 
 
+def _program(layout: Layout) -> Program:
+    return descent(layout, tuple(range(layout.num_leaves - 1)), True)
+
+
+def _draws(program: Program) -> list[bool]:
+    """Whether each operation needs a random number."""
+    return [program.kinds[kind][0] in (Op.LEAF, Op.LEFT) for kind in program.table[:, 0]]
+
+
+@functools.lru_cache(maxsize=64)
+def numbers_needed(layout: Layout) -> int:
+    return sum(_draws(_program(layout))) + 1
+
+
+def lines_of_sites(layout: Layout, sites: tuple[int, ...]) -> Int[np.ndarray, " sites"]:
+    """Where `draw` puts the values of `sites`."""
+    program = _program(layout)
+    lines = program.where(Op.LEAF)
+    return lines[np.argsort(program.table[lines, 1])][list(sites)]
+
+
+@kernel(steered=True)
 def draw(
     tree: BinaryTree,
     top: Inexact[Array, "purification parent"],
-    sites: tuple[int, ...],
     cutoff: Float[Array, ""],
-    key: PRNGKeyArray,
-    lanes: int,
-) -> tuple[Int[Array, "lanes steps"], Float[Array, " lanes"]]:
-    program, width = descent(tree.layout, sites, True), tree.layout.width
+    numbers: Float[Array, "needed lanes"],
+) -> tuple[Int[Array, "lines lanes"], Float[Array, " lanes"]]:
+    """The values of all sites, a conditioned one having only one, and their log probability."""
+    program, width, lanes = _program(tree.layout), tree.layout.width, numbers.shape[1]
 
     def operate(op: Op, kind: int, row: Array, x: Array, y: Array, u: Array) -> tuple[Array, ...]:
         value = jnp.int32(0)
@@ -50,7 +70,7 @@ def draw(
             else:
                 result = (env[:, None] * attach_left(fork, y)).sum(axis=0)
         result, exponent = rescale(result)
-        return crop(result, width), value, exponent * (op <= Op.JOIN)
+        return crop(result, width), exponent * (op <= Op.JOIN), value
 
     branches = [
         jax.vmap(functools.partial(operate, *kind), in_axes=(None, 0, 0, 0))
@@ -62,21 +82,8 @@ def draw(
     table[program.where(Op.JOIN), 2] += shift
     for op in (Op.LEAF, Op.UNREPORTED, Op.JOIN):
         table[program.where(op), 4] += shift
-    # Which row of the random numbers each operation reads, if it draws at all.
-    draws = [program.kinds[kind][0] in (Op.LEAF, Op.LEFT) for kind in table[:, 0]]
-    numbers = uniform(key, (sum(draws) + 1, lanes), cutoff.dtype)
-
-    def step(carry: tuple[Array, Array], line: Any) -> tuple[Any, Array]:
-        slots, total = carry
-        (kind, row, x, y, out), number = line
-        result, value, exponent = lax.switch(
-            kind, branches, row, slots[x], slots[y], numbers[number]
-        )
-        return (lax.dynamic_update_index_in_dim(slots, result, out, 0), total + exponent), value
-
+    own_numbers = numbers[np.cumsum(_draws(program))]
     first = top[jax.vmap(choose, in_axes=(None, 0))(abs2(top).sum(axis=1), numbers[0])[0]]
     slots = jnp.zeros((shift + program.amplitudes, lanes, width), top.dtype).at[0].set(first)
-    start = slots, jnp.zeros(lanes, jnp.int32)
-    (slots, total), values = lax.scan(step, start, (table, np.cumsum(draws, dtype=np.int32)))
-    weights = abs2(einsum("bp,kp->bk", slots[table[-1, -1]], top)).sum(axis=1)
-    return values[program.where(Op.LEAF)].T, log_scaled(weights, 2 * total)
+    root, exponent, values = execute(table, branches, slots, own_numbers)
+    return values, log_scaled(abs2(einsum("bp,kp->bk", root, top)).sum(axis=1), 2 * exponent)

@@ -29,6 +29,12 @@ def placed(tree: Tree, mesh: Mesh | None) -> Tree:
     return jax.tree.map(lambda leaf: _placed(leaf, mesh), tree)
 
 
+def device_of(tree: Any) -> Any:
+    """The one device that the caller has tied `tree` to, or None."""
+    tied = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and x.committed]
+    return next(iter(tied[0].devices())) if tied and len(tied[0].devices()) == 1 else None
+
+
 def _placed(leaf: Any, mesh: Mesh | None) -> Any:
     if not isinstance(leaf, jax.Array):
         return leaf

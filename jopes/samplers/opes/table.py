@@ -1,10 +1,6 @@
-"""The known and the unexplored intervals, in padded arrays of fixed capacity.
+"""The ledger in padded arrays of fixed capacity, for rounds inside a compiled program."""
 
-Each row is a path with its gaps (see `walk`). No interval is ever held by its position, and the
-unexplored mass is only ever a sum over gaps. So it keeps its relative accuracy however small it
-gets, and it ends at exactly zero.
-"""
-
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -12,12 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jopes._choice import choose, uniform
+from jopes._choice import choose
 from jopes._numerics import log_total, relative, take
 from jopes.distributions.sweep import Sweep, outcome_dtype
-from jopes.samplers.devices import Devices
+from jopes.results.ledger import gap_prefixes, root_cell
+from jopes.runtime.devices import Devices
+from jopes.runtime.random import uniform
+from jopes.samplers.opes.rounds import Batch, play_round
 from jopes.samplers.streams import numbers_needed
-from jopes.samplers.walk import IDLE, Paths, Prefixes, gap_prefixes
+from jopes.samplers.walk import IDLE, Paths, Prefixes, walk
 
 # Rows are summed in blocks, so that a round does not pay for the size of the table.
 BLOCK = 16
@@ -65,7 +64,7 @@ def empty(sweep: Sweep, capacity: int, has_root: Bool[Array, ""] | bool = True) 
 
     return Table(
         jnp.zeros((capacity, steps), outcome_dtype(sweep.dims)),
-        nothing(capacity, steps * others).at[0, (steps - 1) * others].set(mass),
+        nothing(capacity, steps * others).at[0, root_cell(steps, sweep.width)].set(mass),
         nothing(capacity, sweep.dims[-1]),
         nothing(capacity).at[0].set(mass),
         nothing(capacity // BLOCK).at[0].set(mass),
@@ -113,11 +112,11 @@ def _with_mass(
     return table._replace(row_mass=row_mass, block_mass=block_mass)
 
 
-def enter(
+def _enter(
     table: Table,
     blocks: Int[Array, " lanes"],
     u: Float[Array, "2 lanes"],
-    close: Bool[Array, ""] | bool = True,
+    close: Bool[Array, ""] | bool,
 ) -> tuple[Table, Prefixes]:
     """Send each lane that is not `IDLE` into a gap of its block, with the chance of its mass."""
     capacity, steps = table.values.shape
@@ -147,26 +146,39 @@ def _draw(
     blocks = jnp.searchsorted(ends, jnp.sort(jnp.where(active, u[0], 1)) * ends[-1], side="right")
     hit = weights.at[blocks].get(mode="fill", fill_value=0) > 0  # round-off can miss
     blocks = jnp.where(hit, blocks, jnp.argmax(weights)).astype(jnp.int32)
-    return enter(table, jnp.where(active, blocks, IDLE), u[1:], close)
+    return _enter(table, jnp.where(active, blocks, IDLE), u[1:], close)
 
 
-def deal(
+def play(
     table: Table,
     sweep: Sweep,
     key: PRNGKeyArray,
     draws: Int[Array, " devices"],
     lanes: int,
     devices: Devices,
-    close: Bool[Array, ""] | bool = True,
-) -> tuple[Table, Prefixes, Float[Array, "needed lanes"]]:
-    """Draw `draws[k]` prefixes for device `k` from all gaps, and the numbers to complete them.
+    keep: Bool[Array, ""] | bool = True,
+) -> tuple[Table, Bool[Array, " lanes"], Paths]:
+    """A round of `draws[k]` for device `k`: the new table, which lanes drew, and their paths.
 
-    With `close` the gaps drawn leave the table, and `record` must then put their paths in.
+    Unless it is to `keep` them, the table stays as it is, and the draws are independent.
     """
     numbers = uniform(devices.own_key(key), (_NUMBERS + numbers_needed(sweep), lanes), sweep.dtype)
-    if devices.mesh is None:
-        return *_draw(table, numbers[:_NUMBERS], draws[0], close), numbers[_NUMBERS:]
-    return *_exchange(table, key, draws, lanes, devices, close), numbers[_NUMBERS:]
+    walked: list[tuple[Array, Paths]] = []
+
+    def deal(table: Table) -> tuple[Table, list[Batch]]:
+        if devices.mesh is None:
+            table, prefixes = _draw(table, numbers[:_NUMBERS], draws[0], keep)
+        else:
+            table, prefixes = _exchange(table, key, draws, lanes, devices, keep)
+        return table, [(prefixes, numbers[_NUMBERS:])]
+
+    def complete(batches: Iterable[Batch]) -> Iterator[Paths]:
+        for prefixes, own in batches:
+            paths = walk(sweep, prefixes, own, lanes)
+            walked.append((prefixes.depths != IDLE, paths))
+            yield paths._replace(first=paths.first & keep)
+
+    return play_round(table, deal, complete, _record), *walked[0]
 
 
 def _exchange(
@@ -211,12 +223,12 @@ def _exchange(
     return table, Prefixes(values, depths + IDLE)
 
 
-def record(table: Table, paths: Paths) -> Table:
+def _record(table: Table, paths: Paths) -> Table:
     """Append the distinct paths. The caller sees to it that they fit."""
     rank = jnp.cumsum(paths.first, dtype=jnp.int32)
     rows = jnp.where(paths.first, table.rows + rank - 1, len(table.values))
     blocks = table.rows // BLOCK + jnp.arange(len(rows) // BLOCK + 2, dtype=jnp.int32)
-    table = _with_mass(table, rows, log_total(paths.gaps), blocks)
+    table = _with_mass(table, rows, paths.open, blocks)
     new = jnp.where(paths.first[:, None], paths.leaves, -jnp.inf)
     hidden = log_total(jnp.where(paths.first, paths.hidden, -jnp.inf))
     return table._replace(

@@ -4,7 +4,7 @@ import numpy as np
 
 from jopes import _archive
 from jopes._writing import PathLike, as_path, check_writable, has_content, keep_copy
-from jopes.samplers.exploration import Exploration, History
+from jopes.results.exploration import Exploration, History
 from jopes.states.base import warn
 
 
@@ -19,6 +19,10 @@ def prepare(path: PathLike, resume: Exploration | None) -> None:
     if has_content(path) and (resume is None or not continues(resume, path)):
         kept = keep_copy(path)
         warn(f"{as_path(path)} holds an exploration that this run does not resume; kept as {kept}")
+
+
+def write(path: PathLike, result: Exploration) -> None:
+    _archive.write(path, "exploration", *result.to_archive())
 
 
 def check_replaceable(path: PathLike) -> None:

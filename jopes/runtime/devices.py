@@ -12,12 +12,6 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jopes._checks import check_key
-from jopes._placement import placed, working_mesh
-from jopes.distributions.base import Distribution
-from jopes.distributions.measure import as_distribution
-from jopes.states.base import State
-
 _MESSAGE_BYTES = 1024
 
 
@@ -127,18 +121,6 @@ class Devices:
     def _from_all(self, own: np.ndarray) -> np.ndarray:
         """A row for each device, with the vector that its process holds."""
         return self.fetch(self.put(np.tile(own, (self.count, 1))))
-
-
-def set_up(
-    state: State | Distribution, key: Any, mesh: Mesh | None
-) -> tuple[Distribution, PRNGKeyArray, Devices]:
-    """A sampler's arguments, checked and in their place."""
-    if not isinstance(mesh, Mesh | None):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
-    if mesh is not None and not mesh.local_devices:
-        raise ValueError("mesh has no device of this process; call this only in those that it has")
-    arguments = as_distribution(state, mesh), placed(check_key(key), mesh)
-    return *arguments, Devices(None if mesh is None else working_mesh(mesh, arguments))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jopes._machine import cores
+from jopes.runtime.machine import cores
 
 T = TypeVar("T")
 
@@ -20,12 +20,12 @@ _SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.numpy_dtype_promotion,
     jax.numpy_rank_promotion,
-    jax.threefry_partitionable,
 )
 
 
 def _count() -> int:
-    return min(cores(), _MAX_THREADS)
+    """Two for each core: one prepares its tile in Python while the other's kernel runs."""
+    return min(2 * cores(), _MAX_THREADS)
 
 
 @functools.cache
@@ -37,23 +37,23 @@ def side_by_side(
     kernel: Callable[..., T], jobs: Iterable[tuple[Any, ...]], count: int
 ) -> Iterator[T]:
     """`kernel(*job)` for each of `count` jobs, in order. The results do not depend on the cores."""
-    if count == 1 or jax.default_backend() != "cpu":
+    if count <= 1 or jax.default_backend() != "cpu":
         yield from (kernel(*job) for job in jobs)
         return
     # A setting made by a `with` block holds in its own thread only.
     settings = [(setting, setting.value) for setting in _SETTINGS]
-    settings.append((jax.set_mesh, jax.sharding.get_mesh()))
 
     def run(job: tuple[Any, ...]) -> T:
         with contextlib.ExitStack() as stack:
             for setting, value in settings:
-                stack.enter_context(setting(value))
+                if setting.value != value:  # even an equal value would make JAX compile again
+                    stack.enter_context(setting(value))
             return jax.block_until_ready(kernel(*job))
 
     pending: collections.deque[Future[T]] = collections.deque()
     for job in jobs:
         pending.append(_pool().submit(run, job))
-        if len(pending) > 2 * _count():
+        if len(pending) > _count():
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()

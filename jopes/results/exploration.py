@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jopes._checks import check_count, check_eager, check_fits, check_key, key_before_shots
-from jopes.distributions.base import Distribution, to_columns, to_steps
+from jopes.distributions.base import Distribution, to_steps
 from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.sweep import outcome_dtype
-from jopes.samplers.results import Outcomes, Resamples
-from jopes.samplers.status import Status
-from jopes.samplers.streams import host_generator
+from jopes.results.ledger import Ledger, Unexplored, list_leaves
+from jopes.results.outcomes import Outcomes, Resamples
+from jopes.results.status import Status
+from jopes.runtime.random import host_generator
 
 
 class History(NamedTuple):
@@ -28,38 +29,6 @@ class History(NamedTuple):
     log_unexplored: Float[np.ndarray, " rounds"]
 
 
-class Unexplored(NamedTuple):
-    """The mass outside the known paths: in their gaps, and below the cutoff."""
-
-    log_open: float = 0.0
-    log_hidden: float = -math.inf
-
-    @property
-    def log_total(self) -> float:
-        return min(float(np.logaddexp(*self)), 0.0)
-
-
-class Ledger(NamedTuple):
-    """The used rows of the tables of all devices."""
-
-    values: Int[np.ndarray, "rows steps"]
-    gaps: Float[np.ndarray, "rows cells"]
-    leaves: Float[np.ndarray, "rows last"]
-
-
-def list_leaves(
-    values: Int[np.ndarray, "rows steps"],
-    leaves: Float[np.ndarray, "rows last"],
-    chosen: Int[np.ndarray, " count"],
-    order: tuple[int, ...],
-) -> tuple[Int[np.ndarray, "count sites"], Float[np.ndarray, " count"]]:
-    """The outcomes and log probabilities at the flat indices `chosen` of `leaves`."""
-    row, last = np.divmod(chosen, leaves.shape[1])
-    outcomes = values.take(row, axis=0)
-    outcomes[:, -1] = last
-    return to_columns(order, outcomes), leaves.ravel()[chosen]
-
-
 class Exploration(Outcomes):
     """Distinct outcomes with their exact probabilities, most likely first."""
 
@@ -67,15 +36,15 @@ class Exploration(Outcomes):
     log_unexplored: float
     status: Status = eqx.field(static=True)
     history: History
-    _ledger: Ledger
+    ledger: Ledger
     # Where each listed outcome is among the ledger's leaves.
     _places: Int[np.ndarray, " count"]
-    _order: tuple[int, ...] = eqx.field(static=True)
-    _cutoff: float | None = eqx.field(static=True)
+    order: tuple[int, ...] = eqx.field(static=True)
+    cutoff: float | None = eqx.field(static=True)
     # None from a file that does not tell how much the cutoff hides.
-    _rest: Unexplored | None = eqx.field(static=True)
+    rest: Unexplored | None = eqx.field(static=True)
     # The distribution explored, or its fingerprint, which is slow to take.
-    _source: Distribution | str
+    source: Distribution | str
 
     def __init__(
         self,
@@ -99,8 +68,8 @@ class Exploration(Outcomes):
             ledger.values, ledger.leaves, self._places, order
         )
         self.dims, self.status, self.history = dims, status, history
-        self._ledger, self._order, self._cutoff, self._source = ledger, order, cutoff, source
-        self._rest = rest
+        self.ledger, self.order, self.cutoff, self.source = ledger, order, cutoff, source
+        self.rest = rest
 
     @property
     def coverage(self) -> float:
@@ -116,7 +85,7 @@ class Exploration(Outcomes):
 
         The ends have an absolute accuracy only; `probs` has the exact widths.
         """
-        values, gaps, leaves = self._ledger
+        values, gaps, leaves = self.ledger
         rows, steps = values.shape
         others = gaps.shape[1] // steps
         order = np.lexsort(values.T[::-1])
@@ -146,7 +115,7 @@ class Exploration(Outcomes):
         rows = host_generator(check_key(key)).choice(len(self), shots, p=weights / weights.sum())
         return Resamples(self.outcomes[rows], self.log_probs[rows], self.dims, self.log_unexplored)
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         return {
             "coverage": self.coverage,
             "log_unexplored": self.log_unexplored,
@@ -156,26 +125,26 @@ class Exploration(Outcomes):
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{self.status.message}"
 
-    def _fingerprint(self) -> str:
-        return self._source if isinstance(self._source, str) else fingerprint(self._source)
+    def fingerprint(self) -> str:
+        return self.source if isinstance(self.source, str) else fingerprint(self.source)
 
-    def _to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         meta = {
             "status": str(self.status),
             "dims": list(self.dims),
-            "order": list(self._order),
-            "cutoff": self._cutoff,
-            "fingerprint": self._fingerprint(),
+            "order": list(self.order),
+            "cutoff": self.cutoff,
+            "fingerprint": self.fingerprint(),
             "listed": len(self),
         }
         history = {f"history_{name}": array for name, array in self.history._asdict().items()}
-        arrays = {**self._ledger._asdict(), **history}
-        if self._rest is not None:
-            arrays["unexplored"] = np.array(self._rest)
+        arrays = {**self.ledger._asdict(), **history}
+        if self.rest is not None:
+            arrays["unexplored"] = np.array(self.rest)
         return meta, arrays
 
     @staticmethod
-    def _from_archive(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Exploration":
+    def from_archive(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Exploration":
         try:
             ledger = Ledger(*(arrays[name] for name in Ledger._fields))
             history = History(*(arrays[f"history_{name}"] for name in History._fields))

@@ -14,16 +14,16 @@ from jopes._checks import check_count, check_fits, check_fraction, is_traced
 from jopes._numerics import log_total
 from jopes.distributions.base import (
     Distribution,
-    check_cutoff,
-    checked_gauge,
     differentiable,
     to_columns,
 )
+from jopes.distributions.gauging import check_cutoff, whole_sweep
 from jopes.distributions.sweep import Sweep
-from jopes.samplers.devices import Devices, set_up
-from jopes.samplers.status import Status, reached
-from jopes.samplers.table import Table, deal, empty, record, round_up, row_bytes
-from jopes.samplers.walk import walk
+from jopes.results.status import Status, reached
+from jopes.runtime.compiling import kernel
+from jopes.runtime.devices import Devices
+from jopes.samplers.arguments import set_up
+from jopes.samplers.opes.table import Table, empty, play, round_up, row_bytes
 from jopes.states.base import State
 
 
@@ -183,9 +183,9 @@ class Explorer(eqx.Module):
             max_rounds = self.capacity
         elif not is_traced(max_rounds):
             max_rounds = min(check_count("max_rounds", max_rounds, 0), self.capacity)
-        sweep = checked_gauge(distribution, self.cutoff)
+        sweep = jax.device_put(whole_sweep(distribution, self.cutoff))
         check_fits(f"capacity={self.capacity}", self.capacity * row_bytes(sweep))
-        log_epsilon = log_of(epsilon)
+        log_epsilon = _log_of(epsilon)
         return PaddedExploration(
             distribution, sweep, _start(self, sweep, key, log_epsilon, max_rounds)
         )
@@ -211,7 +211,7 @@ class Explorer(eqx.Module):
         return PaddedExploration(carry._distribution, carry._sweep, search)
 
 
-def log_of(epsilon: float | Float[Array, ""]) -> float | Float[Array, ""]:
+def _log_of(epsilon: float | Float[Array, ""]) -> float | Float[Array, ""]:
     """Taken in double precision where possible, so that 1e-100 works for a single state too."""
     if is_traced(epsilon):
         return jnp.log(lax.stop_gradient(epsilon))
@@ -227,7 +227,7 @@ def _start(
     return _Search(table, key, zero, zero, *limits, explorer.capacity)
 
 
-@jax.jit
+@kernel()
 def _step(explorer: Explorer, sweep: Sweep, search: _Search) -> _Search:
     table, running = search.table, search.running(sweep)
     # No more draws than are sure to fit, each with all values of the last site.
@@ -237,13 +237,12 @@ def _step(explorer: Explorer, sweep: Sweep, search: _Search) -> _Search:
     lanes = min(explorer.batch_size, search.capacity)
     draws = jnp.where(running, jnp.minimum(room, lanes), 0)
     key = jax.random.fold_in(search.key, search.rounds)
-    table, prefixes, numbers = deal(table, sweep, key, draws[None], lanes, Devices(None))
-    table = record(table, walk(sweep, prefixes, numbers))
+    table, _, _ = play(table, sweep, key, draws[None], lanes, Devices(None))
     return dataclasses.replace(
         search, table=table, rounds=search.rounds + running, draws=search.draws + draws
     )
 
 
-@jax.jit
+@kernel()
 def _run(explorer: Explorer, sweep: Sweep, search: _Search) -> _Search:
     return lax.while_loop(lambda s: s.running(sweep), lambda s: _step(explorer, sweep, s), search)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jopes._archive import PathLike
 from jopes._checks import is_traced
-from jopes.samplers import export
+from jopes.results import export
 
 _SHOWN_ROWS = 5
 _SHOWN_CHARACTERS = 64
@@ -44,11 +44,11 @@ class Outcomes(eqx.Module):
             raise ValueError("this result has a batch axis; index it first with jax.tree.map")
         return export.labels(self.outcomes, self.dims, qiskit_order)
 
-    def _columns(self) -> dict[str, np.ndarray]:
+    def columns(self) -> dict[str, np.ndarray]:
         """What each row has beside its outcome and probability."""
         return {}
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         """What the result says as a whole."""
         return {}
 
@@ -57,19 +57,19 @@ class Outcomes(eqx.Module):
         return dict(zip(self._labels(qiskit_order), self.probs.tolist(), strict=True))
 
     def to_csv(self, path: PathLike, *, qiskit_order: bool = False) -> None:
-        rows = self.outcomes, self.log_probs, self.dims, self._columns()
+        rows = self.outcomes, self.log_probs, self.dims, self.columns()
         export.write_csv(path, *rows, qiskit_order=qiskit_order)
 
     def to_json(self, path: PathLike, *, qiskit_order: bool = False) -> None:
-        rows = self.outcomes, self.log_probs, self.dims, self._columns()
-        export.write_json(path, *rows, self._summary(), qiskit_order=qiskit_order)
+        rows = self.outcomes, self.log_probs, self.dims, self.columns()
+        export.write_json(path, *rows, self.summary(), qiskit_order=qiskit_order)
 
     def __repr__(self) -> str:
         name = type(self).__name__
         if is_traced(self) or self.log_probs.ndim != 1:
             return f"{name}(outcomes of shape {self.outcomes.shape})"
         facts = [f"{len(self)} outcomes of {len(self.dims)} sites"]
-        for key, value in self._summary().items():
+        for key, value in self.summary().items():
             if key.startswith("log_"):
                 facts.append(f"{key[4:]}={format_probability(value)}")
             else:
@@ -78,7 +78,7 @@ class Outcomes(eqx.Module):
         for row, label in enumerate(export.labels(self.outcomes[:_SHOWN_ROWS], self.dims)):
             if len(label) > _SHOWN_CHARACTERS:
                 label = f"{label[: _SHOWN_CHARACTERS // 2]}...{label[-_SHOWN_CHARACTERS // 2 :]}"
-            extra = "".join(f"  {key}={column[row]}" for key, column in self._columns().items())
+            extra = "".join(f"  {key}={column[row]}" for key, column in self.columns().items())
             lines.append(f"  {label}  p={format_probability(float(self.log_probs[row]))}{extra}")
         return "\n".join(lines + ["  ..."] * (len(self) > _SHOWN_ROWS))
 
@@ -100,7 +100,7 @@ class Resamples(Samples):
     def unexplored(self) -> float:
         return float(np.exp(self.log_unexplored))
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         return {"log_unexplored": self.log_unexplored}
 
 
@@ -109,10 +109,10 @@ class Counts(Outcomes):
 
     counts: Int[np.ndarray, " count"]
 
-    def _columns(self) -> dict[str, np.ndarray]:
+    def columns(self) -> dict[str, np.ndarray]:
         return {"count": self.counts}
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         return {"shots": int(self.counts.sum())}
 
     def to_dict(self, *, qiskit_order: bool = False) -> dict[str, Any]:
@@ -127,14 +127,14 @@ class Ranking(Outcomes):
     certified: bool
     log_bound: float
     # Why the list is not certified, and what to do.
-    _remedy: str = eqx.field(static=True, default="")
+    remedy: str = eqx.field(static=True, default="")
 
     @property
     def bound(self) -> float:
         return float(np.exp(self.log_bound))
 
-    def _summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         return {"certified": self.certified, "log_bound": self.log_bound}
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\n{self._remedy}".rstrip()
+        return f"{super().__repr__()}\n{self.remedy}".rstrip()

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopes._numerics import host_log_total
+from jopes._numerics import log_total
 from jopes.distributions.base import Distribution
 from jopes.distributions.fingerprint import fingerprint
-from jopes.distributions.sweep import Sweep
-from jopes.samplers.exploration import Exploration, Ledger, Unexplored
-from jopes.samplers.retrace import Turns, retrace
-from jopes.samplers.rounds import lanes_for
+from jopes.distributions.gauging import steered_sweep
+from jopes.distributions.sweep import Masses, Sweep
+from jopes.results.exploration import Exploration
+from jopes.results.ledger import Ledger, Unexplored
+from jopes.samplers.retrace import retrace
+from jopes.samplers.walk import lanes_for
 
 _ANOTHER = "resume is an exploration of another state, measurement or precision"
 # What may become of an amplitude when another machine or release simulates a circuit again: Aer
@@ -25,32 +27,39 @@ def check_resume(resume: Any, distribution: Distribution, cutoff: float | None) 
         raise TypeError(
             f"resume must be a result of explore, got {type(resume).__name__}; jopes.load reads one"
         )
-    saved = resume.dims, resume._order, resume._ledger.leaves.dtype
-    if saved != (distribution.dims, distribution.order, distribution._real):
+    saved = resume.dims, resume.order, resume.ledger.leaves.dtype
+    if saved != (distribution.dims, distribution.order, distribution.real_dtype):
         raise ValueError(_ANOTHER)
-    if cutoff is not None and cutoff != resume._cutoff:
-        raise ValueError(f"cutoff={cutoff} differs from that of resume, {resume._cutoff}")
+    if cutoff is not None and cutoff != resume.cutoff:
+        raise ValueError(f"cutoff={cutoff} differs from that of resume, {resume.cutoff}")
 
 
-def resumed(
+def starting_point(
+    resume: Exploration | None, distribution: Distribution, cutoff: float | None
+) -> tuple[Ledger, Unexplored]:
+    """The ledger to go on from, and the mass that it leaves."""
+    if resume is None or not len(resume.ledger.values):
+        nothing = np.empty((0, 0))
+        return Ledger(nothing, nothing, nothing), Unexplored()
+    if resume.rest is not None and resume.fingerprint() == fingerprint(distribution):
+        return resume.ledger, resume.rest
+    return _weighed_again(resume, distribution, steered_sweep(distribution, cutoff))
+
+
+def _weighed_again(
     resume: Exploration, distribution: Distribution, sweep: Sweep
 ) -> tuple[Ledger, Unexplored]:
-    """The ledger to go on from, and the mass that it leaves.
+    """A state that was computed again, on another processor, differs in its last digits.
 
-    A state that was computed again, on another processor, differs in its last digits. So the paths
-    are weighed again: that tells it from another state, and makes the ledger exactly its own.
+    Its own probabilities for the saved paths tell it from another state, and make the new ledger.
     """
-    saved = resume._ledger
-    if not len(saved.values):
-        return saved, Unexplored()
-    if resume._rest is not None and resume._fingerprint() == fingerprint(distribution):
-        return saved, resume._rest
+    saved = resume.ledger
     order = np.lexsort(saved.values.T[::-1])
     saved = Ledger(*(array[order] for array in saved))
-    turns = retrace(sweep, saved.values, lanes_for(distribution, len(saved.values)))
+    turns = retrace(sweep, saved.values, lanes_for(distribution.lanes, len(saved.values)))
     gaps, leaves = (
         _as_gaps(turns, saved.values),
-        Turns(*(x[:, -1, : sweep.dims[-1]] for x in turns)),
+        Masses(*(x[:, -1, : sweep.dims[-1]] for x in turns)),
     )
     # Leaves are also compared among themselves, since on a long chain they are all tiny.
     for old, new, unit in (
@@ -70,7 +79,7 @@ def resumed(
         np.where(owned & ~gaps.cut, gaps.logs, -np.inf),
         np.where(listed, leaves.logs, -np.inf),
     )
-    return ledger, Unexplored(host_log_total(ledger.gaps), host_log_total(hidden))
+    return ledger, Unexplored(*(float(log_total(x.ravel())) for x in (ledger.gaps, hidden)))
 
 
 def _other_values(values: Int[np.ndarray, "*shape"], width: int) -> Int[np.ndarray, "*shape _"]:
@@ -78,10 +87,10 @@ def _other_values(values: Int[np.ndarray, "*shape"], width: int) -> Int[np.ndarr
     return (values[..., None] + np.arange(1, width, dtype=np.int32)) % width
 
 
-def _as_gaps(turns: Turns, values: Int[np.ndarray, "rows steps"]) -> Turns:
+def _as_gaps(turns: Masses, values: Int[np.ndarray, "rows steps"]) -> Masses:
     """The turns that the paths do not take, laid out as the cells of a ledger."""
     others = _other_values(values, turns.logs.shape[-1])
-    return Turns(*(np.take_along_axis(x, others, axis=2).reshape(len(x), -1) for x in turns))
+    return Masses(*(np.take_along_axis(x, others, axis=2).reshape(len(x), -1) for x in turns))
 
 
 def _owned_gaps(values: Int[np.ndarray, "rows steps"], width: int) -> Bool[np.ndarray, "rows _"]:
@@ -110,5 +119,5 @@ def _distance(
 
 def _tolerance(resume: Exploration, sweep: Sweep) -> float:
     round_off = 64 * len(sweep.dims) * float(np.finfo(sweep.dtype).eps)
-    was_saved = isinstance(resume._source, str)
+    was_saved = isinstance(resume.source, str)
     return max(round_off, _SIMULATION_ERROR if was_saved else 1e-11)

@@ -1,0 +1,82 @@
+"""From a distribution to its sweep: once and in NumPy where the values are known, else in JAX."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jopes._checks import check_fraction, is_traced
+from jopes._numerics import AnyArray, with_gradient_of
+from jopes.distributions.base import Distribution
+from jopes.distributions.run import LaneRun, Run
+from jopes.distributions.sweep import Sweep
+from jopes.runtime.compiling import outside_any_mesh, runs_now
+from jopes.runtime.memo import remembered
+from jopes.runtime.placement import device_of
+
+
+def check_cutoff(cutoff: float | None) -> float | None:
+    return None if cutoff is None else check_fraction("cutoff", cutoff)
+
+
+def check_valid(distribution: Distribution, log_norm: Float[AnyArray, ""]) -> None:
+    """Explain a norm that is not finite. Updates such as an optimiser's skip the constructor."""
+    if is_traced(log_norm) or np.isfinite(log_norm):
+        return
+    distribution.state.validate()
+    raise ValueError(f"the state is zero, or beyond the range of {distribution.state.dtype}")
+
+
+def whole_sweep(distribution: Distribution, cutoff: float | None = None) -> Sweep:
+    """The sweep for use inside a compiled program."""
+    cutoff = check_cutoff(cutoff)
+    sweep = (_gauge_on_host if runs_now(distribution) else _gauge_in_jax)(distribution)
+    check_valid(distribution, sweep.log_norm)
+    return sweep.with_cutoff(cutoff)
+
+
+def steered_sweep(distribution: Distribution, cutoff: float | None = None) -> Sweep:
+    """The sweep in blocks, whose programs serve every length and question. Not under `jit`."""
+    cutoff, device = check_cutoff(cutoff), device_of(distribution)
+
+    def put(run: Run) -> Run:
+        with outside_any_mesh():
+            block = jax.device_put(run, device)
+        return dataclasses.replace(block, start=run.start) if isinstance(run, LaneRun) else block
+
+    sweep = remembered("blocks", distribution, lambda: whole_sweep(distribution).in_blocks(put))
+    return sweep.with_cutoff(cutoff)
+
+
+def log_norm(distribution: Distribution) -> Float[AnyArray, ""]:
+    """The sweep's `log_norm`, with its gradient."""
+    if runs_now(distribution):
+        return _gauge_on_host(distribution).log_norm
+    return _log_norm_in_jax(distribution)
+
+
+def _gauge_on_host(distribution: Distribution) -> Sweep:
+    def gauge() -> Sweep:
+        on_host: Distribution = jax.tree.map(np.asarray, distribution)
+        gauged_state: Any = None
+        # NaN and a norm of zero show in `log_norm`, and are explained there.
+        with np.errstate(all="ignore"):
+            if not distribution.measurement.conditioned:
+                gauged_state = remembered("state", distribution.state, on_host.gauge_state)
+            return on_host.gauge(gauged_state)
+
+    return remembered("sweep", distribution, gauge)
+
+
+@jax.jit
+def _gauge_in_jax(distribution: Distribution) -> Sweep:
+    return lax.stop_gradient(distribution).gauge(None)
+
+
+@jax.jit
+def _log_norm_in_jax(distribution: Distribution) -> Float[AnyArray, ""]:
+    value = _gauge_in_jax(distribution).log_norm
+    return with_gradient_of(value, lambda d: d.log_norm(), distribution)

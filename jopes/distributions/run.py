@@ -1,0 +1,141 @@
+"""What a network must do for the samplers: marginalise a site, then project on a value.
+
+Each *lane* of a batch holds the environment of one prefix. A *run* is a stretch of sites whose
+arrays share their shapes, so that one loop covers them. Whatever else differs between states and
+questions is data, so that they share their compiled programs.
+"""
+
+import abc
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, UInt
+
+from jopes._numerics import AnyArray, namespace, pick, repeated, resize, take
+from jopes.runtime.pytrees import Record
+from jopes.runtime.tiles import map_live
+
+# How many leading lanes are in use, or None for all of them.
+Live = Int[AnyArray, ""] | None
+
+_LARGE = 1000
+
+
+class Choice(NamedTuple):
+    """Lane `i` of the next stop extends lane `parents[i]`, by default itself, with `values[i]`."""
+
+    values: Int[Array, " lanes"]
+    parents: Int[Array, " lanes"] | None = None
+    live: Live = None
+
+
+class Run(Record):
+    """A loop makes a *stop* at each of its sites. One that is not reported has a single value."""
+
+    @property
+    @abc.abstractmethod
+    def capacity(self) -> int:
+        """The most stops that a run of these shapes can have."""
+
+    def tensors(self) -> list[AnyArray]:
+        """Those whose entries are amplitudes."""
+        return [x for x in jax.tree.leaves(self) if x.dtype.kind in "fc"]
+
+    @classmethod
+    def in_blocks(cls, runs: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
+        """On the host: the same stops as runs of a few rounded shapes, each with its count."""
+        return list(zip(runs, counts, strict=True))
+
+    def receive(self, handed: Any, lanes: int) -> Any:
+        """What the run before left, or None for the first run, in the shape for `enter`."""
+        return None
+
+    @abc.abstractmethod
+    def enter(self, received: Any, lanes: int) -> Any:
+        """The environments before the first stop, with any working space."""
+
+    @abc.abstractmethod
+    def marginalise(
+        self, stop: UInt[Array, ""], envs: Any, live: Live
+    ) -> tuple[Any, Float[Array, "lanes dim"]]:
+        """The weight of each value of this site, up to a factor for each lane."""
+
+    @abc.abstractmethod
+    def project(self, stop: UInt[Array, ""], envs: Any, choice: Choice) -> Any:
+        """The environments of the prefixes that `choice` makes."""
+
+    def leave(self, envs: Any) -> Any:
+        """What the next run needs."""
+        return None
+
+
+class LaneRun(Run):
+    """A run written for one prefix, which this class maps over the live lanes."""
+
+    # The environment of the empty prefix. Later runs use only its shape.
+    start: AnyArray
+
+    @abc.abstractmethod
+    def marginalise_one(
+        self, stop: UInt[Array, ""], env: Array
+    ) -> tuple[Array, Float[Array, " dim"]]:
+        """What `project_one` will need for each value, or one thing for all, and the weights."""
+
+    @abc.abstractmethod
+    def project_one(
+        self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+    ) -> Array:
+        """The environment after `value`, which has `weight`."""
+
+    def receive(self, handed: Any, lanes: int) -> Any:
+        shape = lanes, *self.start.shape
+        if handed is None:
+            return repeated(self.start, lanes)
+        if handed.shape == shape:
+            return handed
+        return resize(namespace(self.start).asarray(handed), shape)
+
+    def enter(self, received: Any, lanes: int) -> Any:
+        marginalise = jax.vmap(lambda env: self.marginalise_one(jnp.int32(0), env))
+        return received, jax.tree.map(jnp.zeros_like, jax.eval_shape(marginalise, received))
+
+    def marginalise(
+        self, stop: UInt[Array, ""], envs: Any, live: Live
+    ) -> tuple[Any, Float[Array, "lanes dim"]]:
+        env, results = envs
+
+        def on(live: Live, results: Any) -> Any:
+            return map_live(lambda one: self.marginalise_one(stop, one), results, live, env)
+
+        if live is None or len(env) < _LARGE:
+            results = on(live, results)
+        else:  # a nearly full batch goes in one piece, which saves copying each tile twice
+            in_tiles, at_once = functools.partial(on, live), functools.partial(on, None)
+            results = lax.cond(4 * live > 3 * len(env), at_once, in_tiles, results)
+        return (env, results), results[1]
+
+    def project(self, stop: UInt[Array, ""], envs: Any, choice: Choice) -> Any:
+        env, results = envs
+
+        branches, weights = results
+
+        def child(x: Array, parent: Array, value: Array) -> Array:
+            options = x.shape[1]
+            return take(x.reshape(-1, *x.shape[2:]), parent * options + value * (options > 1))
+
+        def inherit(parent: Array, value: Array, own_weights: Array) -> Array:
+            alone = choice.parents is None  # which spares a gather
+            weight = pick(own_weights, value) if alone else child(weights, parent, value)
+            return self.project_one(stop, child(branches, parent, value), weight, value)
+
+        parents = (
+            jnp.arange(len(env), dtype=jnp.int32) if choice.parents is None else choice.parents
+        )
+        return map_live(inherit, env, choice.live, parents, choice.values, weights), results
+
+    def leave(self, envs: Any) -> Any:
+        return envs[0]

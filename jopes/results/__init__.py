@@ -1,0 +1,1 @@
+"""What the samplers return: listings, statuses, labels and exports."""

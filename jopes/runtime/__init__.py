@@ -1,0 +1,1 @@
+"""How work runs: compiling, rounded sizes, tiles, threads and devices. It knows no physics."""

@@ -1,0 +1,68 @@
+"""Tell whether work runs now or is being traced, and compile kernels with little waiting."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import lax
+
+from jopes._checks import is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# XLA's older code generator for CPUs takes half the time, for programs that are as fast. Newer
+# releases no longer have it.
+_OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+# Threads keep the cores busy with a tile each, so splitting a tile's loops only adds waiting.
+_WHOLE_LOOPS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+def runs_now(tree: Any) -> bool:
+    """Whether the values of `tree` are known, and no `jit` around the caller records its work."""
+    return not is_traced(lax.stop_gradient(np.float32(0))) and not is_traced(tree)
+
+
+def outside_any_mesh() -> contextlib.AbstractContextManager[Any]:
+    """Work that the host steers runs on one device, also within a caller's `jax.set_mesh`."""
+    inside = not jax.sharding.get_abstract_mesh().empty
+    return jax.set_mesh(None) if inside else contextlib.nullcontext()
+
+
+def kernel(*, steered: bool = False, **jit_options: Any) -> Callable[[Function], Function]:
+    """`jax.jit`, with compiler options where JAX allows them: outside any transformation.
+
+    There a `steered` kernel gets only NumPy arrays and those of one device.
+    """
+
+    def decorate(function: Function) -> Function:
+        plain = jax.jit(function, **jit_options)
+        options = _WHOLE_LOOPS if steered else {}
+        # A version whose options XLA refuses is dropped.
+        on_cpu = [
+            jax.jit(function, compiler_options=own, **jit_options)
+            for own in (options | _OLD_GENERATOR, options)
+        ]
+
+        def run_now(*arguments: Any) -> Any:
+            for version in list(on_cpu) if jax.default_backend() == "cpu" else []:
+                try:
+                    return version(*arguments)
+                except jax.errors.JaxRuntimeError as error:
+                    if "No such compile option" not in str(error):
+                        raise
+                    on_cpu[:] = [other for other in on_cpu if other is not version]
+            return plain(*arguments)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            if not runs_now(arguments):
+                return plain(*arguments)
+            with outside_any_mesh() if steered else contextlib.nullcontext():
+                return run_now(*arguments)
+
+        return cast(Function, call)
+
+    return decorate

@@ -1,0 +1,53 @@
+"""Round sizes up to a few values, so that a new state or question seldom needs a new program."""
+
+import itertools
+
+import jax
+
+_BATCH_BYTES = 24 * 2**20
+_MAX_LANES = 2048
+# Those two suit a CPU's caches. An accelerator has the memory, and pays for each launch.
+_ACCELERATOR_FACTOR = 16
+
+TILES_IN_A_BATCH = 4
+
+_BLOCK_BYTES, _MAX_BLOCK_SITES = 2**22, 64
+
+
+def power_of_two(size: int) -> int:
+    """The least one that is at least `size`."""
+    return 1 << (size - 1).bit_length()
+
+
+def rounded_bond(bond: int, fine: bool) -> int:
+    """4, 8, 16, 24, 32, 48, 64, and then four sizes to a doubling.
+
+    Work that grows as the cube of the bond wants the `fine` sizes from the start.
+    """
+    if bond <= 4:
+        return power_of_two(max(bond, 2)) if fine else 4
+    doubling = power_of_two(bond) // 2
+    step = max(doubling // 4, 4) if fine or bond > 64 else max(doubling // 2, 8)
+    return -(-bond // step) * step
+
+
+def sites_in_a_block(site_bytes: int) -> int:
+    """Enough to be worth a call, and few enough that padding the last block costs little."""
+    return min(max(_BLOCK_BYTES // power_of_two(site_bytes), 1), _MAX_BLOCK_SITES)
+
+
+def lanes_that_fit(lane_bytes: int) -> int:
+    """As many lanes as keep the working memory modest."""
+    lanes = min(max(_BATCH_BYTES // lane_bytes, 16), _MAX_LANES)
+    lanes = power_of_two(lanes + 1) // 2
+    # Just above a power of two, at which transposing would hit the same cache lines again.
+    return lanes * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR) + 8
+
+
+def shares(count: int, lanes: int) -> list[slice]:
+    """Cut `count` rows into parts of at most `lanes`, so that two threads finish together."""
+    tile = lanes // TILES_IN_A_BATCH
+    tiles = -(-count // tile)
+    parts = min(2 * -(-tiles // (2 * TILES_IN_A_BATCH)), tiles)
+    edges = [min(tiles * k // parts * tile, count) for k in range(1, parts + 1)]
+    return [slice(*pair) for pair in itertools.pairwise([0, *edges])]

@@ -1,0 +1,129 @@
+"""The table of `explore` on a mesh. Each device keeps the paths that it has walked."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from jopes._numerics import log_total
+from jopes.distributions.sweep import Sweep
+from jopes.results.ledger import Ledger, Unexplored
+from jopes.runtime.compiling import kernel
+from jopes.runtime.devices import Devices
+from jopes.runtime.sizes import power_of_two
+from jopes.samplers.opes import table as tables
+from jopes.samplers.opes.rounds import Totals
+from jopes.samplers.opes.table import Table
+
+_FIRST_CAPACITY = 65536
+# A table grows fourfold up to this size, to compile few sizes, and then twofold, to save memory.
+_MODEST_BYTES = 2**28
+
+
+class MeshTable:
+    def __init__(
+        self,
+        sweep: Sweep,
+        ledger: Ledger,
+        rest: Unexplored,
+        max_bytes: int,
+        devices: Devices,
+        paths: int,
+    ):
+        """`paths` is how many rows each device is likely to need in the end."""
+        self._sweep, self._devices = jax.device_put(sweep), devices
+        self._hidden_before, self._likely_rows = rest.log_hidden, power_of_two(paths)
+        self._row_bytes = tables.row_bytes(sweep)
+        # No table needs more rows than there are prefixes.
+        self._possible_rows = math.prod(sweep.dims[:-1])
+        self._max_rows = min(max(max_bytes // self._row_bytes, 1), self._possible_rows)
+        dealt = [Ledger(*(x[k :: devices.count] for x in ledger)) for k in range(devices.count)]
+        self._rows = np.array([len(own.values) for own in dealt], np.int32)
+        most = int(self._rows.max())
+        self._capacity = max(self._capacity_for(most), tables.round_up(most))
+        self._table = self._restored(dealt) if most else _empty(devices, sweep, self._capacity)
+
+    @property
+    def rows(self) -> int:
+        return int(self._rows.sum())
+
+    def ledger(self) -> Ledger:
+        def used(array: Array) -> np.ndarray:
+            parts = zip(self._devices.fetch(array), self._rows, strict=True)
+            return np.concatenate([own[:rows] for own, rows in parts])
+
+        return Ledger(used(self._table.values), used(self._table.gaps), used(self._table.leaves))
+
+    def play(self, rng: np.random.Generator, draws: int, lanes: int) -> Totals | None:
+        """A round of at most `draws`, with `lanes` on each device. None if the table is full."""
+        if not (shares := self._make_room(draws)).any():
+            return None
+        seed = rng.integers(2**32, size=2, dtype=np.uint32)
+        self._table, totals = _play(self._devices, self._table, self._sweep, seed, shares, lanes)
+        contractions, self._rows, outcomes, coverage, open_, hidden = map(np.asarray, totals)
+        masses = open_.astype(float), np.append(hidden, self._hidden_before)
+        rest = Unexplored(*(float(log_total(logs)) for logs in masses))
+        found = int(outcomes.sum(dtype=int)), float(coverage.sum(dtype=float))
+        return Totals(int(shares.sum()), contractions, self._rows, *found, rest)
+
+    def _restored(self, dealt: list[Ledger]) -> Table:
+        parts = []
+        for arrays, fill in zip(zip(*dealt, strict=True), (0, -np.inf, -np.inf), strict=True):
+            part = np.full((len(dealt), self._capacity, arrays[0].shape[1]), fill, arrays[0].dtype)
+            for own, rows in zip(part, arrays, strict=True):
+                own[: len(rows)] = rows
+            parts.append(self._devices.put(part))
+        return _restore(self._devices, (*parts, self._devices.put(self._rows.copy())))
+
+    def _capacity_for(self, rows: int) -> int:
+        modest = max(_MODEST_BYTES // self._row_bytes, 4)
+        capacity = min(_FIRST_CAPACITY, max(modest // 16, 1))
+        while capacity < rows:
+            capacity *= 4 if 2 * capacity <= modest else 2
+        if _FIRST_CAPACITY < rows <= self._likely_rows:
+            capacity = min(capacity, self._likely_rows)
+        return tables.round_up(min(capacity, self._max_rows))
+
+    def _make_room(self, draws: int) -> Int[np.ndarray, " devices"]:
+        """Share `draws` among the devices, and grow as far as allowed. Returns what fits."""
+        fullest_first = np.argsort(np.argsort(-self._rows))
+        shares = ((draws + fullest_first) // self._devices.count).astype(np.int32)
+        wanted = min(int((self._rows + shares).max()), self._possible_rows)
+        if wanted > self._capacity and (capacity := self._capacity_for(wanted)) > self._capacity:
+            self._table, self._capacity = _grow(self._devices, self._table, capacity), capacity
+        if wanted <= self._capacity:
+            return shares
+        return np.minimum(shares, self._capacity - self._rows)
+
+
+@kernel(static_argnums=(0, 2))
+def _empty(devices: Devices, sweep: Sweep, capacity: int) -> Table:
+    def start(_: None, sweep: Sweep) -> tuple[Table, None]:
+        return tables.empty(sweep, capacity, devices.index() == 0), None
+
+    return devices.run(start, None, sweep)[0]
+
+
+@kernel(static_argnums=0, donate_argnums=1)
+def _restore(devices: Devices, parts: tuple[Array, ...]) -> Table:
+    return devices.run(lambda own: (tables.from_rows(*own), None), parts)[0]
+
+
+@kernel(static_argnums=(0, 2))
+def _grow(devices: Devices, table: Table, capacity: int) -> Table:
+    return devices.run(lambda own: (tables.grow(own, capacity), None), table)[0]
+
+
+@kernel(static_argnums=(0, 5), donate_argnums=1)
+def _play(devices: Devices, table: Table, sweep: Sweep, seed: Any, draws: Any, lanes: int) -> Any:
+    def play(own: Table, sweep: Sweep, seed: Array, draws: Array) -> tuple[Table, Any]:
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        own, _, paths = tables.play(own, sweep, key, draws, lanes, devices)
+        work = paths.contractions.sum(dtype=np.int32), own.rows
+        return own, devices.gather(
+            (*work, own.outcomes, own.coverage, own.log_open, own.log_hidden)
+        )
+
+    return devices.run(play, table, sweep, seed, draws)

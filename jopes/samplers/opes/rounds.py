@@ -1,0 +1,38 @@
+"""The round of OPES, which is the paper's superiteration."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Int
+
+from jopes.results.ledger import Unexplored
+from jopes.samplers.walk import Paths
+
+Table = TypeVar("Table")
+# The draws that are walked together, with their random numbers.
+Batch = tuple[Any, ...]
+
+
+def play_round(
+    table: Table,
+    deal: Callable[[Table], tuple[Table, Iterable[Batch]]],
+    complete: Callable[[Iterable[Batch]], Iterable[Paths]],
+    record: Callable[[Table, Paths], Table],
+) -> Table:
+    """Draw gaps and close them, walk from each to a whole outcome, and record the new paths."""
+    table, batches = deal(table)
+    for paths in complete(batches):
+        table = record(table, paths)
+    return table
+
+
+class Totals(NamedTuple):
+    """The work of a round that the host has played, and the state after it."""
+
+    draws: int
+    contractions: Int[np.ndarray, " devices"]
+    rows: Int[np.ndarray, " devices"]
+    outcomes: int
+    coverage: float
+    rest: Unexplored
