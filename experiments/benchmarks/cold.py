@@ -1,4 +1,4 @@
-"""Compile time, first calls and peak memory, each from a new process without a compile cache."""
+"""First calls and peak memory, each from a new process without a compile cache."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 
 import jopes
-from experiments import ising
 from experiments.benchmarks import workloads
 from experiments.benchmarks.process import fresh, peak_bytes
 from experiments.benchmarks.report import COMPILING, MEMORY, Row, Settings, number
@@ -19,11 +18,6 @@ class Start(NamedTuple):
     first: float
     second: float
     peak: int
-
-    @property
-    def compiling(self) -> float:
-        """Tracing, lowering and compiling: all that only the first call does."""
-        return self.first - self.second
 
     def row(self, label: str, seconds: float, *targets: float) -> Row:
         detail = (
@@ -37,45 +31,6 @@ def _start(make: Callable[[], Any], function: Callable[..., Any]) -> Start:
     call = partial(function, jax.block_until_ready(make()), key())
     first, peak = timed(call)[0], peak_bytes()
     return Start(first, timed(call)[0], peak)
-
-
-def _calls(settings: Settings) -> dict[str, Callable[..., Any]]:
-    """Large enough for `explore` to compile both of its batch sizes, and to grow its table."""
-    calls = {"sample": partial(jopes.sample, shots=settings.size(4096, 64))}
-    return calls | settings.size({"explore": partial(jopes.explore, max_outcomes=6000)}, {})
-
-
-def chains(settings: Settings) -> list[Row]:
-    rows, sizes = [], settings.size((64, 1000), (16, 40))
-    for name, call in _calls(settings).items():
-        short, long = (fresh(_start, partial(workloads.random_chain, n, 16), call) for n in sizes)
-        for sites, start in zip(sizes, (short, long), strict=True):
-            rows.append(start.row(f"{name}, MPS, {sites:,} sites, χ = 16", start.compiling, 3))
-        label, ratio = (
-            f"{name}, {sizes[1]:,} sites over {sizes[0]}",
-            long.compiling / short.compiling,
-        )
-        rows.append(Row(label, ratio, "×", at_most=(2,), section=COMPILING))
-    return rows
-
-
-def _random_tree(sites: int, bond: int) -> jopes.TTN:
-    return jopes.examples.random_ttn(key(), sites, bond, dtype=float)
-
-
-def trees(settings: Settings) -> list[Row]:
-    sites, _, bond = parameters = workloads.ising_tree_parameters(settings)
-    # Compile time depends on the shapes alone, which spares a long search for the ground state.
-    states = [
-        (f"Ising TTN, {sites} sites", partial(ising.tree, *parameters), 5),
-        (f"random real TTN, {4 * sites} sites", partial(_random_tree, 4 * sites, bond), 10),
-    ]
-    rows = []
-    for name, call in _calls(settings).items():
-        for label, make, target in states:
-            start = fresh(_start, make, call)
-            rows.append(start.row(f"{name}, {label}, χ = {bond}", start.compiling, target))
-    return rows
 
 
 def _first_call(make: Callable[[], Goal], target: float) -> Row:

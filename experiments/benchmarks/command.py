@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from experiments.benchmarks import cold, coverage, devices, queries, rates, report, scaling
+from experiments.benchmarks import cold, coverage, devices, queries, rates, report, scaling, waiting
 from experiments.benchmarks.process import fresh
 from experiments.benchmarks.report import Row, Settings
 from experiments.runtime import OUTPUT
@@ -33,8 +33,11 @@ _WARM: dict[str, Case] = {
     "scaling": scaling.tenfold,
 }
 CASES: dict[str, Case] = {name: partial(fresh, case) for name, case in _WARM.items()} | {
-    "compile-chain": cold.chains,
-    "compile-tree": cold.trees,
+    "waiting-chain": waiting.chains,
+    "waiting-tree": waiting.trees,
+    "waiting-states": waiting.states,
+    "waiting-questions": waiting.questions,
+    "waiting-dmrg": waiting.ground_states,
     "first-call": cold.first_calls,
     "memory-shots": cold.shot_memory,
     "million": partial(fresh, scaling.million),

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jopes
@@ -66,6 +68,9 @@ def _product_rate(bond: int) -> float:
 
 
 def _product_rows(state: jopes.MPS, rate: float, target: float) -> list[Row]:
+    def one_shot_of_a_copy() -> Any:
+        return jopes.sample(jax.tree.map(jnp.copy, state), key(), 1)
+
     bond = max(state.bond_dims)
     allowed = _product_rate(bond)
     nominal, true = 8 * 2 * bond**2 * state.num_sites, 8 * sum(t.size for t in state.tensors)
@@ -73,7 +78,8 @@ def _product_rows(state: jopes.MPS, rate: float, target: float) -> list[Row]:
     return [
         Row(f"{label}, at 8·d·χ² a site", rate * nominal / allowed, "×", detail, (target,)),
         Row(f"{label}, counting the narrow bonds at the ends", rate * true / allowed, "×"),
-        Row("A call for one shot, which is nearly all gauging", 1 / _shot_rate(state, 1), "s"),
+        Row("A call for one shot", 1 / _shot_rate(state, 1), "s"),
+        Row("The same on a new state, which is gauged first", best(one_shot_of_a_copy)[0], "s"),
     ]
 
 
