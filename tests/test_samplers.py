@@ -90,7 +90,7 @@ def test_a_list_that_reaches_below_the_cutoff_is_not_certified():
     assert not jopes.top_k(state, 200).certified
     assert jopes.top_k(state, 200, cutoff=0).certified
     result = jopes.above(state, 1e-60)
-    assert len(result) == 199
+    assert len(result) == 199 and result.certified
 
 
 @pytest.mark.parametrize(

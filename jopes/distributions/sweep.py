@@ -254,7 +254,7 @@ def _go_over(
         given = jax.vmap(functools.partial(_conditionals, cutoff, of_real_values))(weights)
         carry, choice, y = visit(carry, given, row(stop))
         ys = jax.tree.map(
-            lambda all, one: lax.dynamic_update_index_in_dim(all, one, stop, 0), ys, y
+            lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, stop, 0), ys, y
         )
         return run.project(stop, envs, choice), choice.live, carry, ys
 

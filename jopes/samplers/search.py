@@ -105,7 +105,9 @@ def above(
     distribution, threshold = as_distribution(state), check_fraction("threshold", threshold)
     check_eager("above", distribution, "jopes.Explorer")
     budget = check_count("budget", budget)
-    if cutoff is None and 0 < threshold < steered_sweep(distribution).cutoff:
-        cutoff = threshold  # the default would hide what was asked for
+    # All that is hidden beside one path must stay below the threshold, or it could be an answer.
+    harmless = threshold / sum(distribution.dims)
+    if cutoff is None and 0 < harmless < steered_sweep(distribution).cutoff:
+        cutoff = harmless
     log_threshold = math.log(threshold) if threshold else -math.inf
     return _search(distribution, cutoff, math.inf, log_threshold, budget)

@@ -75,7 +75,7 @@ class _Carry(NamedTuple):
     u: Float[AnyArray, " lanes"]
     # The mass of the gaps before the latest stop, and that stop's, with the product's exponent.
     open: Product
-    beside: Float[AnyArray, "lanes others"]
+    latest: Float[AnyArray, "lanes others"]
     least: Float[AnyArray, " lanes"]
     contractions: Int[AnyArray, " lanes"]
 
@@ -88,7 +88,8 @@ def walk(
     The programs have `lanes` lanes, however many of them the prefixes fill.
     """
     xp, (count, steps) = sweep.xp, prefixes.values.shape
-    start = _start(sweep, resize(prefixes.depths - IDLE, [lanes]) + IDLE, greedy=numbers is None)
+    padded_with_idle = resize(prefixes.depths - IDLE, [lanes]) + IDLE
+    start = _start(sweep, padded_with_idle, greedy=numbers is None)
     if numbers is None:
         fresh = xp.zeros((steps, lanes), sweep.dtype)
     else:
@@ -133,35 +134,31 @@ def _start(sweep: Sweep, depths: Int[AnyArray, " lanes"], greedy: bool) -> _Carr
     zeros, one = np.zeros(lanes, np.int32), Product.one(lanes, sweep.dtype)
     groups = _Groups(zeros, active & (xp.arange(lanes) == xp.argmax(active)), xp.minimum(busy, 1))
     none = 0 * one.mantissa
-    beside = np.zeros((lanes, sweep.width - 1), sweep.dtype)
-    return _Carry(task, groups, one, none, Product(none, zeros), beside, one.mantissa, zeros)
+    latest = np.zeros((lanes, sweep.width - 1), sweep.dtype)
+    return _Carry(task, groups, one, none, Product(none, zeros), latest, one.mantissa, zeros)
 
 
 def _visit(
     carry: _Carry, shared: Conditionals, x: tuple[Array, Array, Array]
 ) -> tuple[_Carry, Choice, tuple[Array, ...]]:
-    (task, groups, product, u, open_, behind, least, contractions), (step, forced, fresh) = carry, x
+    (task, groups, product, u, open_, latest, least, contractions), (step, forced, fresh) = carry, x
     width = shared.kept.shape[1]
     free, is_last = step >= task.depths, step == task.last_step
     # One gather serves both, with the hidden probabilities as negative numbers.
     signed = take(shared.kept - shared.hidden, groups.of_lane)
 
-    outranked = task.greedy & (signed < jax.vmap(largest)(signed)[:, None])
     u = refreshed(fresh, u)
-    drawn, rest = jax.vmap(choose)(jnp.where(outranked, 0, jnp.maximum(signed, 0)), u)
+    drawn, rest = jax.vmap(choose)(_options(signed, task.greedy), u)
     values = jnp.where(free, drawn, forced)
     chosen = jax.vmap(pick)(abs(signed), values)
 
     # Lanes that differ only at the last step stay one group, and each lists all its endings.
     children, origins, taken = _split(groups, jnp.where(is_last, 0, values), task, width)
     owned = is_last | ((groups.leads & free)[:, None] & ~taken)
-    others = values[:, None] + jnp.arange(1, width, dtype=jnp.int32)[None, :]
-    others = jnp.where(others < width, others, others - width)
-    beside = jax.vmap(jax.vmap(pick, in_axes=(None, 0)))(jnp.where(owned, signed, 0), others)
     mantissa, exponent = product.scaled()
-    signed_masses = mantissa[:, None] * beside
+    signed_masses = mantissa[:, None] * _others_in_turn(jnp.where(owned, signed, 0), values)
     # Summed one stop late, which keeps the sum out of the choice's loop, and the endings out of it.
-    in_gaps = Product(jax.vmap(total)(jnp.maximum(behind, 0)), product.exponent)
+    in_gaps = Product(jax.vmap(total)(jnp.maximum(latest, 0)), product.exponent)
 
     carry = _Carry(
         task,
@@ -176,6 +173,24 @@ def _visit(
     parents, turns = lax.div(origins, jnp.int32(width)), lax.rem(origins, jnp.int32(width))
     passed = values.astype(forced.dtype), signed_masses, exponent[:, None]
     return carry, Choice(turns, parents, children.number), passed
+
+
+def _options(
+    signed: Float[Array, "lanes width"], greedy: Bool[Array, ""]
+) -> Float[Array, "lanes width"]:
+    """The weights to choose by: of the values above the cutoff, or of the likeliest alone."""
+    outranked = greedy & (signed < jax.vmap(largest)(signed)[:, None])
+    return jnp.where(outranked, 0, jnp.maximum(signed, 0))
+
+
+def _others_in_turn(
+    by_value: Float[Array, "lanes width"], values: Int[Array, " lanes"]
+) -> Float[Array, "lanes others"]:
+    """The entries of the values not taken, in the cyclic order of a ledger's cells."""
+    width = by_value.shape[1]
+    others = values[:, None] + jnp.arange(1, width, dtype=jnp.int32)[None, :]
+    others = jnp.where(others < width, others, others - width)
+    return jax.vmap(jax.vmap(pick, in_axes=(None, 0)))(by_value, others)
 
 
 def _split(
