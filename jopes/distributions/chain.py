@@ -14,6 +14,7 @@ from jopes._numerics import (
     einsum,
     isometry,
     log_scaled,
+    namespace,
     rescale,
     rescale_each,
     resize,
@@ -35,11 +36,22 @@ def _spans(blocks: Sequence[Array]) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
+def _scaled(block: AnyArray, shapes: Sequence[tuple[int, ...]]) -> AnyArray:
+    if namespace(block) is jnp:
+        return rescale_each(clear_padding(block, shapes))
+    # Site by site, since each pass over a whole block would need as much new memory.
+    scaled = np.zeros(block.shape, block.dtype)
+    for site, shape in enumerate(shapes):
+        inside = site, *map(slice, shape)
+        scaled[inside] = rescale(block[inside])[0]
+    return scaled
+
+
 def scaled_blocks(state: Chain) -> list[Block]:
     """The blocks with a purification leg, and each tensor scaled to entries near one."""
     blocks = []
     for block, span in zip(state.blocks, _spans(state.blocks), strict=True):
-        block = rescale_each(clear_padding(block, state.shapes[span]))
+        block = _scaled(block, state.shapes[span])
         blocks.append(block if state.mixed else block[:, :, :, None])
     return blocks
 

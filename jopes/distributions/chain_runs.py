@@ -8,6 +8,7 @@ import abc
 from collections.abc import Sequence
 from typing import ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, UInt
 
@@ -15,6 +16,7 @@ from jopes._numerics import (
     AnyArray,
     abs2,
     einsum,
+    host_zeros,
     inverse_root,
     namespace,
     pick,
@@ -126,9 +128,15 @@ class VectorRun(AmplitudeRun):
         block = block[:, :, :, :1]
         if block.dtype.kind != "c":
             return block
-        xp, re, im = namespace(block), block.real, block.imag
-        pairs = xp.stack([xp.stack([re, im], axis=-1), xp.stack([-im, re], axis=-1)], axis=2)
-        sites, bond, values, _, _ = block.shape
+        (sites, bond, values, _, _), re, im = block.shape, block.real, block.imag
+        if namespace(block) is np:  # in place, where stacking would copy it all twice
+            pairs = host_zeros((sites, bond, 2, values, 1, bond), block.dtype)
+            pairs[:, :, 0] = block
+            np.multiply(block, 1j, out=pairs[:, :, 1])
+            pairs = pairs.view(re.dtype)
+        else:
+            rows = jnp.stack([re, im], axis=-1), jnp.stack([-im, re], axis=-1)
+            pairs = jnp.stack(rows, axis=2)
         return pairs.reshape(sites, 2 * bond, values, 1, 2 * bond)
 
     @staticmethod

@@ -62,6 +62,8 @@ def _underflow(runs: Sequence[Run], dtype: np.dtype) -> Float[AnyArray, ""]:
     """What a conditional of zero may really be: nothing, unless some entry's square is lost."""
     least = 256 * float(np.finfo(dtype).tiny)
     tensors = [x for run in runs for x in run.tensors()]
+    if namespace(*tensors) is np:  # in pieces that stay in the cache
+        tensors = [part for x in tensors for part in np.array_split(x.ravel(), 1 + x.size // 2**18)]
     faint = [((x != 0) & (abs(x) < least**0.5)).any() for x in tensors]
     xp = namespace(*faint)
     return xp.where(xp.stack(faint).any(), least, 0).astype(dtype)
@@ -236,7 +238,7 @@ def _conditionals(
     return Conditionals(jnp.where(kept, weights, 0) / whole, jnp.where(kept, 0, hidden))
 
 
-@kernel(steered=True, static_argnums=(0, 1, 2))
+@kernel(steered=True, whole_loops=True, static_argnums=(0, 1, 2))
 def _go_over(
     visit: Visit, width: int, lanes: int, run: Run, count: Any, limits: Any, loop: Any, xs: Any
 ) -> tuple[Any, Any]:
@@ -269,7 +271,7 @@ def _go_over(
     return (run.leave(envs), live, carry), ys
 
 
-@kernel(steered=True, static_argnums=(0, 1, 2))
+@kernel(steered=True, whole_loops=True, static_argnums=(0, 1, 2))
 def _go_in_tiles(
     visit: Visit, width: int, lanes: int, run: Run, count: Any, limits: Any, loop: Any, xs: Any
 ) -> tuple[Any, Any]:

@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # XLA's older code generator for CPUs takes half the time, for programs that are as fast. Newer
 # releases no longer have it.
 _OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
-# Threads keep the cores busy with a tile each, so splitting a tile's loops only adds waiting.
+# Where threads keep the cores busy with a tile each, splitting short loops only adds waiting.
 _WHOLE_LOOPS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
@@ -31,7 +31,9 @@ def outside_any_mesh() -> contextlib.AbstractContextManager[Any]:
     return jax.set_mesh(None) if inside else contextlib.nullcontext()
 
 
-def kernel(*, steered: bool = False, **jit_options: Any) -> Callable[[Function], Function]:
+def kernel(
+    *, steered: bool = False, whole_loops: bool = False, **jit_options: Any
+) -> Callable[[Function], Function]:
     """`jax.jit`, with compiler options where JAX allows them: outside any transformation.
 
     There a `steered` kernel gets only NumPy arrays and those of one device.
@@ -39,7 +41,7 @@ def kernel(*, steered: bool = False, **jit_options: Any) -> Callable[[Function],
 
     def decorate(function: Function) -> Function:
         plain = jax.jit(function, **jit_options)
-        options = _WHOLE_LOOPS if steered else {}
+        options = _WHOLE_LOOPS if whole_loops else {}
         # A version whose options XLA refuses is dropped.
         on_cpu = [
             jax.jit(function, compiler_options=own, **jit_options)

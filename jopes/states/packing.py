@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from jopes._checks import check_fits, is_traced
-from jopes._numerics import AnyArray, namespace
 from jopes.states.base import Tensor, to_device
 
 _MAX_BLOCKS = 7
@@ -76,13 +75,12 @@ def unpack(blocks: Sequence[Tensor], shapes: Sequence[Sequence[int]]) -> list[Te
 
 
 def clear_padding(
-    block: Inexact[AnyArray, "count ..."], shapes: Sequence[Sequence[int]]
-) -> Inexact[AnyArray, "count ..."]:
+    block: Inexact[Array, "count ..."], shapes: Sequence[Sequence[int]]
+) -> Inexact[Array, "count ..."]:
     """Zero whatever lies outside `shapes`: an optimiser that adds noise writes there too."""
-    xp = namespace(block)
     for axis, sizes in enumerate(np.array(shapes, np.int32).T, start=1):
         if sizes.min() < block.shape[axis]:
-            inside = xp.arange(block.shape[axis])[None, :] < sizes[:, None]
+            inside = jnp.arange(block.shape[axis])[None, :] < sizes[:, None]
             others = [k for k in range(1, block.ndim) if k != axis]
-            block = xp.where(xp.expand_dims(inside, others), block, 0)
+            block = jnp.where(jnp.expand_dims(inside, others), block, 0)
     return block

@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from jopes._numerics import take
 from jopes.distributions.tree.binary import Layout
 
 
@@ -151,10 +150,11 @@ def execute(
 
     def step(carry: tuple[Array, Array], line: Any) -> tuple[tuple[Array, Array], Any]:
         (slots, total), ((kind, row, x, y, out), extra) = carry, line
-        operands = row, take(slots, x), take(slots, y), extra
+        operands = row, slots[x], slots[y], extra
         result, exponent, output = lax.switch(kind, branches, *operands)
         return (lax.dynamic_update_index_in_dim(slots, result, out, 0), total + exponent), output
 
+    # Unsigned, which spares the compiler the wrapping of negative indices.
     start = slots, jnp.zeros(slots.shape[1:-1], jnp.int32)
-    (slots, total), outputs = lax.scan(step, start, (table, extras))
+    (slots, total), outputs = lax.scan(step, start, (table.astype(np.uint32), extras))
     return slots[table[-1, -1]], total, outputs

@@ -57,10 +57,8 @@ def _weighed_again(
     order = np.lexsort(saved.values.T[::-1])
     saved = Ledger(*(array[order] for array in saved))
     turns = retrace(sweep, saved.values, lanes_for(distribution.lanes, len(saved.values)))
-    gaps, leaves = (
-        _as_gaps(turns, saved.values),
-        Masses(*(x[:, -1, : sweep.dims[-1]] for x in turns)),
-    )
+    gaps = _as_gaps(turns, saved.values)
+    leaves = Masses(*(x[:, -1, : sweep.dims[-1]] for x in turns))
     # Leaves are also compared among themselves, since on a long chain they are all tiny.
     for old, new, unit in (
         (saved.gaps, gaps.logs, 0.0),
@@ -71,8 +69,8 @@ def _weighed_again(
             raise ValueError(_ANOTHER)
 
     owned = _owned_gaps(saved.values, sweep.width)
-    # An outcome once listed stays so, even if it has slipped below the cutoff.
-    listed = ~leaves.cut | np.isfinite(saved.leaves)
+    # An outcome once listed stays so, and a ghost that was left out does not come in.
+    listed = np.isfinite(saved.leaves) | (~leaves.cut & (np.exp(leaves.logs) > sweep.cutoff))
     hidden = np.concatenate([gaps.logs[owned & gaps.cut], leaves.logs[~listed]])
     ledger = Ledger(
         saved.values,
