@@ -42,7 +42,7 @@ def _scaled(block: AnyArray, shapes: Sequence[tuple[int, ...]]) -> AnyArray:
     # Site by site, since each pass over a whole block would need as much new memory.
     scaled = np.zeros(block.shape, block.dtype)
     for site, shape in enumerate(shapes):
-        inside = site, *map(slice, shape)
+        inside: Any = site, *map(slice, shape)
         scaled[inside] = rescale(block[inside])[0]
     return scaled
 

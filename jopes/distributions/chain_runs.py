@@ -130,7 +130,7 @@ class VectorRun(AmplitudeRun):
             return block
         (sites, bond, values, _, _), re, im = block.shape, block.real, block.imag
         if namespace(block) is np:  # in place, where stacking would copy it all twice
-            pairs = host_zeros((sites, bond, 2, values, 1, bond), block.dtype)
+            pairs: AnyArray = host_zeros((sites, bond, 2, values, 1, bond), block.dtype)
             pairs[:, :, 0] = block
             np.multiply(block, 1j, out=pairs[:, :, 1])
             pairs = pairs.view(re.dtype)
