@@ -154,3 +154,39 @@ def test_bad_measurements_are_refused_by_name(options, message):
 def test_pauli_strings_are_refused_by_name(state, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jopes.pauli(state)
+
+
+def transfer_probability(tensors, fixed):
+    """The weight of the values `fixed` by site, with all other sites traced out."""
+    env = np.ones((1, 1))
+    for site, tensor in enumerate(tensors):
+        kept = tensor[:, [fixed[site]]] if site in fixed else tensor
+        env = np.einsum("ab,apc,bpd->cd", env, kept, kept.conj(), optimize=True)
+    return env.real.item()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sites": [140, 3, 64, 70]},
+        {"sites": [149, 130], "given": {0: 1, 135: 0}},
+        {"given": dict.fromkeys(set(range(150)) - {2, 65, 66, 148}, 1)},
+    ],
+    ids=["subset", "far end", "conditions"],
+)
+@pytest.mark.parametrize("widest", [3, 40])
+def test_questions_that_span_several_blocks(options, widest):
+    rng, bonds = np.random.default_rng(0), [1, *[3] * 66, *[widest] * 4, *[3] * 79, 1]
+    shapes = [(a, 2, b) for a, b in zip(bonds, bonds[1:], strict=False)]
+    tensors = [reference.normal(rng, shape, complex) / shape[0] ** 0.5 for shape in shapes]
+    measured, given = jopes.measure(jopes.MPS(tensors), **options), options.get("given", {})
+    weights = [
+        transfer_probability(tensors, given | dict(zip(measured.sites, outcome, strict=True)))
+        for outcome in reference.all_outcomes(measured.dims)
+    ]
+    table = np.reshape(weights, measured.dims) / sum(weights)
+    explored, shots = jopes.explore(measured, KEY), jopes.sample(measured, KEY, 500)
+    assert len(explored) == table.size
+    for result in (explored, shots):
+        np.testing.assert_allclose(result.probs, reference.lookup(table, result.outcomes), 1e-9)
+    reference.assert_law(table, shots.outcomes)
