@@ -1,5 +1,6 @@
 """Local measurements on a state vector or a density matrix."""
 
+import functools
 import itertools
 import math
 import operator
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, Inexact, Int, UInt
 
 from jopes._checks import check_fits
 from jopes._numerics import (
+    UNROLLED,
     AnyArray,
     abs2,
     einsum,
@@ -88,8 +90,8 @@ def pair_legs(rho: Inexact[Array, "size size"], dims: tuple[int, ...]) -> Inexac
 
 def _row_norms(x: Inexact[Array, "rows columns"]) -> Float[Array, " rows"]:
     """Without squares that could underflow."""
-    if x.shape[1] == 1:
-        return abs(x[:, 0])
+    if x.shape[1] <= UNROLLED:
+        return functools.reduce(namespace(x).hypot, abs(x).T)
     inverse, _ = inverse_power_of_two(abs(x).max(axis=1))
     return namespace(x).sqrt(abs2(x * inverse[:, None]).sum(axis=1)) / inverse
 
