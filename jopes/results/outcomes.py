@@ -1,6 +1,7 @@
 """Outcomes with their exact probabilities."""
 
 import collections
+import math
 from typing import Any
 
 import equinox as eqx
@@ -98,7 +99,7 @@ class Resamples(Samples):
 
     @property
     def unexplored(self) -> float:
-        return float(np.exp(self.log_unexplored))
+        return math.exp(self.log_unexplored)
 
     def summary(self) -> dict[str, Any]:
         return {"log_unexplored": self.log_unexplored}
