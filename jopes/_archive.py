@@ -12,9 +12,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jopes._checks import check_fits
-from jopes._writing import PathLike, as_path, check_writable, replacing
-
-__all__ = ["PathLike", "as_path", "check_writable", "kind_of", "read", "read_array", "write"]
+from jopes._writing import PathLike, as_path, replacing
 
 VERSION = 1
 HEADER = "header.json"

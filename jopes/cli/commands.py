@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import jopes
-from jopes._archive import as_path, read_array
-from jopes._writing import has_content
+from jopes._archive import read_array
+from jopes._writing import as_path, has_content
 from jopes.cli import output, report, targets
 from jopes.cli.arguments import UsageError
 from jopes.distributions.base import Distribution

@@ -3,8 +3,9 @@
 import re
 from typing import Any
 
-from jopes._archive import PathLike, as_path, read_array
+from jopes._archive import read_array
 from jopes._checks import check_count
+from jopes._writing import PathLike, as_path
 from jopes.io import (
     arrays,
     circuits,

@@ -7,6 +7,7 @@ import numpy as np
 
 from jopes import _archive
 from jopes._checks import check_eager
+from jopes._writing import PathLike
 from jopes.results.exploration import Exploration
 from jopes.states.base import State
 from jopes.states.chain import LPTN, MPS
@@ -23,7 +24,7 @@ _STATES: dict[str, tuple[Any, str | None]] = {
 }
 
 
-def write(path: _archive.PathLike, obj: State | Exploration) -> None:
+def write(path: PathLike, obj: State | Exploration) -> None:
     if isinstance(obj, Exploration):
         _archive.write(path, "exploration", *obj.to_archive())
         return
@@ -55,7 +56,7 @@ def _state(kind: str, meta: dict[str, Any], entries: np.ndarray) -> State:
     return cls(*(tensors if kind == "dense" else [tensors]), *rest)
 
 
-def read(path: _archive.PathLike) -> State | Exploration:
+def read(path: PathLike) -> State | Exploration:
     kind, meta, arrays = _archive.read(path)
     if kind != "exploration" and kind not in _STATES:
         raise ValueError(f"it holds a {kind!r}, which this jopes does not know; upgrade jopes")

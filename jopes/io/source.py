@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from jopes._archive import PathLike, as_path
 from jopes._checks import check_fits
+from jopes._writing import PathLike, as_path
 from jopes.io import qpy, text
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"

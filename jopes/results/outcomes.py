@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jopes._archive import PathLike
 from jopes._checks import is_traced
+from jopes._writing import PathLike
 from jopes.results import export
 
 _SHOWN_ROWS = 5

@@ -7,8 +7,8 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from jopes import _archive
 from jopes._checks import check_count, check_eager, check_real
+from jopes._writing import PathLike
 from jopes.distributions.base import Distribution
 from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.gauging import check_cutoff
@@ -36,7 +36,7 @@ def explore(
     cutoff: float | None = None,
     resume: Exploration | None = None,
     progress: bool | None = None,
-    checkpoint: _archive.PathLike | None = None,
+    checkpoint: PathLike | None = None,
     checkpoint_every: float = 60.0,
     max_bytes: int = 2**31,
     mesh: Mesh | None = None,
