@@ -37,16 +37,21 @@ def write(
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_array(file: IO[bytes], size: int, name: str) -> Shaped[np.ndarray, "..."]:
-    """The .npy array in the `size` bytes of `file`, whose header is checked before it is used."""
+def read_array_header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and the type of a .npy file."""
     formats = np.lib.format
     try:
         old = formats.read_magic(file) == (1, 0)
-        shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
-            file
-        )
+        read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
+        shape, _, dtype = read_header(file)
     except Exception as error:  # the header is Python source, so it can fail in many ways
         raise ValueError(f"{name} has a damaged or cut-off .npy header ({error})") from None
+    return shape, dtype
+
+
+def read_array(file: IO[bytes], size: int, name: str) -> Shaped[np.ndarray, "..."]:
+    """The .npy array in the `size` bytes of `file`, whose header is checked before it is used."""
+    shape, dtype = read_array_header(file, name)
     if dtype.hasobject:
         raise ValueError(
             f"{name} holds pickled objects, which can run code and are never opened; if you trust "
@@ -60,7 +65,7 @@ def read_array(file: IO[bytes], size: int, name: str) -> Shaped[np.ndarray, "...
         raise ValueError(f"{name} is {fault}: shape {shape} takes {needed} bytes, but has {held}")
     check_fits(name, needed)
     file.seek(0)
-    array = formats.read_array(file, allow_pickle=False)
+    array = np.lib.format.read_array(file, allow_pickle=False)
     return array.astype(dtype.newbyteorder("="), copy=False)
 
 

@@ -8,9 +8,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
-from jopes._archive import HEADER, read_array
+from jopes._archive import HEADER, read_array, read_array_header
 from jopes._checks import check_fits
 from jopes.io.variables import Values, Variable
 
@@ -30,13 +28,10 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Values:
 
 
 def _may_be_state(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool:
-    formats = np.lib.format
     with archive.open(member) as file:
         try:
-            old = formats.read_magic(file) == (1, 0)
-            header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
-            shape, _, dtype = header(file)
-        except Exception:  # reading the array will say what is wrong with its header
+            shape, dtype = read_array_header(file, member.filename)
+        except ValueError:  # reading the array will say what is wrong with its header
             return True
     # A tensor of a chain counts even if it has one entry. Objects count so as to be refused.
     return dtype.kind in "biufcO" and (math.prod(shape) > 1 or len(shape) > 2)
