@@ -9,7 +9,8 @@ from jaxtyping import Float
 from jopes.io.extras import require
 from jopes.results.exploration import Exploration
 from jopes.results.export import labels
-from jopes.results.outcomes import Outcomes, Samples, format_probability
+from jopes.results.outcomes import Outcomes, format_probability
+from jopes.results.samples import Samples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

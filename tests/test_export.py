@@ -6,7 +6,7 @@ import pytest
 
 import jopes
 from jopes.results import export
-from jopes.results.outcomes import Counts, Outcomes, Ranking
+from jopes.results.outcomes import Counts, Listing, Ranking
 
 
 @pytest.mark.parametrize(
@@ -52,5 +52,5 @@ def test_what_a_format_cannot_hold_is_refused(tmp_path):
     with pytest.raises(TypeError, match="save a state as .npz"):
         jopes.save(tmp_path / "a.csv", jopes.examples.ghz(2))
     with pytest.raises(TypeError, match=".csv or .json"):
-        jopes.save(tmp_path / "a.npz", Outcomes(np.zeros((1, 1), np.int8), np.zeros(1), (2,)))
+        jopes.save(tmp_path / "a.npz", Listing(np.zeros((1, 1), np.int8), np.zeros(1), (2,)))
     assert not list(tmp_path.iterdir())

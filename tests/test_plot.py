@@ -6,7 +6,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import jopes
-from jopes.results.outcomes import Outcomes, Samples
+from jopes.results.outcomes import Listing
+from jopes.results.samples import Samples
 
 STATE = jopes.Dense(np.array([0.8, 0.4, 0.4, 0.2j]))
 
@@ -28,7 +29,7 @@ def test_probabilities_rank_the_distinct_shots(ax):
 
 
 def test_probabilities_below_the_range_of_a_float_are_drawn(ax):
-    result = Outcomes(np.array([[0], [1]]), np.log(10) * np.array([0, -1000]), (2,))
+    result = Listing(np.array([[0], [1]]), np.log(10) * np.array([0, -1000]), (2,))
     (line,) = jopes.plot.probabilities(result, ax).lines
     np.testing.assert_allclose(line.get_ydata(), [0, -1000])
     assert ax.yaxis.get_major_formatter()(-1000, 0) == "$10^{-1000}$"

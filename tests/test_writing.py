@@ -10,11 +10,11 @@ import pytest
 
 import jopes
 from jopes import _writing
-from jopes.results.outcomes import Outcomes
+from jopes.results.outcomes import Listing
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes and /dev/fd")
 
-RESULT = Outcomes(np.array([[0, 1]], np.int8), np.zeros(1), (2, 2))
+RESULT = Listing(np.array([[0, 1]], np.int8), np.zeros(1), (2, 2))
 CSV = "outcome,probability,log_probability\n|01>,1.0,0.0\n"
 
 

@@ -12,7 +12,8 @@ from jopes.distributions.base import Distribution, to_steps
 from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.sweep import outcome_dtype
 from jopes.results.ledger import Ledger, Unexplored, list_leaves
-from jopes.results.outcomes import Outcomes, Resamples
+from jopes.results.outcomes import Listing
+from jopes.results.samples import Resamples
 from jopes.results.status import Status
 from jopes.runtime.random import host_generator
 
@@ -29,7 +30,7 @@ class History(NamedTuple):
     log_unexplored: Float[np.ndarray, " rounds"]
 
 
-class Exploration(Outcomes):
+class Exploration(Listing):
     """Distinct outcomes with their exact probabilities, most likely first."""
 
     # The log of the probability of all other outcomes, accurate however small it is.

@@ -1,7 +1,5 @@
 """Outcomes with their exact probabilities."""
 
-import collections
-import math
 from typing import Any
 
 import equinox as eqx
@@ -25,11 +23,13 @@ def format_probability(log_prob: float) -> str:
     return f"{10**fraction:.6g}e{exponent:.0f}"
 
 
-class Outcomes(eqx.Module):
+class Outcomes:
+    """What every result can do. Shots are no equinox module, which would read their `log_probs`."""
+
     outcomes: Int[Array | np.ndarray, "count sites"]
     log_probs: Float[Array | np.ndarray, " count"]
     # The number of values in each column.
-    dims: tuple[int, ...] = eqx.field(static=True)
+    dims: tuple[int, ...]
 
     @property
     def probs(self) -> Float[Array | np.ndarray, " count"]:
@@ -38,10 +38,16 @@ class Outcomes(eqx.Module):
         return jnp.exp(self.log_probs)
 
     def __len__(self) -> int:
-        return len(self.log_probs)
+        return len(self.outcomes)
+
+    def _first_log_probs(self, count: int) -> Float[Array | np.ndarray, " count"]:
+        return self.log_probs[:count]
+
+    def _is_traced(self) -> bool:
+        return is_traced(self)
 
     def _labels(self, qiskit_order: bool) -> list[str]:
-        if self.log_probs.ndim != 1:
+        if self.outcomes.ndim != 2:
             raise ValueError("this result has a batch axis; index it first with jax.tree.map")
         return export.labels(self.outcomes, self.dims, qiskit_order)
 
@@ -67,7 +73,7 @@ class Outcomes(eqx.Module):
 
     def __repr__(self) -> str:
         name = type(self).__name__
-        if is_traced(self) or self.log_probs.ndim != 1:
+        if self._is_traced() or self.outcomes.ndim != 2:
             return f"{name}(outcomes of shape {self.outcomes.shape})"
         facts = [f"{len(self)} outcomes of {len(self.dims)} sites"]
         for key, value in self.summary().items():
@@ -76,36 +82,24 @@ class Outcomes(eqx.Module):
             else:
                 facts.append(f"{key}={value:.6g}" if isinstance(value, float) else f"{key}={value}")
         lines = [f"{name}({', '.join(facts)})"]
+        logs = np.asarray(self._first_log_probs(_SHOWN_ROWS))
         for row, label in enumerate(export.labels(self.outcomes[:_SHOWN_ROWS], self.dims)):
             if len(label) > _SHOWN_CHARACTERS:
                 label = f"{label[: _SHOWN_CHARACTERS // 2]}...{label[-_SHOWN_CHARACTERS // 2 :]}"
             extra = "".join(f"  {key}={column[row]}" for key, column in self.columns().items())
-            lines.append(f"  {label}  p={format_probability(float(self.log_probs[row]))}{extra}")
+            lines.append(f"  {label}  p={format_probability(float(logs[row]))}{extra}")
         return "\n".join(lines + ["  ..."] * (len(self) > _SHOWN_ROWS))
 
 
-class Samples(Outcomes):
-    """One row for each shot, in the order drawn."""
+class Listing(Outcomes, eqx.Module):
+    """A result that is whole when it is made."""
 
-    def to_dict(self, *, qiskit_order: bool = False) -> dict[str, Any]:
-        """How often each outcome was drawn, most frequent first."""
-        return dict(collections.Counter(self._labels(qiskit_order)).most_common())
-
-
-class Resamples(Samples):
-    """Shots from known outcomes alone. Their law is off by `unexplored` in total variation."""
-
-    log_unexplored: float
-
-    @property
-    def unexplored(self) -> float:
-        return math.exp(self.log_unexplored)
-
-    def summary(self) -> dict[str, Any]:
-        return {"log_unexplored": self.log_unexplored}
+    outcomes: Int[Array | np.ndarray, "count sites"]
+    log_probs: Float[Array | np.ndarray, " count"]
+    dims: tuple[int, ...] = eqx.field(static=True)
 
 
-class Counts(Outcomes):
+class Counts(Listing):
     """The distinct outcomes of many shots, most frequent first."""
 
     counts: Int[np.ndarray, " count"]
@@ -121,7 +115,7 @@ class Counts(Outcomes):
         return dict(zip(self._labels(qiskit_order), self.counts.tolist(), strict=True))
 
 
-class Ranking(Outcomes):
+class Ranking(Listing):
     """The likeliest outcomes found. No other has a probability above `bound`."""
 
     # Whether no outcome that is left out could belong in the list.

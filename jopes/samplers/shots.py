@@ -19,7 +19,7 @@ from jopes.distributions.gauging import steered_sweep, whole_sweep
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.run import Choice
 from jopes.distributions.sweep import Conditionals, Sweep, outcome_dtype
-from jopes.results.outcomes import Samples
+from jopes.results.samples import Samples
 from jopes.runtime.compiling import kernel, runs_now
 from jopes.runtime.devices import Devices
 from jopes.runtime.placement import device_of
