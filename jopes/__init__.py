@@ -23,6 +23,7 @@ __all__ = [
     "explore",
     "load",
     "locate",
+    "log_amplitude",
     "log_prob",
     "magic",
     "measure",

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from jopes._numerics import with_gradient_of
 from jopes.distributions.measurement import Measurement, plain
@@ -19,6 +19,8 @@ from jopes.states.base import State, to_device
 
 # The log of the unnormalised probability of one outcome, given in the order of the steps.
 Weigher = Callable[[Int[Array, " steps"]], Float[Array, ""]]
+# The unnormalised amplitude of such an outcome, as a mantissa and a binary exponent.
+Projector = Callable[[Int[Array, " steps"]], tuple[Inexact[Array, ""], Int[Array, ""]]]
 Rows = TypeVar("Rows", Array, np.ndarray)
 
 
@@ -82,6 +84,10 @@ class Distribution(eqx.Module):
     @abc.abstractmethod
     def weigher(self) -> Weigher:
         """Differentiable, and on the same scale as `log_norm`."""
+
+    def projector(self) -> Projector:
+        """As `weigher`, with the phase. Only for a pure state of which nothing is traced out."""
+        raise TypeError(f"{self!r} has no amplitudes; use jopes.log_prob")
 
     @abc.abstractmethod
     def log_norm(self) -> Float[Array, ""]:

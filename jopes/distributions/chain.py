@@ -1,11 +1,12 @@
 """Local measurements on an MPS or an LPTN."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jopes._numerics import (
@@ -20,7 +21,7 @@ from jopes._numerics import (
     resize,
     scan,
 )
-from jopes.distributions.base import Distribution, Weigher
+from jopes.distributions.base import Distribution, Projector, Weigher
 from jopes.distributions.chain_runs import Block, ChainRun, DensityRun, VectorRun
 from jopes.distributions.run import Run
 from jopes.distributions.sweep import Sweep
@@ -165,15 +166,35 @@ class ChainDistribution(Distribution):
         runs = build_runs(VectorRun if pure else DensityRun, blocks, sites[0], sites[-1])
         return Sweep.of(runs, log_norm, self.step_dims, pure, [site - sites[0] for site in sites])
 
-    def weigher(self) -> Weigher:
-        kind = VectorRun if self.coherent else DensityRun
+    def _contractor(self, kind: type[ChainRun]) -> Callable[[Array], tuple[Array, Array]]:
+        """From the values of an outcome to what `contract_chain` leaves of the raw tensors."""
         blocks = [kind.prepare(block) for block in self._measured(scaled_blocks(self.state))]
         sites, count = np.array(self.visited_sites()), self.state.num_sites
 
-        def weigh(values: Array) -> Array:
+        def contract(values: Array) -> tuple[Array, Array]:
             if len(sites) < count:
                 values = jnp.zeros(count, values.dtype).at[sites].set(values)
-            env, exponent = contract_chain(kind, blocks, values)
+            return contract_chain(kind, blocks, values)
+
+        return contract
+
+    def projector(self) -> Projector:
+        contract = self._contractor(VectorRun)
+        is_complex = any(map(jnp.iscomplexobj, (*self.state.blocks, self.measurement.maps())))
+
+        def project(values: Array) -> tuple[Array, Array]:
+            env, exponent = contract(values)
+            # A `VectorRun` holds a complex number as two real ones.
+            return lax.complex(env[0], env[1]) if is_complex else env[0], exponent
+
+        return project
+
+    def weigher(self) -> Weigher:
+        kind = VectorRun if self.coherent else DensityRun
+        contract = self._contractor(kind)
+
+        def weigh(values: Array) -> Array:
+            env, exponent = contract(values)
             if kind is VectorRun:
                 return log_scaled(abs2(env).sum(), 2 * exponent)
             return log_scaled(env[0, 0].real, exponent)

@@ -25,7 +25,7 @@ from jopes._numerics import (
     safe_log,
     take,
 )
-from jopes.distributions.base import Distribution, Weigher
+from jopes.distributions.base import Distribution, Projector, Weigher
 from jopes.distributions.run import LaneRun
 from jopes.distributions.sweep import Sweep
 from jopes.runtime.pytrees import static
@@ -169,10 +169,17 @@ class DenseDistribution(Distribution):
         run = TableRun(np.int32(0), xp.concatenate(levels[1:]), *by_stop, max(dims))
         return Sweep.of([(run, len(dims))], 2 * safe_log(levels[0][0]), dims, exact)
 
-    def weigher(self) -> Weigher:
+    def _strides(self) -> Int[np.ndarray, " steps"]:
         self._check_indices_fit()
         dims = self.step_dims
-        strides = np.array([math.prod(dims[k + 1 :]) for k in range(len(dims))], np.int32)
+        return np.array([math.prod(dims[k + 1 :]) for k in range(len(dims))], np.int32)
+
+    def projector(self) -> Projector:
+        strides, table = self._strides(), self._amplitudes()
+        return lambda values: rescale(table[(values * strides).sum(), 0])
+
+    def weigher(self) -> Weigher:
+        strides = self._strides()
         table = self._amplitudes() if self._on_amplitudes else self._weights()
 
         def weigh(values: Array) -> Array:

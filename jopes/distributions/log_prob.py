@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jopes._numerics import AnyArray
@@ -16,7 +15,7 @@ from jopes.distributions.base import (
 )
 from jopes.distributions.gauging import check_valid, log_norm, whole_sweep
 from jopes.distributions.measure import as_distribution
-from jopes.distributions.outcomes import as_outcomes
+from jopes.distributions.outcomes import as_outcomes, rows_in_range
 from jopes.distributions.sweep import Sweep
 from jopes.runtime.compiling import kernel
 from jopes.runtime.placement import placed
@@ -51,9 +50,7 @@ def _log_prob(
     outcomes: Int[AnyArray, "*batch sites"],
 ) -> Float[Array, "*batch"]:
     """`gauged` is a sweep, or for a coherent distribution just the log of its norm."""
-    rows = outcomes.reshape(-1, outcomes.shape[-1])
-    valid = ((rows >= 0) & (rows < np.array([distribution.dims], np.int32))).all(axis=1)
-    rows = jnp.where(valid[:, None], rows, 0)
+    rows, valid = rows_in_range(outcomes, distribution.dims)
     if isinstance(gauged, Sweep):
         values = map_rows(gauged.log_probs, distribution.lanes, to_steps(distribution.order, rows))
         norm, log_probs = gauged.log_norm, differentiable(distribution, rows, values)

@@ -31,6 +31,8 @@ class Measurement(eqx.Module):
     # For each site of the state, the number of values and the size of the hidden leg.
     shapes: tuple[tuple[int, int], ...] = eqx.field(static=True)
     conditioned: bool = eqx.field(static=True)
+    # Whether some site has a POVM, whose effects say nothing of phases.
+    has_povm: bool = eqx.field(static=True, default=False)
 
     def maps(self) -> Inexact[Array, "sites value hidden dim"] | None:
         if self.unitaries is None:
@@ -201,4 +203,5 @@ def parse(
             kraus = np.eye(dim)[None]
         maps.append(kraus)
     shapes = tuple((kraus.shape[0], kraus.shape[1]) for kraus in maps)
-    return Measurement(unitaries, _stacked(maps, real), reported, shapes, bool(given))
+    has_povm = any(factors is not None for factors in povms)
+    return Measurement(unitaries, _stacked(maps, real), reported, shapes, bool(given), has_povm)

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Bool, Int
 
 from jopes._checks import is_traced
+from jopes._numerics import AnyArray
 from jopes.states.base import Tensor, as_numbers
 
 
@@ -31,6 +32,15 @@ def as_outcomes(outcomes: Any, dims: tuple[int, ...], sites: tuple[int, ...]) ->
     # Under tracing, a fraction becomes a value out of range.
     xp = jnp if is_traced(array) else np
     return xp.where(array == xp.round(array), array, -1).astype(np.int32)
+
+
+def rows_in_range(
+    outcomes: Int[AnyArray, "*batch columns"], dims: tuple[int, ...]
+) -> tuple[Int[Array, "count columns"], Bool[Array, " count"]]:
+    """For traced outcomes: the rows, with zeros for any that is out of range, and which are not."""
+    rows = outcomes.reshape(-1, outcomes.shape[-1])
+    valid = ((rows >= 0) & (rows < np.array([dims], np.int32))).all(axis=1)
+    return jnp.where(valid[:, None], rows, 0), valid
 
 
 def _check_values(array: np.ndarray, dims: tuple[int, ...], sites: tuple[int, ...]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._numerics import AnyArray, resize, safe_log
-from jopes.distributions.base import Distribution, Weigher
+from jopes.distributions.base import Distribution, Projector, Weigher
 from jopes.distributions.measurement import plain
 from jopes.distributions.sweep import Masses, Sweep
 from jopes.distributions.tree import amplitude, shots
@@ -14,7 +14,7 @@ from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, lay
 from jopes.distributions.tree.conditionals import TreeRun, has_channel
 from jopes.distributions.tree.gauge import Gauged, gauged
 from jopes.distributions.tree.programs import Op, Program, descent
-from jopes.distributions.tree.weights import log_weight, transfer_log_norm
+from jopes.distributions.tree.weights import contract_tree, log_weight, transfer_log_norm
 from jopes.runtime.pytrees import static
 from jopes.states.tree import Tree
 
@@ -123,6 +123,15 @@ class TreeDistribution(Distribution):
     def weigher(self) -> Weigher:
         tree, sites = binary_tree(self.state, self.measurement), self.visited_sites()
         return lambda values: log_weight(tree, _on_leaves(tree, sites, values), self.coherent)
+
+    def projector(self) -> Projector:
+        tree, sites = binary_tree(self.state, self.measurement), self.visited_sites()
+
+        def project(values: Array) -> tuple[Array, Array]:
+            root, exponent = contract_tree(tree, _on_leaves(tree, sites, values), True)
+            return root[0], exponent
+
+        return project
 
     def log_norm(self) -> Float[Array, ""]:
         return transfer_log_norm(binary_tree(self.state, self.measurement))

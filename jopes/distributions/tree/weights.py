@@ -88,13 +88,20 @@ def _root(tree: BinaryTree, leaves: Array) -> tuple[Array, Int[Array, ""]]:
     return done[-1][-1], total
 
 
-def log_weight(tree: BinaryTree, values: Int[Array, " leaves"], pure: bool) -> Float[Array, ""]:
-    """The log weight of one value on each leaf."""
+def contract_tree(
+    tree: BinaryTree, values: Int[Array, " leaves"], pure: bool
+) -> tuple[Array, Int[Array, ""]]:
+    """The root's amplitude for one value on each leaf, as a mantissa and an exponent."""
 
     def at_leaf(leaf: Array, value: Array) -> Array:
         return leaf_amplitude(pick(leaf.swapaxes(0, 1), value), pure)
 
-    root, exponent = _root(tree, jax.vmap(at_leaf)(tree.leaves, values))
+    return _root(tree, jax.vmap(at_leaf)(tree.leaves, values))
+
+
+def log_weight(tree: BinaryTree, values: Int[Array, " leaves"], pure: bool) -> Float[Array, ""]:
+    """The log weight of one value on each leaf."""
+    root, exponent = contract_tree(tree, values, pure)
     if not pure:
         return log_scaled(jnp.trace(root).real, exponent)
     return log_scaled(abs2(root).sum(), 2 * exponent)

@@ -1,0 +1,91 @@
+"""The amplitude of given outcomes, with its phase."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+
+from jopes._numerics import AnyArray, abs2, log_scaled
+from jopes.distributions.base import Distribution, to_steps
+from jopes.distributions.gauging import check_valid, log_norm
+from jopes.distributions.measure import as_distribution
+from jopes.distributions.outcomes import as_outcomes, rows_in_range
+from jopes.distributions.pauli import ChainPaulis, DensePaulis
+from jopes.runtime.compiling import kernel
+from jopes.runtime.placement import placed
+from jopes.runtime.tiles import map_rows
+from jopes.states.base import State
+
+
+def log_amplitude(
+    state: State | Distribution, outcomes: ArrayLike | Iterable[Any]
+) -> Complex[Array, "*batch"]:
+    """The complex log of the normalised amplitude of each of `outcomes`, as `log_prob` takes them.
+
+    The real part is half of `log_prob`. The imaginary part is the state's own phase, above -π and
+    up to π. The result is complex for a real state too.
+
+    `state` must be pure. It may come from `measure` with a `basis`, with `given`, and with `sites`
+    in any order, but without a POVM and with no site traced out. The bras of X are
+    (<0| ± <1|)/√2, and those of Y are (<0| ∓ i<1|)/√2, for the values 0 and 1.
+
+    Differentiable in the state's tensors and the basis. An amplitude of zero gives -inf, with the
+    phase zero and the gradient zero.
+    """
+    distribution = as_distribution(state)
+    check_has_amplitudes(distribution)
+    array = placed(as_outcomes(outcomes, distribution.dims, distribution.sites), None)
+    if not array.size:
+        return jnp.zeros(array.shape[:-1], np.result_type(distribution.real_dtype, np.complex64))
+    norm = log_norm(distribution)
+    check_valid(distribution, norm)
+    return _log_amplitude(distribution, norm, array)
+
+
+def check_has_amplitudes(distribution: Distribution) -> None:
+    state, measurement = distribution.state, distribution.measurement
+    instead = "jopes.log_prob gives the probabilities"
+    if isinstance(distribution, ChainPaulis | DensePaulis):
+        raise ValueError(f"Pauli strings have no amplitudes; {instead}")
+    if state.mixed:
+        raise ValueError(f"a mixed state has no amplitudes, and {state!r} is mixed; {instead}")
+    if measurement.has_povm:
+        raise ValueError(
+            "a POVM has no amplitudes, since its effects fix no phase; a projective measurement "
+            f"has them if it is given as a basis, and {instead}"
+        )
+    for site, (_, hidden) in enumerate(measurement.shapes):
+        if hidden > 1:
+            raise ValueError(
+                f"site {site} is traced out, which leaves a mixed state with no amplitudes; report "
+                f"that site or give its value, or else {instead}"
+            )
+
+
+@kernel()
+def _log_amplitude(
+    distribution: Distribution, norm: Float[AnyArray, ""], outcomes: Int[AnyArray, "*batch sites"]
+) -> Complex[Array, "*batch"]:
+    """`norm` is the log of the squared norm."""
+    rows, valid = rows_in_range(outcomes, distribution.dims)
+    project = distribution.projector()
+    mantissas, exponents = map_rows(
+        jax.vmap(lambda values: project(values.astype(jnp.int32))),
+        distribution.lanes,
+        to_steps(distribution.order, rows),
+    )
+    is_zero = (mantissas == 0) | ~valid
+    mantissas = jnp.where(is_zero, 1, mantissas)
+    log_moduli = (log_scaled(abs2(mantissas), 2 * exponents) - norm) / 2
+    logs = lax.complex(jnp.where(is_zero, -jnp.inf, log_moduli), _phase(mantissas))
+    return jnp.where(jnp.isfinite(norm), logs, jnp.nan).reshape(outcomes.shape[:-1])
+
+
+def _phase(x: Inexact[Array, " count"]) -> Float[Array, " count"]:
+    """π for every negative number, whichever sign of zero its imaginary part has."""
+    angle = jnp.arctan2(x.imag, x.real)
+    return jnp.where(angle <= -np.pi, angle + 2 * np.pi, angle)
