@@ -10,7 +10,17 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from experiments.benchmarks import cold, coverage, devices, queries, rates, report, scaling, waiting
+from experiments.benchmarks import (
+    cliffs,
+    cold,
+    coverage,
+    devices,
+    queries,
+    rates,
+    report,
+    scaling,
+    waiting,
+)
 from experiments.benchmarks.process import fresh
 from experiments.benchmarks.report import Row, Settings
 from experiments.runtime import OUTPUT
@@ -29,6 +39,7 @@ _WARM: dict[str, Case] = {
     "pauli": rates.pauli,
     "counts": queries.counts,
     "top": queries.top,
+    "cliffs": cliffs.rows,
     "gradient": queries.gradient,
     "scaling": scaling.tenfold,
 }

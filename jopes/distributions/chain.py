@@ -133,6 +133,11 @@ class ChainDistribution(Distribution):
             measured.append(whole.reshape(sites, bond, values, -1, bond))
         return measured
 
+    def purifications(self) -> list[int]:
+        """The padded size of each site's purification leg."""
+        blocks, mixed = self.state.blocks, self.state.mixed
+        return [block.shape[3] if mixed else 1 for block in blocks for _ in range(len(block))]
+
     def _pure_up_to(self, stop: int) -> bool:
         traced = any(hidden > 1 for _, hidden in self.measurement.shapes[:stop])
         return not traced and not (
@@ -156,11 +161,15 @@ class ChainDistribution(Distribution):
     def gauge_state(self) -> Canonical:
         return right_canonical(scaled_blocks(self.state))
 
-    def gauge(self, gauged_state: Canonical | None) -> Sweep:
+    def _canonical(self, gauged_state: Canonical | None) -> Canonical:
+        """The measured chain."""
         if gauged_state is None:
-            blocks, log_norm = right_canonical(self._measured(scaled_blocks(self.state)))
-        else:  # without a condition each site's map is an isometry, which keeps the gauge
-            blocks, log_norm = self._measured(gauged_state[0]), gauged_state[1]
+            return right_canonical(self._measured(scaled_blocks(self.state)))
+        # Without a condition each site's map is an isometry, which keeps the gauge.
+        return self._measured(gauged_state[0]), gauged_state[1]
+
+    def gauge(self, gauged_state: Canonical | None) -> Sweep:
+        blocks, log_norm = self._canonical(gauged_state)
         sites = self.visited_sites()
         pure = self._pure_up_to(sites[-1] + 1)
         runs = build_runs(VectorRun if pure else DensityRun, blocks, sites[0], sites[-1])

@@ -88,12 +88,29 @@ def pair_legs(rho: Inexact[Array, "size size"], dims: tuple[int, ...]) -> Inexac
     return rho.reshape(-1)
 
 
-def _row_norms(x: Inexact[Array, "rows columns"]) -> Float[Array, " rows"]:
+def row_norms(x: Inexact[AnyArray, "rows columns"]) -> Float[AnyArray, " rows"]:
     """Without squares that could underflow."""
     if x.shape[1] <= UNROLLED:
         return functools.reduce(namespace(x).hypot, abs(x).T)
     inverse, _ = inverse_power_of_two(abs(x).max(axis=1))
     return namespace(x).sqrt(abs2(x * inverse[:, None]).sum(axis=1)) / inverse
+
+
+def table_sweep(
+    norms: Float[AnyArray, " outcomes"],
+    dims: tuple[int, ...],
+    from_amplitudes: bool,
+    log_scale: AnyArray = 0.0,
+) -> Sweep:
+    """From the square root of each outcome's weight, less a common factor with the log given."""
+    levels = [norms]
+    for dim in reversed(dims):
+        levels.insert(0, row_norms(levels[0].reshape(-1, dim)))
+    firsts = np.cumsum([0, *map(len, levels[1:-1])], dtype=np.int32)
+    by_stop = np.array(dims, np.int32), firsts
+    run = TableRun(np.int32(0), namespace(norms).concatenate(levels[1:]), *by_stop, max(dims))
+    log_norm = 2 * safe_log(levels[0][0]) + log_scale
+    return Sweep.of([(run, len(dims))], log_norm, dims, from_amplitudes)
 
 
 class DenseDistribution(Distribution):
@@ -136,6 +153,29 @@ class DenseDistribution(Distribution):
         effects = [einsum("vkp,vkq->vpq", m, m.conj()).reshape(len(m), -1) for m in maps]
         return apply_to_each_leg(pair_legs(rho, self.state.dims), effects).real
 
+    def _norms_after_readout(self) -> Float[np.ndarray, " outcomes"] | None:
+        """On the host, for a vector whose effects are all diagonal, as those of readout errors are.
+
+        They only mix the probabilities of a site's values, so no hidden leg needs room.
+        """
+        kraus, unitaries = self.measurement.kraus, self.measurement.unitaries
+        if self.state.mixed or not isinstance(kraus, np.ndarray):
+            return None
+        if ((kraus != 0).sum(axis=3) > 1).any():
+            return None
+        dims, shapes = self.state.dims, self.measurement.shapes
+        widest = math.prod(max(values, dim) for (values, _), dim in zip(shapes, dims, strict=True))
+        check_fits("this measurement of a dense state (use an MPS)", 32 * max(dims) * widest)
+        array = rescale(self.state.array)[0]
+        if unitaries is not None:
+            array = apply_to_each_leg(array, [unitaries[k, :d, :d] for k, d in enumerate(dims)])
+        norms, roots = abs(array), np.sqrt(abs2(kraus).sum(axis=2))
+        for own, (values, _), dim in zip(roots, shapes, dims, strict=True):
+            # As in `apply_to_each_leg`, the first leg goes to the end.
+            terms = own[:values, :dim, None] * norms.reshape(dim, -1)
+            norms = np.stack([row_norms(of_value.T) for of_value in terms], axis=1)
+        return norms.reshape(-1)
+
     def _check_indices_fit(self) -> None:
         prefixes = sum(itertools.accumulate(self.step_dims, operator.mul))
         if prefixes > np.iinfo(np.int32).max:
@@ -156,18 +196,13 @@ class DenseDistribution(Distribution):
     def gauge(self, gauged_state: None) -> Sweep:
         xp = namespace(self.state.array)
         self._check_indices_fit()
+        if (norms := self._norms_after_readout()) is not None:
+            return table_sweep(norms, self.step_dims, True)
         if self._on_amplitudes:
-            levels = [_row_norms(self._amplitudes())]
-        else:
-            levels = [xp.sqrt(xp.maximum(self._weights(), 0))]
-        for dim in reversed(dims := self.step_dims):
-            levels.insert(0, _row_norms(levels[0].reshape(-1, dim)))
+            return table_sweep(row_norms(self._amplitudes()), self.step_dims, True)
         # A diagonal that is only read has no round-off of its own.
-        exact = self._on_amplitudes or self.measurement.maps() is None
-        firsts = np.cumsum([0, *map(len, levels[1:-1])], dtype=np.int32)
-        by_stop = np.array(dims, np.int32), firsts
-        run = TableRun(np.int32(0), xp.concatenate(levels[1:]), *by_stop, max(dims))
-        return Sweep.of([(run, len(dims))], 2 * safe_log(levels[0][0]), dims, exact)
+        exact = self.measurement.maps() is None
+        return table_sweep(xp.sqrt(xp.maximum(self._weights(), 0)), self.step_dims, exact)
 
     def _strides(self) -> Int[np.ndarray, " steps"]:
         self._check_indices_fit()

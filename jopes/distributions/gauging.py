@@ -1,6 +1,8 @@
 """From a distribution to its sweep: once and in NumPy where the values are known, else in JAX."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -41,14 +43,28 @@ def whole_sweep(distribution: Distribution, cutoff: float | None = None) -> Swee
 def steered_sweep(distribution: Distribution, cutoff: float | None = None) -> Sweep:
     """The sweep in blocks, whose programs serve every length and question. Not under `jit`."""
     cutoff, device = check_cutoff(cutoff), device_of(distribution)
+    sweep = remembered("blocks", distribution, lambda: _blocks(whole_sweep(distribution), device))
+    return sweep.with_cutoff(cutoff)
 
+
+def steered_sweep_later(distribution: Distribution) -> Callable[[], Sweep]:
+    """A function that makes `steered_sweep` when it is first called, from a copy taken now."""
+
+    def prepare() -> Callable[[], Sweep]:
+        copy: Distribution = jax.tree.map(np.array, distribution)
+        gauged_state, device = _gauged_state(distribution), device_of(distribution)
+        return functools.cache(lambda: _blocks(_gauge_copy(copy, gauged_state), device))
+
+    return remembered("later", distribution, prepare)
+
+
+def _blocks(sweep: Sweep, device: Any) -> Sweep:
     def put(run: Run) -> Run:
         with outside_any_mesh():
             block = jax.device_put(run, device)
         return dataclasses.replace(block, start=run.start) if isinstance(run, LaneRun) else block
 
-    sweep = remembered("blocks", distribution, lambda: whole_sweep(distribution).in_blocks(put))
-    return sweep.with_cutoff(cutoff)
+    return sweep.in_blocks(put)
 
 
 def log_norm(distribution: Distribution) -> Float[AnyArray, ""]:
@@ -60,15 +76,24 @@ def log_norm(distribution: Distribution) -> Float[AnyArray, ""]:
 
 def _gauge_on_host(distribution: Distribution) -> Sweep:
     def gauge() -> Sweep:
-        on_host: Distribution = jax.tree.map(np.asarray, distribution)
-        gauged_state: Any = None
-        # NaN and a norm of zero show in `log_norm`, and are explained there.
-        with np.errstate(all="ignore"):
-            if not distribution.measurement.conditioned:
-                gauged_state = remembered("state", distribution.state, on_host.gauge_state)
-            return on_host.gauge(gauged_state)
+        return _gauge_copy(jax.tree.map(np.asarray, distribution), _gauged_state(distribution))
 
     return remembered("sweep", distribution, gauge)
+
+
+def _gauged_state(distribution: Distribution) -> Any:
+    def gauge() -> Any:
+        with np.errstate(all="ignore"):
+            return jax.tree.map(np.asarray, distribution).gauge_state()
+
+    conditioned = distribution.measurement.conditioned
+    return None if conditioned else remembered("state", distribution.state, gauge)
+
+
+def _gauge_copy(on_host: Distribution, gauged_state: Any) -> Sweep:
+    # NaN and a norm of zero show in `log_norm`, and are explained there.
+    with np.errstate(all="ignore"):
+        return on_host.gauge(gauged_state)
 
 
 @jax.jit

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from jopes._checks import check_count, check_fits, is_traced, key_before_shots
 from jopes._choice import choose
 from jopes._numerics import AnyArray, host_zeros, pick, resize
-from jopes.distributions.base import Distribution, differentiable, to_columns
-from jopes.distributions.gauging import steered_sweep, whole_sweep
+from jopes.distributions.base import Distribution, differentiable, to_columns, to_steps
+from jopes.distributions.gauging import check_cutoff, steered_sweep, whole_sweep
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.run import Choice
 from jopes.distributions.sweep import Conditionals, Sweep, outcome_dtype
+from jopes.distributions.unravelling import Report, for_shots
 from jopes.results.samples import Samples
 from jopes.runtime.compiling import kernel, runs_now
 from jopes.runtime.devices import Devices
@@ -29,9 +30,19 @@ from jopes.runtime.threads import side_by_side
 from jopes.runtime.tiles import in_tiles, map_rows
 from jopes.samplers.arguments import set_up
 from jopes.samplers.streams import Product, by_step, numbers_needed, refreshed
+from jopes.samplers.weighing import weigh, weighed_later
 from jopes.states.base import State, as_numbers, as_tensors
 
 Rows = tuple[Int[AnyArray, "lanes steps"], Float[AnyArray, " lanes"]]
+
+
+class _Plan(NamedTuple):
+    """What a program that draws all shots is compiled for."""
+
+    shots: int
+    lanes: int
+    report: Report
+    devices: Devices
 
 
 @key_before_shots
@@ -46,18 +57,28 @@ def sample(
     """Draw `shots` independent outcomes. Their `log_probs` are differentiable in the state.
 
     A conditional probability below `cutoff` is never drawn; the default is just above round-off.
-    With a `mesh`, its devices share the shots.
+    With a `mesh`, its devices share the shots. Where something is traced out, `log_probs` cost far
+    more than the shots, and are worked out only when they are read.
     """
     distribution, key, devices = set_up(state, key, mesh)
     shots = check_count("shots", shots, 0)
     check_fits(f"{shots} shots (jopes.counts needs less)", shots * (distribution.num_sites + 8))
     if shots > MAX_SHOTS:
         raise ValueError(f"shots must be at most {MAX_SHOTS:,} in one call; see jopes.counts")
-    seed = seed_of(key)
-    if mesh is not None or not runs_now((distribution, key)):
-        return _sample(distribution, whole_sweep(distribution, cutoff), seed, shots, devices)
-    sweep = steered_sweep(distribution, cutoff)
-    return _steer(distribution, sweep, shots, functools.partial(_draw, sweep, seed))
+    seed, cutoff = seed_of(key), check_cutoff(cutoff)
+    drawn = for_shots(distribution, needs_conditionals=bool(cutoff))
+    report = Report.of(distribution, drawn)
+    plan = _Plan(shots, drawn.lanes, report, devices)
+    if not runs_now((distribution, key)):
+        # Here nothing can be put off, but jit drops the work for `log_probs` that go unused.
+        exact = whole_sweep(distribution) if report.forgets else None
+        return _sample(distribution, whole_sweep(drawn, cutoff), exact, seed, plan)
+    if mesh is None:
+        sweep = steered_sweep(drawn, cutoff)
+        samples = _steer(drawn, report, shots, functools.partial(_draw, sweep, seed))
+    else:
+        samples = _sample(distribution, whole_sweep(drawn, cutoff), None, seed, plan)
+    return weighed_later(distribution, samples.outcomes) if report.forgets else samples
 
 
 def locate(
@@ -82,7 +103,7 @@ def locate(
     def tile(first: int, lanes: int, used: int) -> Rows:
         return _descend(sweep, resize(numbers[first : first + used], [lanes]), used=used)
 
-    return _steer(distribution, sweep, len(numbers), tile)
+    return _steer(distribution, Report.of(distribution, distribution), len(numbers), tile)
 
 
 def _visit(carry: Any, given: Conditionals, fresh: Array) -> tuple[Any, Choice, Array]:
@@ -118,47 +139,56 @@ def _draw(
 
 
 def _steer(
-    distribution: Distribution, sweep: Sweep, count: int, tile: Callable[[int, int, int], Rows]
+    drawn: Distribution, report: Report, count: int, tile: Callable[[int, int, int], Rows]
 ) -> Samples:
     """Join the rows of `tile(first, lanes, used)` on the host, where their count is free."""
-    lanes, order = distribution.lanes, distribution.order
-    outcomes = host_zeros((count, len(order)), outcome_dtype(sweep.dims))
-    log_probs = host_zeros((count,), sweep.dtype)
+    lanes = drawn.lanes
+    outcomes = host_zeros((count, len(report.dims)), outcome_dtype(report.dims))
+    log_probs = host_zeros((count,), drawn.real_dtype)
 
     def fill(part: slice) -> None:
         used = part.stop - part.start
         values, logs = tile(part.start, lanes, used)
-        outcomes[part], log_probs[part] = to_columns(order, values[:used]), logs[:used]
+        outcomes[part], log_probs[part] = report.columns(values[:used]), logs[:used]
 
     parts = shares(count, lanes)
     for _ in side_by_side(fill, zip(parts), len(parts)):
         pass
-    outcomes, log_probs = jax.device_put((outcomes, log_probs), device_of(distribution))
-    return Samples(outcomes, log_probs, distribution.dims)
+    outcomes, log_probs = jax.device_put((outcomes, log_probs), device_of(drawn))
+    return Samples(outcomes, log_probs, report.dims)
 
 
 def _with_gradient(distribution: Distribution, sweep: Sweep, rows: Rows) -> Samples:
-    outcomes = to_columns(distribution.order, rows[0])
-    log_probs = jnp.where(jnp.isfinite(sweep.log_norm), rows[1], jnp.nan)
+    outcomes, log_probs = rows[0], jnp.where(jnp.isfinite(sweep.log_norm), rows[1], jnp.nan)
     return Samples(outcomes, differentiable(distribution, outcomes, log_probs), distribution.dims)
 
 
-@kernel(static_argnums=(3, 4))
+@kernel(static_argnums=4)
 def _sample(
-    distribution: Distribution, sweep: Sweep, seed: UInt32[Array, "2"], shots: int, devices: Devices
+    distribution: Distribution,
+    sweep: Sweep,
+    exact: Sweep | None,
+    seed: UInt32[Array, "2"],
+    plan: _Plan,
 ) -> Samples:
+    """Draw from `sweep`, and take the probabilities from `exact` if there is one."""
+    shots, most_lanes, report, devices = plan
     each = max(1, -(-shots // devices.count))
 
-    def share(_: None, sweep: Sweep, seed: Array) -> tuple[None, Rows]:
+    def share(_: None, sweep: Sweep, exact: Sweep | None, seed: Array) -> tuple[None, Rows]:
         first = devices.index().astype(np.uint32) * np.uint32(each)
 
         def tile(start: Array, lanes: int) -> Rows:
-            return _draw(sweep, seed, first + start.astype(np.uint32), lanes, lanes)
+            values, logs = _draw(sweep, seed, first + start.astype(np.uint32), lanes, lanes)
+            return report.columns(values), logs
 
-        own = in_tiles(tile, each, distribution.lanes)
-        return None, jax.tree.map(lambda x: x[:shots], devices.join(own))
+        outcomes, logs = in_tiles(tile, each, most_lanes)
+        if exact is not None:
+            values = to_steps(distribution.order, outcomes)
+            logs = map_rows(functools.partial(weigh, exact), distribution.lanes, values)
+        return None, jax.tree.map(lambda x: x[:shots], devices.join((outcomes, logs)))
 
-    return _with_gradient(distribution, sweep, devices.run(share, None, sweep, seed)[1])
+    return _with_gradient(distribution, sweep, devices.run(share, None, sweep, exact, seed)[1])
 
 
 @jax.jit
@@ -166,4 +196,4 @@ def _locate(distribution: Distribution, sweep: Sweep, u: Float[Array, " count"])
     u = lax.stop_gradient(u)
     values, log_probs = map_rows(functools.partial(_descend, sweep), distribution.lanes, u)
     log_probs = jnp.where((u >= 0) & (u <= 1), log_probs, jnp.nan)
-    return _with_gradient(distribution, sweep, (values, log_probs))
+    return _with_gradient(distribution, sweep, (to_columns(distribution.order, values), log_probs))

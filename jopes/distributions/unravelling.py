@@ -1,0 +1,131 @@
+"""Shots without density matrices: draw each hidden value as well, and forget it.
+
+A hidden value is that of an unreported site, of a Kraus factor or of a purification leg. Once it is
+drawn, a prefix leaves a vector. The finer distribution that reports it has the leaves of the
+original, so the two share the state's gauge.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from jopes._numerics import AnyArray, namespace, resize
+from jopes.distributions.base import Distribution
+from jopes.distributions.chain import ChainDistribution
+from jopes.distributions.chain_runs import Block
+from jopes.distributions.chain_table import TabledChain, suits_a_table
+from jopes.distributions.measurement import Measurement
+from jopes.distributions.sweep import outcome_dtype
+from jopes.distributions.tree import TreeDistribution
+
+
+class Unravelled(Measurement):
+    """Each site's value is `value * hidden + hidden value`, and nothing is traced out."""
+
+    hidden: tuple[int, ...] = eqx.field(static=True, kw_only=True)
+
+    @classmethod
+    def of(cls, measurement: Measurement, sites: list[int]) -> Self:
+        """It also reports `sites`, in columns after those of `measurement`."""
+        fields = {f.name: getattr(measurement, f.name) for f in dataclasses.fields(measurement)}
+        fields["sites"] = tuple(dict.fromkeys([*measurement.sites, *sites]))
+        fields["shapes"] = tuple((values * hidden, 1) for values, hidden in measurement.shapes)
+        return cls(**fields, hidden=tuple(hidden for _, hidden in measurement.shapes))
+
+    def maps(self) -> Inexact[Array, "sites value 1 dim"] | None:
+        if self.kraus is None:
+            return super().maps()
+        # An effect has many factors, and each gives other shots. The triangular one is unique.
+        factors = namespace(self.kraus).linalg.qr(self.kraus, mode="r")
+        sites, values, most_hidden, dim = factors.shape
+        with_zeros = resize(factors, (sites, values + 1, most_hidden, dim))
+        joint = np.arange(max(size for size, _ in self.shapes))
+        value, hidden = np.divmod(joint[None, :], np.array(self.hidden)[:, None])
+        fused = with_zeros[np.arange(sites)[:, None], np.minimum(value, values), hidden]
+        plain = Measurement(self.unitaries, fused[:, :, None], self.sites, self.shapes, False)
+        return plain.maps()
+
+
+class UnravelledChain(ChainDistribution):
+    """The value of the purification leg is the lowest digit of each site's value."""
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        shapes, purifications = self.measurement.shapes, self.purifications()
+        return tuple(shapes[site][0] * purifications[site] for site in self.sites)
+
+    def _measured(self, blocks: list[Block]) -> list[Block]:
+        return [b.reshape(*b.shape[:2], -1, 1, b.shape[-1]) for b in super()._measured(blocks)]
+
+    def _pure_up_to(self, stop: int) -> bool:
+        return True
+
+
+def _vectors_are_cheaper(with_vectors: int, with_matrices: int, bond: int) -> bool:
+    """From the number of sites that each way passes. A matrix takes two products for each row."""
+    return with_vectors <= 2 * bond * with_matrices
+
+
+def _unravel_chain(chain: ChainDistribution) -> Distribution:
+    state, measurement = chain.state, chain.measurement
+    first, last = min(chain.sites), max(chain.sites)
+    sizes = zip(measurement.shapes[: last + 1], chain.purifications(), strict=False)
+    hiding = [site for site, ((_, hidden), own) in enumerate(sizes) if hidden * own > 1]
+    # All shots share one density matrix up to the first reported site, but no vector.
+    passed = last + 1 - min([first, *hiding])
+    if not _vectors_are_cheaper(passed, last + 1 - first, max(state.bond_dims, default=1)):
+        return chain
+    return UnravelledChain(state, Unravelled.of(measurement, hiding))
+
+
+def _unravel_tree(tree: TreeDistribution) -> Distribution:
+    state, measurement = tree.state, tree.measurement
+    bond = max(max(shape, default=1) for shape in state.topology.shapes)
+    if not _vectors_are_cheaper(state.num_sites, tree.num_sites, bond):
+        return tree
+    hiding = [site for site, (_, hidden) in enumerate(measurement.shapes) if hidden > 1]
+    return TreeDistribution(state, Unravelled.of(measurement, hiding))
+
+
+def for_shots(distribution: Distribution, needs_conditionals: bool) -> Distribution:
+    """The cheapest distribution to draw from, whose outcomes a `Report` turns into those asked for.
+
+    With hidden values drawn, the conditional probabilities of the reported ones stay unknown.
+    """
+    if isinstance(distribution, ChainDistribution) and suits_a_table(distribution):
+        return TabledChain(distribution.state, distribution.measurement)
+    if needs_conditionals or distribution.coherent:
+        return distribution
+    if isinstance(distribution, ChainDistribution):
+        return _unravel_chain(distribution)
+    if isinstance(distribution, TreeDistribution):
+        return _unravel_tree(distribution)
+    return distribution
+
+
+class Report(NamedTuple):
+    """How the values that were drawn, step by step, become the columns of an outcome."""
+
+    dims: tuple[int, ...]
+    # For each column: its step, and how many hidden values go with each of its own.
+    steps: tuple[int, ...]
+    hidden: tuple[int, ...]
+    # Whether anything is left out, so that the probability of a draw is not that of its outcome.
+    forgets: bool
+
+    @classmethod
+    def of(cls, asked: Distribution, drawn: Distribution) -> Self:
+        dims, drawn_dims = asked.dims, drawn.dims
+        steps = tuple(np.argsort(drawn.order)[: len(dims)].tolist())
+        hidden = tuple(joint // dim for dim, joint in zip(dims, drawn_dims, strict=False))
+        return cls(dims, steps, hidden, drawn_dims != dims)
+
+    def columns(self, values: Int[AnyArray, "count steps"]) -> Int[AnyArray, "count sites"]:
+        if self.steps != tuple(range(values.shape[1])):
+            values = values[:, np.array(self.steps)]
+        if (most := max(self.hidden)) > 1:
+            values = values // np.array([self.hidden], outcome_dtype((most + 1,)))
+        return values.astype(outcome_dtype(self.dims))
