@@ -95,13 +95,13 @@ def for_shots(distribution: Distribution, needs_conditionals: bool) -> Distribut
 
     With hidden values drawn, the conditional probabilities of the reported ones stay unknown.
     """
-    if isinstance(distribution, ChainDistribution) and suits_a_table(distribution):
+    if type(distribution) is ChainDistribution and suits_a_table(distribution):
         return TabledChain(distribution.state, distribution.measurement)
     if needs_conditionals or distribution.coherent:
         return distribution
-    if isinstance(distribution, ChainDistribution):
+    if type(distribution) is ChainDistribution:
         return _unravel_chain(distribution)
-    if isinstance(distribution, TreeDistribution):
+    if type(distribution) is TreeDistribution:
         return _unravel_tree(distribution)
     return distribution
 
