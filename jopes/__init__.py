@@ -16,6 +16,7 @@ __all__ = [
     "Status",
     "above",
     "as_state",
+    "collapse",
     "counts",
     "entropy",
     "examples",

@@ -3,6 +3,7 @@
 # The repeated names tell type checkers that these imports are meant to be passed on.
 import jopes.examples as examples  # noqa: F401
 import jopes.plot as plot  # noqa: F401
+from jopes.distributions.collapse import collapse as collapse
 from jopes.distributions.log_amplitude import log_amplitude as log_amplitude
 from jopes.distributions.log_prob import log_prob as log_prob
 from jopes.distributions.measure import pauli as pauli

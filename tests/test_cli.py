@@ -75,6 +75,45 @@ def test_a_single_precision_file_is_computed_in_double(run):
     assert table(out) == pytest.approx({"00": 1 / 9, "10": 4 / 9, "11": 4 / 9}, rel=1e-11)
 
 
+def test_amplitudes_are_printed_and_written(run):
+    np.save("signs.npy", 3 * np.array([-0.8, 0.24 - 0.32j, 0.4, -0.2j]))
+    out = run("explore signs.npy --amplitudes --qiskit-order -o run.npz").out
+    expected = {"00": "-0.8", "10": "0.24-0.32j", "01": "0.4", "11": "-0.2j"}
+    assert {row[0]: row[2] for row in rows(out)} == expected
+    again = run("explore signs.npy --resume run.npz --max-rounds 0 --amplitudes --qiskit-order")
+    assert rows(again.out) == rows(out)
+
+    out = run("sample signs.npy --counts --amplitudes --qiskit-order -o -").out
+    for row in csv.DictReader(out.splitlines()):
+        value = complex(float(row["amplitude_real"]), float(row["amplitude_imag"]))
+        assert value == pytest.approx(complex(expected[row["outcome"][1:3]])) and row["count"]
+        assert float(row["phase"]) == pytest.approx(np.angle(value))
+    assert len(out.splitlines()) == 5
+
+    run("top psi.npy --basis Y --given 0=1 --amplitudes -o top.json")
+    bras = np.array([[1, -1j], [1, 1j]])
+    turned = (bras @ VECTOR.reshape(2, 2) @ bras.T)[1]
+    saved = json.loads(Path("top.json").read_text())["outcomes"]
+    found = {row["outcome"]: row["amplitude_real"] + 1j * row["amplitude_imag"] for row in saved}
+    assert [found["0"], found["1"]] == pytest.approx(turned / np.linalg.norm(turned))
+    assert rows(run("top psi.npy --above 0.9 --amplitudes").out) == []
+
+
+def test_amplitudes_below_the_range_of_a_float_are_printed():
+    assert cli.output.amplitude(-1000 * np.log(10), -0.6 + 0.8j) == (
+        "-6.00000000e-1001+8.00000000e-1001j"
+    )
+
+
+def test_amplitudes_that_do_not_exist_are_refused_before_the_run(run):
+    np.save("rho.npy", np.eye(4))
+    assert "mixed state" in run("explore rho.npy --amplitudes --checkpoint run.npz", 1).err
+    assert not Path("run.npz").exists()
+    assert "site 1 is traced out" in run("top psi.npy --amplitudes --sites 0", 1).err
+    for option in ("--pauli", "--povm psi.npy"):
+        assert "not go with --amplitudes" in run(f"sample psi.npy --amplitudes {option}", 2).err
+
+
 def test_measurement_options(run):
     np.save("povm.npy", np.array([np.diag([1, 0.5]), np.diag([0, 0.5])]))
     out = run("top psi.npy --basis X --povm povm.npy --given 0=1 --sites 1").out

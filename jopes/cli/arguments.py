@@ -21,7 +21,11 @@ _EXAMPLES = {
         "sample psi.npz --shots 100 --basis X",
         "sample circuit.qasm --shots 1e6 --counts --as-measured --qiskit-order",
     ],
-    "top": ["top psi.npz -k 5", "top psi.npz --above 0.01 --sites 0,1 -o -"],
+    "top": [
+        "top psi.npz -k 5",
+        "top psi.npz --above 0.01 --sites 0,1 -o -",
+        "top psi.npz --amplitudes -o largest.csv",
+    ],
     "magic": ["magic psi.npz --budget 1e4"],
     "info": ["info psi.npz", "info circuit.qasm -o state.npz"],
 }
@@ -57,12 +61,14 @@ def _add_output_file(add: Any, formats: str) -> None:
     add("-o", "--output", metavar="PATH", help=f"write {formats}; - writes CSV to stdout")
 
 
-def _add_output(parser: Any, formats: str) -> None:
+def _add_output(parser: Any, formats: str) -> Any:
+    """Returns the function that adds further options to the group."""
     add = parser.add_argument_group("output").add_argument
     _add_output_file(add, formats)
     _add_plot(add)
     _count(add, "--show", "rows to print (default: all, or 20 with -o or on a terminal)", least=0)
     add("--qiskit-order", action="store_true", help="put site 0 rightmost")
+    return add
 
 
 def _command(commands: Any, name: str, summary: str) -> Any:
@@ -114,7 +120,8 @@ def _sampler_command(commands: Any, name: str, summary: str, formats: str = ".cs
         metavar="P",
         help="conditional probabilities below P are never drawn",
     )
-    _add_output(parser, formats)
+    add = _add_output(parser, formats)
+    add("--amplitudes", action="store_true", help="add each outcome's amplitude, of a pure state")
     _add_seed(parser.add_argument)
     return parser
 
@@ -181,7 +188,7 @@ def _add_top(commands: Any) -> None:
         metavar="P",
         help="list all with a probability above P instead",
     )
-    # Scripts shorten --above to this, which --as-measured would make ambiguous.
+    # Scripts shorten --above to this, which --as-measured and --amplitudes would make ambiguous.
     add("--a", dest="above", type=values.fraction, help=argparse.SUPPRESS)
     _count(top.add_argument, "--budget", "the most paths to follow (default: 100,000 more than -k)")
 
@@ -215,7 +222,8 @@ def _parser() -> argparse.ArgumentParser:
 def _check_together(options: dict[str, Any]) -> None:
     """Refuse options that are each fine alone."""
     clashes = {
-        "pauli": ("sites", "basis", "povm", "given", "as_measured"),
+        "pauli": ("sites", "basis", "povm", "given", "as_measured", "amplitudes"),
+        "povm": ("amplitudes",),
         "as_measured": ("dims", "group"),
     }
     for name, others in clashes.items():

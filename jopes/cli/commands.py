@@ -13,8 +13,10 @@ from jopes._writing import as_path, has_content
 from jopes.cli import output, report, targets
 from jopes.cli.arguments import UsageError
 from jopes.distributions.base import Distribution
+from jopes.distributions.log_amplitude import check_has_amplitudes
 from jopes.io.files import load_circuit
 from jopes.results.exploration import Exploration
+from jopes.results.outcomes import Outcomes
 from jopes.samplers.opes import checkpoint
 from jopes.states.base import State
 
@@ -55,7 +57,7 @@ def _effects(name: str | None) -> np.ndarray | None:
         return read_array(file, path.stat().st_size, name)
 
 
-def _distribution(arguments: Namespace) -> Distribution:
+def _measured(arguments: Namespace) -> Distribution:
     if arguments.pauli:
         return _paulis(_state(arguments))
     options = {name: getattr(arguments, name) for name in ("sites", "basis", "given")}
@@ -64,6 +66,25 @@ def _distribution(arguments: Namespace) -> Distribution:
         circuit = load_circuit(arguments.file)
         return jopes.measure(circuit, max_bond=arguments.max_bond, **options)
     return jopes.measure(_state(arguments), **options)
+
+
+def _distribution(arguments: Namespace) -> Distribution:
+    distribution = _measured(arguments)
+    if arguments.amplitudes:  # now, and not after a long run
+        try:
+            check_has_amplitudes(distribution)
+        except ValueError as error:
+            raise ValueError(f"--amplitudes: {str(error).split(';')[0]}") from None
+    return distribution
+
+
+def _report(
+    distribution: Distribution, result: Outcomes, arguments: Namespace, rows: int | None = None
+) -> None:
+    logs = None
+    if arguments.amplitudes:
+        logs = np.asarray(jopes.log_amplitude(distribution, result.outcomes))
+    report.outcomes(result, arguments, rows, logs)
 
 
 def _earlier(arguments: Namespace) -> Exploration | None:
@@ -85,30 +106,31 @@ def explore(arguments: Namespace) -> int:
     names = "epsilon max_outcomes max_rounds max_bytes batch_size cutoff progress checkpoint"
     options = {name: getattr(arguments, name) for name in (*names.split(), "checkpoint_every")}
     earlier, key = _earlier(arguments), jax.random.key(arguments.seed)
-    result = jopes.explore(_distribution(arguments), key, resume=earlier, **options)
-    report.outcomes(result, arguments)
+    distribution = _distribution(arguments)
+    result = jopes.explore(distribution, key, resume=earlier, **options)
+    _report(distribution, result, arguments)
     return INTERRUPTED if result.status is jopes.Status.INTERRUPTED else 0
 
 
 def sample(arguments: Namespace) -> int:
     targets.check(arguments, targets.TABLES)
     draw = jopes.counts if arguments.counts else jopes.sample
-    key = jax.random.key(arguments.seed)
-    result = draw(_distribution(arguments), key, arguments.shots, cutoff=arguments.cutoff)
-    report.outcomes(result, arguments)
+    distribution, key = _distribution(arguments), jax.random.key(arguments.seed)
+    result = draw(distribution, key, arguments.shots, cutoff=arguments.cutoff)
+    _report(distribution, result, arguments)
     return 0
 
 
 def top(arguments: Namespace) -> int:
     targets.check(arguments, targets.TABLES)
-    options = {"cutoff": arguments.cutoff}
+    distribution, options = _distribution(arguments), {"cutoff": arguments.cutoff}
     if arguments.budget is not None:
         options["budget"] = arguments.budget
     if arguments.above is not None:
-        result = jopes.above(_distribution(arguments), arguments.above, **options)
+        result = jopes.above(distribution, arguments.above, **options)
     else:
-        result = jopes.top_k(_distribution(arguments), arguments.k or 10, **options)
-    report.outcomes(result, arguments, None if arguments.output else len(result))
+        result = jopes.top_k(distribution, arguments.k or 10, **options)
+    _report(distribution, result, arguments, None if arguments.output else len(result))
     if not result.certified:
         output.note(f"warning: the list is not certified. {result.remedy}")
     return 0

@@ -20,6 +20,17 @@ def probability(log_prob: float) -> str:
     return f"{math.exp(log_prob):.12g}"
 
 
+def amplitude(log_modulus: float, unit: complex) -> str:
+    """A real or complex number as Python spells it, with the digits and range of `probability`."""
+
+    def part(share: float) -> str:
+        return ("-" if share < 0 else "+") + probability(log_modulus + math.log(abs(share)))
+
+    real = part(unit.real) if unit.real else ""
+    imaginary = f"{part(unit.imag)}j" if unit.imag else ""
+    return (real + imaginary).removeprefix("+")
+
+
 def print_facts(facts: Mapping[str, Any], prefix: str = "", file: TextIO | None = None) -> None:
     for name, value in facts.items():
         if name.startswith("log_"):

@@ -3,20 +3,24 @@
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Mapping
-from typing import TextIO
+from collections.abc import Iterable, Mapping
+from typing import Any, TextIO
 
 import numpy as np
+from jaxtyping import Complex
 
 from jopes import plot
 from jopes._writing import descriptor, replacing
 from jopes.cli import targets
-from jopes.cli.output import print_facts, probability
+from jopes.cli.output import amplitude, print_facts, probability
 from jopes.io.extras import require
 from jopes.io.files import save
+from jopes.results import export
 from jopes.results.exploration import Exploration
-from jopes.results.export import labels
 from jopes.results.outcomes import Outcomes
+
+# One for each row, with --amplitudes.
+LogAmplitudes = Complex[np.ndarray, " count"] | None
 
 _FEW_ROWS = 20
 _ROWS_AT_ONCE = 4096
@@ -39,49 +43,69 @@ def draw(result: Outcomes, path: str | None) -> None:
             figure.savefig(file, format=targets.suffix(path)[1:], dpi=150)
 
 
-def print_rows(result: Outcomes, count: int, qiskit_order: bool = False) -> None:
+def print_rows(
+    result: Outcomes, count: int, qiskit_order: bool = False, log_amplitudes: LogAmplitudes = None
+) -> None:
     outcomes, logs = np.asarray(result.outcomes)[:count], np.asarray(result.log_probs)[:count]
-    extra = result.columns()
-    width = max(len("# outcome"), len(labels(np.array([result.dims]) - 1, result.dims)[0]))
+    extra = [*result.columns(), *["amplitude"] * (log_amplitudes is not None)]
+    width = max(len("# outcome"), len(export.labels(np.array([result.dims]) - 1, result.dims)[0]))
     row = f"{{:<{width}}}  " + "{:<18}  " * len(extra) + "{}"
     print(row.format("# outcome", "probability", *extra))
     for start in range(0, len(logs), _ROWS_AT_ONCE):
         part = slice(start, min(start + _ROWS_AT_ONCE, len(logs)))
-        keys = labels(outcomes[part], result.dims, qiskit_order)
-        columns = [map(probability, logs[part].tolist()), *(c[part] for c in extra.values())]
+        keys = export.labels(outcomes[part], result.dims, qiskit_order)
+        columns: list[Iterable[Any]] = [map(probability, logs[part].tolist())]
+        columns += [column[part] for column in result.columns().values()]
+        if log_amplitudes is not None:
+            units = export.phase_factors(log_amplitudes[part].imag)
+            columns.append(map(amplitude, log_amplitudes[part].real.tolist(), units.tolist()))
         print("\n".join(map(row.format, keys, *columns)))
 
 
-def _write(result: Outcomes, path: str, qiskit_order: bool) -> None:
+def _write(result: Outcomes, arguments: Namespace, log_amplitudes: LogAmplitudes) -> None:
+    path = arguments.output
     if isinstance(result, Exploration) and targets.suffix(path) == ".npz":
         targets.make_way_for_exploration(path, result)
         save(path, result)
+        return
+    targets.make_way_for_table(path)
+    columns = result.columns()
+    if log_amplitudes is not None:
+        columns = {**columns, **export.amplitude_columns(log_amplitudes)}
+    rows = result.outcomes, result.log_probs, result.dims, columns
+    if targets.suffix(path) == ".csv":
+        export.write_csv(path, *rows, qiskit_order=arguments.qiskit_order)
     else:
-        targets.make_way_for_table(path)
-        write = result.to_csv if targets.suffix(path) == ".csv" else result.to_json
-        write(path, qiskit_order=qiskit_order)
+        export.write_json(path, *rows, result.summary(), qiskit_order=arguments.qiskit_order)
 
 
-def _print_table(result: Outcomes, arguments: Namespace, rows: int | None) -> None:
+def _print_table(
+    result: Outcomes, arguments: Namespace, rows: int | None, log_amplitudes: LogAmplitudes
+) -> None:
     if arguments.show is not None:
         rows = arguments.show
     elif rows is None:
         rows = _FEW_ROWS if arguments.output or sys.stdout.isatty() else len(result)
-    print_rows(result, rows, arguments.qiskit_order)
+    print_rows(result, rows, arguments.qiskit_order, log_amplitudes)
     if rows < len(result):
         print(f"# ... {len(result) - rows} more rows; --show N prints more, and -o writes all")
 
 
-def outcomes(result: Outcomes, arguments: Namespace, rows: int | None = None) -> None:
+def outcomes(
+    result: Outcomes,
+    arguments: Namespace,
+    rows: int | None = None,
+    log_amplitudes: LogAmplitudes = None,
+) -> None:
     """Write the files first, since the reader of stdout may leave early."""
     to_stdout = _output_is_stdout(arguments)
     if arguments.output is not None and not to_stdout:
-        _write(result, arguments.output, arguments.qiskit_order)
+        _write(result, arguments, log_amplitudes)
     draw(result, arguments.plot)
     if to_stdout:
-        _write(result, arguments.output, arguments.qiskit_order)
+        _write(result, arguments, log_amplitudes)
     else:
-        _print_table(result, arguments, rows)
+        _print_table(result, arguments, rows, log_amplitudes)
     stream = summary_stream(arguments)
     print_facts({"rows": len(result), **result.summary()}, "# ", stream)
     if isinstance(result, Exploration):

@@ -47,7 +47,7 @@ def as_distribution(state: State | Distribution, mesh: Mesh | None = None) -> Di
     return placed(in_working_precision(state), mesh)
 
 
-def _state_of(state: State | Distribution, function: str) -> State:
+def state_of(state: State | Distribution, function: str) -> State:
     if isinstance(state, Distribution):
         raise TypeError(f"{function} needs a state, not a distribution; pass its .state")
     _kind(state)
@@ -63,7 +63,7 @@ def measure(
     given: Mapping[int, Any] | None = None,
 ) -> Distribution:
     """`jopes.measure`, for a jopes state."""
-    state = _state_of(state, "measure")
+    state = state_of(state, "measure")
     measurement = parse(state.dims, jnp.finfo(state.dtype).dtype, sites, basis, povm, given)
     distribution = _kind(state)(state, measurement)
     if measurement.conditioned and runs_now(distribution) and _impossible(distribution):
@@ -84,7 +84,7 @@ def pauli(state: State) -> Distribution:
 
     The values 0, 1, 2 and 3 stand for I, X, Y and Z.
     """
-    state = _state_of(state, "pauli")
+    state = state_of(state, "pauli")
     if state.mixed:
         raise ValueError(f"Pauli strings need a pure state, but this one is mixed: {state!r}")
     for site, dim in enumerate(state.dims):

@@ -1,7 +1,7 @@
 """Local measurements. Each is a map from a site's leg to a value and a leg that is traced out."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from jopes._checks import is_traced
-from jopes._numerics import einsum
+from jopes._numerics import einsum, resize
 from jopes.states.base import Tensor, as_numbers, check_finite
 from jopes.states.packing import stack
 
@@ -80,10 +80,8 @@ def _depth(value: Any) -> int:
     return np.ndim(value)
 
 
-def _per_site(
-    name: str, value: Any, rank: int, dims: tuple[int, ...], parse: Callable[[Any, int], Tensor]
-) -> list[Tensor | None]:
-    """Parse one entry of `rank` axes for all sites, one for each site, or a dict of some."""
+def _entries(name: str, value: Any, rank: int, dims: tuple[int, ...]) -> list[Any]:
+    """Spread one entry of `rank` axes for all sites, one for each site, or a dict of some."""
     if value is None:
         return [None] * len(dims)
     if isinstance(value, Mapping):
@@ -100,6 +98,26 @@ def _per_site(
             f"{name} has {len(entries)} entries, but needs one for each of the state's "
             f"{len(dims)} sites"
         )
+    return entries
+
+
+def only_on(
+    sites: Collection[int], dims: tuple[int, ...], basis: Any, povm: Any
+) -> dict[str, dict[int, Any] | None]:
+    """The arguments `basis` and `povm`, less what they say of other sites."""
+
+    def restricted(name: str, value: Any, rank: int) -> dict[int, Any] | None:
+        entries = _entries(name, value, rank, dims)
+        return {site: entries[site] for site in sites if entries[site] is not None} or None
+
+    return {"basis": restricted("basis", basis, 2), "povm": restricted("povm", povm, 3)}
+
+
+def _per_site(
+    name: str, value: Any, rank: int, dims: tuple[int, ...], parse: Callable[[Any, int], Tensor]
+) -> list[Tensor | None]:
+    """Each site's entry, parsed. Sites that share an entry share the work."""
+    entries = _entries(name, value, rank, dims)
     parsed: dict[tuple[int, int], Tensor] = {}
     for site, entry in enumerate(entries):
         if entry is not None and (id(entry), dims[site]) not in parsed:
@@ -158,16 +176,37 @@ def _kraus(entry: Any, site: int, dim: int) -> Tensor:
     return (np.sqrt(values)[:, :, None] * vectors.conj().swapaxes(1, 2))[:, -rank:]
 
 
+def as_given(given: Any, count: int) -> dict[int, Any]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"given must be a dict from site to value, got {type(given).__name__}")
+    return {_site("given", site, count): value for site, value in (given or {}).items()}
+
+
 def _condition(kraus: Tensor, value: Any, site: int) -> Tensor:
+    """The factor of a known value. A traced value keeps them all, for `_with_traced_values`."""
     if is_traced(value):
-        chosen = (jnp.arange(len(kraus)) == value)[:, None, None]
-        return jnp.where(chosen, kraus, 0).sum(axis=0, keepdims=True)
+        if np.ndim(value):
+            raise ValueError(f"given must have one value for site {site}; use jax.vmap for several")
+        return kraus
     if np.asarray(value).dtype.kind not in "iub" or np.ndim(value) or not 0 <= value < len(kraus):
         raise ValueError(
             f"given has the value {value!r} for site {site}, whose values are the integers from 0 "
             f"to {len(kraus) - 1}"
         )
-    return kraus[int(value)][None]
+    factor = kraus[int(value)]
+    if isinstance(factor, np.ndarray) and factor.any():
+        factor = factor[factor.any(axis=1)]  # its rank may be below that of the other effects
+    return factor[None]
+
+
+def _with_traced_values(
+    kraus: Inexact[Array, "sites value hidden dim"], values: Mapping[int, Array]
+) -> Inexact[Array, "sites value hidden dim"]:
+    """Select the factors of all these sites at once, so that many compile as fast as one."""
+    sites = np.array(list(values))
+    chosen = jnp.arange(kraus.shape[1])[None, :] == jnp.stack(list(values.values()))[:, None]
+    factors = jnp.where(chosen[:, :, None, None], kraus[sites], 0).sum(axis=1, keepdims=True)
+    return kraus.at[sites].set(resize(factors, (len(sites), *kraus.shape[1:])))
 
 
 def _stacked(arrays: Sequence[Tensor], real: np.dtype) -> Array:
@@ -180,9 +219,7 @@ def parse(
     dims: tuple[int, ...], real: np.dtype, sites: Any, basis: Any, povm: Any, given: Any
 ) -> Measurement:
     """Check the arguments of `measure`, and stack them in the precision `real`."""
-    if not isinstance(given, Mapping | None):
-        raise TypeError(f"given must be a dict from site to value, got {type(given).__name__}")
-    given = {_site("given", site, len(dims)): value for site, value in (given or {}).items()}
+    given = as_given(given, len(dims))
     reported = _reported(sites, given, len(dims))
     bases = _per_site("basis", basis, 2, dims, lambda e, site: _unitary(e, site, dims[site]))
     povms = _per_site("povm", povm, 3, dims, lambda e, site: _kraus(e, site, dims[site]))
@@ -202,6 +239,9 @@ def parse(
         elif site not in measured:
             kraus = np.eye(dim)[None]
         maps.append(kraus)
-    shapes = tuple((kraus.shape[0], kraus.shape[1]) for kraus in maps)
+    shapes = tuple((1 if site in given else len(m), m.shape[1]) for site, m in enumerate(maps))
+    stacked = _stacked(maps, real)
+    if traced := {site: value for site, value in given.items() if is_traced(value)}:
+        stacked = _with_traced_values(stacked, traced)[:, : max(values for values, _ in shapes)]
     has_povm = any(factors is not None for factors in povms)
-    return Measurement(unitaries, _stacked(maps, real), reported, shapes, bool(given), has_povm)
+    return Measurement(unitaries, stacked, reported, shapes, bool(given), has_povm)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, Integer, Shaped
+from jaxtyping import Array, Complex, Float, Integer, Shaped
 
 from jopes._writing import PathLike, replacing
 
@@ -36,6 +36,22 @@ def labels(outcomes: Outcomes, dims: Sequence[int], qiskit_order: bool = False) 
     text = np.full((len(values), values.shape[1] + 1), b"\n", words.dtype)
     text[:, :-1] = words[values]
     return text.tobytes().replace(b"\0", b"").replace(b",\n", b"\n").decode().splitlines()
+
+
+def phase_factors(phases: Float[np.ndarray, " count"]) -> Complex[np.ndarray, " count"]:
+    """Exactly real or imaginary at the multiples of π/2, where sine and cosine leave round-off."""
+    factors = np.exp(1j * phases)
+    return np.where(phases % (np.pi / 2) == 0, factors.round(), factors) + 0
+
+
+def amplitude_columns(log_amplitudes: Complex[np.ndarray, " count"]) -> dict[str, np.ndarray]:
+    """The phase goes with the log probability, where the two parts underflow."""
+    values = np.exp(log_amplitudes.real) * phase_factors(log_amplitudes.imag)
+    return {
+        "amplitude_real": values.real,
+        "amplitude_imag": values.imag,
+        "phase": log_amplitudes.imag,
+    }
 
 
 def _chunks(

@@ -20,7 +20,7 @@ from jopes.states.base import (
     to_device,
 )
 from jopes.states.factorise import chain_tensors, factorise
-from jopes.states.packing import pack, unpack
+from jopes.states.packing import Packed, pack, unpack
 from jopes.states.vanishing import Node, check_not_zero
 
 
@@ -62,10 +62,13 @@ class Chain(State):
     _blocks: tuple[Inexact[Array, "..."], ...]
     _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
-    def __init__(self, tensors: Tensors, legs: tuple[str, ...]):
+    def __init__(self, tensors: Tensors | Packed, legs: tuple[str, ...]):
+        if isinstance(tensors, Packed):  # from jopes itself, which then skips the work site by site
+            self._blocks, self._shapes = tensors.blocks, tensors.shapes
+            return
         arrays = _with_edge_bonds(as_tensors(tensors, _name), legs)
-        self._blocks = pack(arrays)
-        self._shapes = tuple(array.shape for array in arrays)
+        packed = pack(arrays)
+        self._blocks, self._shapes = packed.blocks, packed.shapes
         if not is_traced(arrays):
             self.validate()
 
@@ -117,7 +120,7 @@ class MPS(Chain):
     Each tensor has the legs (left, physical, right). The two outer bonds may be left out.
     """
 
-    def __init__(self, tensors: Tensors):
+    def __init__(self, tensors: Tensors | Packed):
         super().__init__(tensors, ("left", "physical", "right"))
 
     @classmethod
@@ -151,7 +154,7 @@ class LPTN(Chain):
     Each tensor has the legs (left, physical, purification, right). The outer bonds may be left out.
     """
 
-    def __init__(self, tensors: Tensors):
+    def __init__(self, tensors: Tensors | Packed):
         super().__init__(tensors, ("left", "physical", "purification", "right"))
 
     def to_dense(self) -> Inexact[Array, "size size"]:

@@ -1,13 +1,15 @@
 """Stack the sites of a chain into a few padded blocks, so that compiling ignores its length."""
 
+import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from jopes._checks import check_fits, is_traced
+from jopes._numerics import namespace, resize
 from jopes.states.base import Tensor, to_device
 
 _MAX_BLOCKS = 7
@@ -16,6 +18,14 @@ _MAX_BLOCKS = 7
 _SITE_OVERHEAD = 128
 _LEAST_SAVING = 16384
 _LEAST_SHARE = 0.05
+
+
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """What `pack` makes of tensors of these shapes."""
+
+    blocks: tuple[Inexact[Array, "run bond ... bond"], ...]
+    shapes: tuple[tuple[int, ...], ...]
 
 
 def _leading_costs(shapes: Int[np.ndarray, "sites legs"]) -> Int[np.ndarray, " sites"]:
@@ -54,14 +64,32 @@ def stack(tensors: Sequence[Tensor], shape: Sequence[int]) -> Inexact[Array, "co
     return to_device(block)
 
 
-def pack(tensors: Sequence[Tensor]) -> tuple[Inexact[Array, "run bond ... bond"], ...]:
-    shapes = np.array([tensor.shape for tensor in tensors])
-    blocks = []
-    for start, stop in itertools.pairwise(_edges(shapes)):
-        left, *inner, right = shapes[start:stop].max(axis=0).tolist()
+def _layout(shapes: Sequence[tuple[int, ...]]) -> Iterator[tuple[int, int, tuple[int, ...]]]:
+    """Where each block starts and stops, and the padded shape of its tensors."""
+    for start, stop in itertools.pairwise(_edges(np.array(shapes))):
+        left, *inner, right = np.max(shapes[start:stop], axis=0).tolist()
         bond = max(left, right)
-        blocks.append(stack(tensors[start:stop], (bond, *inner, bond)))
-    return tuple(blocks)
+        yield start, stop, (bond, *inner, bond)
+
+
+def pack(tensors: Sequence[Tensor]) -> Packed:
+    shapes = tuple(tensor.shape for tensor in tensors)
+    blocks = (stack(tensors[start:stop], shape) for start, stop, shape in _layout(shapes))
+    return Packed(tuple(blocks), shapes)
+
+
+def repack(stacks: Sequence[Tensor], shapes: Sequence[tuple[int, ...]]) -> Packed:
+    """`pack`, for tensors that lie in a few zero-padded stacks already."""
+    firsts = [0, *itertools.accumulate(map(len, stacks[:-1]))]
+    blocks = []
+    for start, stop, shape in _layout(shapes):
+        parts = [
+            own[max(start - first, 0) : max(stop - first, 0)]
+            for own, first in zip(stacks, firsts, strict=True)
+        ]
+        padded = [resize(part, (len(part), *shape)) for part in parts if len(part)]
+        blocks.append(to_device(namespace(*padded).concatenate(padded)))
+    return Packed(tuple(blocks), tuple(shapes))
 
 
 def unpack(blocks: Sequence[Tensor], shapes: Sequence[Sequence[int]]) -> list[Tensor]:

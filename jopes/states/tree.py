@@ -116,7 +116,7 @@ class Tree(State):
         self._check_dense_fits()
         # For each bond: the subtree below it as a (bond, sites) matrix, and those sites.
         below: dict[int | str | None, tuple[Tensor, list[int]]] = {}
-        for _, tensor, up, down in self._upwards():
+        for _, tensor, up, down in self.upwards():
             sites: list[int] = []
             for leg in down:
                 if leg in below:
@@ -136,10 +136,10 @@ class Tree(State):
         for index, tensor in enumerate(self.definition()[0]):
             check_finite(f"tensor {index}", tensor)
         check_not_zero(
-            [Node(f"tensor {k}", np.asarray(t), up, down) for k, t, up, down in self._upwards()]
+            [Node(f"tensor {k}", np.asarray(t), up, down) for k, t, up, down in self.upwards()]
         )
 
-    def _upwards(self) -> Iterator[tuple[int, Tensor, int | str | None, list[int | str]]]:
+    def upwards(self) -> Iterator[tuple[int, Tensor, int | str | None, list[int | str]]]:
         """Children before parents: index, tensor as (up, *down), and the labels of those legs."""
         tensors = self.definition()[0]
         for node in self._topology.nodes:
@@ -187,7 +187,7 @@ class TTN(Tree):
     def to_mps(self, max_bond: int | None = None) -> Flattened:
         """The normalised MPS with the same sites, and the weight that `max_bond` discards."""
         check_eager("to_mps", self, "the TTN itself")
-        nodes = {up: (np.asarray(tensor), down) for _, tensor, up, down in self._upwards()}
+        nodes = {up: (np.asarray(tensor), down) for _, tensor, up, down in self.upwards()}
         tensors, discarded = flatten(nodes, max_bond)
         return Flattened(MPS([tensor.astype(self.dtype) for tensor in tensors]), discarded)
 

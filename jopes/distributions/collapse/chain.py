@@ -1,0 +1,89 @@
+"""Take measured sites out of a chain. What is left of them goes into a neighbour."""
+
+import functools
+import itertools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Inexact
+
+from jopes._checks import check_fits
+from jopes._numerics import AnyArray, einsum, namespace, rescale, resize, scan
+from jopes.distributions.chain import scaled_blocks
+from jopes.distributions.collapse.condition import Condition, narrowed
+from jopes.states.chain import LPTN, MPS, Chain
+from jopes.states.packing import repack, unpack
+
+Site = Inexact[AnyArray, "left physical hidden right"]
+Shape = tuple[int, ...]
+
+
+def project_chain(state: Chain, condition: Condition) -> Chain:
+    """The state of the other sites, not normalised."""
+    dtype = np.result_type(state.dtype, condition.factors.dtype)
+    blocks = [block.astype(dtype) for block in scaled_blocks(state)]
+    shapes = [s if state.mixed else (*s[:2], 1, s[2]) for s in state.shapes]
+    if any(rank * shapes[site][2] > 1 for site, rank in condition.ranks.items()):
+        return LPTN(_with_hidden_legs(unpack(blocks, shapes), condition))
+    stacks, shapes = _with_matrices(blocks, shapes, condition)
+    if state.mixed:
+        return LPTN(repack(stacks, shapes))
+    return MPS(repack([own[:, :, :, 0] for own in stacks], [(*s[:2], s[3]) for s in shapes]))
+
+
+def _with_matrices(
+    blocks: list[AnyArray], shapes: list[Shape], condition: Condition
+) -> tuple[list[AnyArray], list[Shape]]:
+    """Each given site leaves a matrix. Scans take them in, so that compiling ignores the length."""
+    xp = namespace(*blocks)
+    is_given = np.isin(np.arange(len(shapes)), list(condition.ranks))
+    # The left bond of each site, once the given sites just before it have gone into it.
+    lefts = [1]
+    for site, shape in enumerate(shapes[1:]):
+        lefts.append(lefts[-1] if is_given[site] else shape[0])
+
+    def step(pending: AnyArray, inputs: Any) -> tuple[AnyArray, Site]:
+        site, bra, given = inputs
+        tensor = einsum("wl,lpqr->wpqr", pending, site)
+        matrix, _ = rescale(einsum("p,wpr->wr", bra, tensor[:, :, 0]))
+        return xp.where(given, matrix, np.eye(*matrix.shape, dtype=matrix.dtype)), tensor
+
+    stacks, start = [], 0
+    pending = xp.ones((1, 1), blocks[0].dtype)
+    for block in blocks:
+        sites, bond, dim, _, _ = block.shape
+        span, start = slice(start, start + sites), start + sites
+        pending = resize(pending, (max(bond, *lefts[span]), bond))
+        inputs = block, condition.factors[span, 0, :dim], is_given[span]
+        pending, tensors = scan(step, pending, inputs, False)
+        if not is_given[span].all():
+            stacks.append(tensors[np.flatnonzero(~is_given[span])])
+    # The given sites at the right end go into the last one that is left.
+    *earlier, final = stacks
+    last = einsum("npqkr,rs->npqks", final[-1:], resize(pending, (final.shape[-1], 1)))
+    kept = [(lefts[site], *shapes[site][1:]) for site in np.flatnonzero(~is_given)]
+    return [*earlier, final[:-1], last], [*kept[:-1], (*kept[-1][:-1], 1)]
+
+
+def _with_hidden_legs(tensors: list[Site], condition: Condition) -> list[Site]:
+    """Site by site, since the hidden legs make the shapes too uneven to pad."""
+
+    def projected(site: int) -> Site:
+        tensor = einsum("kp,lpqr->lkqr", condition.factor(site), tensors[site])
+        return tensor.reshape(len(tensor), 1, -1, tensor.shape[-1])
+
+    kept = [site for site in range(len(tensors)) if site not in condition.ranks]
+    result = []
+    for previous, site in itertools.pairwise([-1, *kept]):
+        result.append(
+            functools.reduce(_join, [*map(projected, range(previous + 1, site)), tensors[site]])
+        )
+    # From the right end inwards, where the outer bond of size 1 keeps the hidden leg narrow.
+    tail = [*map(projected, range(len(tensors) - 1, kept[-1], -1)), result.pop()]
+    return [*result, functools.reduce(lambda right, left: _join(left, right), tail)]
+
+
+def _join(a: Site, b: Site) -> Site:
+    shape = len(a), a.shape[1] * b.shape[1], a.shape[2] * b.shape[2], b.shape[3]
+    check_fits("the mixed chain after measuring", 4 * int(np.prod(shape)) * a.dtype.itemsize)
+    return rescale(narrowed(einsum("lpqm,mstr->lpsqtr", a, b).reshape(shape), 2))[0]

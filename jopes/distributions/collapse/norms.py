@@ -1,0 +1,90 @@
+"""Scale a chain or a tree to the norm one, leaving its gauge as it is.
+
+One factor could overflow on many sites. So each tensor gets the power of two that keeps the norm of
+all behind it near one, which is exact, and the last one gets what is then left.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Inexact
+
+from jopes._checks import is_traced
+from jopes._numerics import (
+    AnyArray,
+    abs2,
+    inverse_power_of_two,
+    namespace,
+    resize,
+    scan,
+    with_gradient_of,
+)
+from jopes.distributions.measure import as_distribution
+from jopes.states.base import contract
+from jopes.states.chain import Chain
+from jopes.states.tree import Tree, shape_groups
+
+Network = TypeVar("Network", Chain, Tree)
+# All that lies behind a bond, up to an isometry.
+Factor = Inexact[AnyArray, "bond columns"]
+# For each block the scale of each tensor, and the squared norm that these leave.
+Scales = tuple[list[Float[AnyArray, " count"]], Float[AnyArray, ""]]
+
+
+def normalised(state: Network) -> Network:
+    """A state that is zero gives NaN."""
+    traced = is_traced(state)
+    values = lax.stop_gradient(state) if traced else jax.tree.map(np.asarray, state)
+    scales, weight = _chain_scales(values) if isinstance(values, Chain) else _tree_scales(values)
+    xp, possible = namespace(weight), weight > 0
+    rest = xp.where(possible, weight, 1) ** -0.5
+    if traced:
+        # The scales are constants, so this one factor carries the whole derivative of the norm.
+        zero = with_gradient_of(
+            jnp.zeros_like(rest), lambda s: as_distribution(s).log_norm(), state
+        )
+        rest *= jnp.exp(-zero / 2)
+    scales[0] = scales[0] * xp.where(np.arange(len(scales[0])) == 0, rest, 1)
+    blocks, structure = jax.tree.flatten(state if traced else values)
+    scaled = [
+        xp.where(possible, block * own.reshape(-1, *[1] * (block.ndim - 1)), np.nan)
+        for block, own in zip(blocks, scales, strict=True)
+    ]
+    return jax.tree.unflatten(structure, scaled)
+
+
+def _split(tensor: Inexact[AnyArray, "bond ..."]) -> tuple[Factor, Float[AnyArray, ""]]:
+    """The factor on the first leg, scaled to entries near one, and that scale."""
+    matrix = tensor.reshape(len(tensor), -1)
+    factor = namespace(matrix).linalg.qr(matrix.T, mode="r").T
+    scale, _ = inverse_power_of_two(abs(factor).max())
+    return factor * scale, scale
+
+
+def _chain_scales(state: Chain) -> Scales:
+    def step(factor: Factor, site: AnyArray) -> tuple[Factor, AnyArray]:
+        return _split(contract(site, factor, (site.ndim - 1, 0)))
+
+    scales: list[AnyArray] = []
+    factor = namespace(*state.blocks).ones((1, 1), state.dtype)
+    for block in reversed(state.blocks):
+        factor, own = scan(step, resize(factor, (block.shape[1],) * 2), block, True)
+        scales.insert(0, own)
+    return scales, abs2(factor).sum()
+
+
+def _tree_scales(state: Tree) -> Scales:
+    factors: dict[Any, Factor] = {}
+    scales = {}
+    for index, tensor, up, down in state.upwards():
+        # Each contraction puts its leg last, so the legs still to come keep their places.
+        for axis, label in reversed(list(enumerate(down, start=1))):
+            if label in factors:
+                tensor = contract(tensor, factors.pop(label), (axis, 0))
+        factors[up], scales[index] = _split(tensor)
+    (top,) = factors.values()
+    groups = shape_groups(state.topology).values()
+    return [namespace(top).stack([scales[k] for k in group]) for group in groups], abs2(top).sum()

@@ -1,0 +1,94 @@
+"""Take measured sites out of a tree, from the leaves to the root.
+
+A `TTO` has one purification leg, at its root. So the hidden leg of an effect has to travel there,
+and widens the bonds on its way.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Inexact
+
+from jopes._checks import check_fits
+from jopes._numerics import AnyArray, einsum, rescale, rescale_each
+from jopes.distributions.collapse.condition import Condition, narrowed
+from jopes.states.factorise import split_exactly
+from jopes.states.tree import TTN, TTO, Tree
+
+Label = int | str
+
+
+class Part(NamedTuple):
+    """A tensor with the legs (up, hidden, *down), and the labels of `down`."""
+
+    array: Inexact[AnyArray, "up hidden ..."]
+    down: list[Label]
+
+
+def project_tree(state: Tree, condition: Condition) -> Tree:
+    """The state of the other sites, not normalised. Tensors that lead to no site go."""
+    # What each leg hands to the tensor above it, if that is not just the leg itself.
+    handed: dict[Label | None, Part] = {
+        site: Part(condition.factor(site).T, []) for site in condition.ranks
+    }
+    kept = [site for site in range(state.num_sites) if site not in condition.ranks]
+    numbers: dict[Label, Label] = {site: number for number, site in enumerate(kept)}
+    tensors, legs = [], []
+
+    def keep(tensor: AnyArray, labels: list[Label]) -> None:
+        tensors.append(tensor)
+        legs.append([numbers.get(label, label) for label in labels])
+
+    *lower, root = jax.tree.map(rescale_each, state).upwards()
+    # Legs of size 1 may lead nowhere.
+    bonds = {up for _, _, up, _ in lower}
+    for label in {label for own in state.legs for label in own if isinstance(label, str)} - bonds:
+        handed[label] = Part(np.ones((1, 1), state.dtype), [])
+
+    for _, tensor, up, down in lower:
+        array, down = _gathered(Part(tensor[:, None], down), handed)
+        above, below = math.prod(array.shape[:2]), math.prod(array.shape[2:])
+        if len(down) <= 1 and below <= above:
+            handed[up] = Part(rescale(array)[0], down)
+        elif array.shape[1] == 1:
+            keep(array[:, 0], [up, *down])
+        else:
+            upper, rest = split_exactly(rescale(array)[0].reshape(above, below))
+            keep(rest.reshape(-1, *array.shape[2:]), [up, *down])
+            handed[up] = Part(upper.reshape(*array.shape[:2], -1), [up])
+
+    _, tensor, up, down = root
+    array, down = _gathered(Part(tensor[:, None], down), handed)
+    if not state.mixed and all(rank == 1 for rank in condition.ranks.values()):
+        keep(array[0, 0], down)
+        return TTN(tensors, legs)
+    purification = _unused_label(state) if up is None else up
+    keep(narrowed(array.reshape(-1, *array.shape[2:]), 0), [purification, *down])
+    return TTO(tensors, legs)
+
+
+def _gathered(part: Part, handed: dict[Label | None, Part]) -> Part:
+    """`part` with all that its legs hand to it."""
+    for label in [label for label in part.down if label in handed]:
+        other, place = handed.pop(label), part.down.index(label)
+        up, hidden, *sizes = part.array.shape
+        size, more_hidden, *new_sizes = other.array.shape
+        shape = up, hidden * more_hidden, *sizes[:place], *new_sizes, *sizes[place + 1 :]
+        check_fits(
+            "the tree after this POVM (a chain from to_mps needs less)",
+            16 * math.prod(shape) * np.result_type(part.array.dtype, other.array.dtype).itemsize,
+        )
+        own = part.array.reshape(up, hidden, math.prod(sizes[:place]), size, -1)
+        array = einsum("uhalb,lkm->uhkamb", own, other.array.reshape(size, more_hidden, -1))
+        down = [*part.down[:place], *other.down, *part.down[place + 1 :]]
+        part = Part(narrowed(array.reshape(shape), 1), down)
+    return part
+
+
+def _unused_label(state: Tree) -> str:
+    label = "purification"
+    while any(label in own for own in state.legs):
+        label += "'"
+    return label
