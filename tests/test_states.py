@@ -20,7 +20,8 @@ def test_public_names():
     classes = "MPS LPTN TTN TTO Dense Explorer Status"
     functions = "as_state load save measure pauli log_prob sample locate explore counts top_k above"
     assert set(jopes.__all__) == {
-        *f"{classes} {functions} expectation entropy magic examples plot".split()
+        *f"{classes} {functions} expectation entropy magic examples plot".split(),
+        *("log_amplitude", "collapse"),
     }
 
 
