@@ -61,11 +61,12 @@ def test_error_against_plain_sampling(peaked, most):
     assert ((estimates.value - truth) ** 2).mean() < most * variance / 2000
 
 
+@pytest.mark.parametrize("method", ["opes", "beam"])
 @pytest.mark.parametrize("order", [0.5, 1, 2])
-def test_entropy(order):
+def test_entropy(order, method):
     p = TABLE.ravel()
     truth = -p @ np.log(p) if order == 1 else np.log((p**order).sum()) / (1 - order)
-    estimate = jopes.entropy(STATE, KEY, order=order, budget=300)
+    estimate = jopes.entropy(STATE, KEY, order=order, budget=300, method=method)
     assert 0 < abs(estimate.value - truth) < 5 * estimate.stderr < 0.3
 
 
@@ -112,6 +113,11 @@ def test_magic_of_t_and_stabilizer_states():
         ),
         (lambda: jopes.expectation(STATE, lambda x: 1 / x[0], KEY, budget=300), "not finite"),
         (lambda: jopes.entropy(STATE, KEY, order=0), "order"),
+        (lambda: jopes.entropy(STATE, KEY, method="mc"), "'beam', 'opes' or 'plain'"),
+        (lambda: jopes.expectation(STATE, jnp.sum, KEY, method="beam"), "'opes' or 'plain'"),
+        (lambda: jopes.magic(STATE, KEY, budget=1), "budget"),
+        (lambda: jopes.magic(STATE, KEY, budget=10**13), "would need"),
+        (lambda: jopes.magic(STATE, KEY, cutoff=2), "cutoff"),
         (lambda: jopes.magic(jopes.measure(STATE), KEY), "needs a state"),
     ],
 )

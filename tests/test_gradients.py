@@ -55,14 +55,15 @@ def test_log_prob_at_padded_rank_deficient_tensors(kind, options):
     )
 
 
-@pytest.mark.parametrize("order", [1, 2])
-def test_entropy_and_magic_when_exhausted(order):
+@pytest.mark.parametrize(("order", "method"), [(1, None), (2, None), (2, "opes")])
+def test_entropy_and_magic_when_exhausted(order, method):
     def renyi(table):
         p = table.ravel()
         return -p @ np.log(p) if order == 1 else -np.log(p @ p)
 
     def loss(state):
-        return (jopes.entropy if order == 1 else jopes.magic)(state, KEY, order=order).value
+        estimator = jopes.entropy if order == 1 else jopes.magic
+        return estimator(state, KEY, order=order, method=method).value
 
     def exact(state):
         return renyi(
@@ -70,6 +71,35 @@ def test_entropy_and_magic_when_exhausted(order):
         )
 
     assert_slope(loss, exact, examples.random_mps(KEY, 3, 2))
+
+
+def test_magic_of_a_tree():
+    tree, _ = reference.random_network("ttn", np.random.default_rng(0), complex, (2,) * 5)
+    assert_slope(
+        lambda s: jopes.magic(s, KEY, order=3).value,
+        lambda s: -np.log((reference.pauli_probabilities(s.to_dense()) ** 3).sum()) / 2,
+        tree,
+    )
+
+
+@pytest.mark.parametrize("order", [0.5, 1 + 1e-6, 3])
+def test_thinned_beams_give_the_dense_gradient(order):
+    state = examples.random_mps(KEY, 9, 2, dtype=float)
+
+    def loss(state, key):
+        measured = jopes.measure(state, sites=[8, 0, 1, 2, 3, 5, 6, 7])
+        return jopes.entropy(measured, key, order=order, budget=112).value
+
+    def exact(state):
+        return jnp.log((dense_probs(state).reshape(16, 2, 16).sum(axis=1) ** order).sum())
+
+    draw = jax.jit(jax.vmap(lambda key: ravel_pytree(jax.grad(loss)(state, key))[0]))
+    gradients = np.asarray(draw(jax.random.split(KEY, 200)))
+    truth = np.asarray(ravel_pytree(jax.jit(jax.grad(exact))(state))[0]) / (1 - order)
+    errors = gradients - truth[None]
+    assert (abs(errors.mean(axis=0)) <= 5.5 * errors.std(axis=0) / np.sqrt(200) + 1e-7).all()
+    # Without a baseline the noise would be a million times the gradient next to order 1.
+    assert np.linalg.norm(errors.std(axis=0)) < np.linalg.norm(truth)
 
 
 @pytest.mark.parametrize("method", ["opes", "plain"])

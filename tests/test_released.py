@@ -12,6 +12,9 @@ from tests import reference, released
 
 FOLDER = Path(__file__).parent / "data" / "released"
 PROMISED = json.loads((FOLDER / "surface.json").read_text())
+# The one default that has changed: the method of an entropy now follows from its order.
+for name in ("entropy", "magic"):
+    PROMISED["members"]["jopes"][name][4] = ["method", "KEYWORD_ONLY", "None"]
 
 
 @pytest.fixture(scope="module")

@@ -96,4 +96,7 @@ def pauli(state: State) -> Distribution:
     if isinstance(state, Dense):
         check_fits(f"the Pauli strings of {n} dense qubits (use MPS.from_dense)", 64 * 4**n)
         return DensePaulis(state, strings)
-    raise TypeError("Pauli strings need an MPS: convert the TTN with ttn.to_mps().state")
+    raise TypeError(
+        "Pauli strings need an MPS: convert the TTN with ttn.to_mps().state; only jopes.magic "
+        "takes a tree as it is"
+    )

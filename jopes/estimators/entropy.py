@@ -1,24 +1,30 @@
 """Rényi entropies of the outcomes, and of the Pauli strings."""
 
 import dataclasses
-import functools
 import math
-from typing import Literal
+from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jopes._checks import check_real
+from jopes._checks import check_real, is_traced
 from jopes._numerics import LN2
 from jopes.distributions.base import Distribution
 from jopes.distributions.measure import pauli
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
-from jopes.estimators.estimate import Estimate, log_weights, total
-from jopes.estimators.survey import Survey, survey
-from jopes.states.base import State
+from jopes.estimators.beam_entropy import beam_entropy
+from jopes.estimators.estimate import Estimate
+from jopes.estimators.survey import survey
+from jopes.estimators.survey_entropy import survey_entropy
+from jopes.runtime.memo import remembered
+from jopes.states.base import State, in_working_precision
+from jopes.states.tree import TTN
+from jopes.states.unfold import unfold
+
+Method = Literal["beam", "opes", "plain"]
+
+# A site of the chain costs the cube of this for each draw.
+_MAX_BOND_OF_A_TREE = 256
 
 
 def entropy(
@@ -27,36 +33,29 @@ def entropy(
     *,
     order: float = 1,
     budget: int = 2000,
-    method: Literal["opes", "plain"] = "opes",
+    method: Method | None = None,
     cutoff: float | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """The Rényi entropy of the outcomes in nats; order 1 is Shannon's. See `expectation`.
+    """The Rényi entropy of the outcomes in nats; order 1 is Shannon's.
 
     Order 1 is unbiased. Any other is the log of an unbiased estimate, which leaves a bias of the
-    order of `stderr**2`.
+    order of `stderr**2`. The result is not `reliable` if its error bar shows signs of being wrong.
+
+    Args:
+        budget: The number of draws, or of prefixes in all beams together.
+        method: By default "opes" for order 1, and otherwise "beam", which follows the prefixes
+            that weigh most in the sum. "opes" and "plain" draw outcomes as `expectation` does.
     """
     if not 0 < (order := check_real("order", order)) < math.inf:
         raise ValueError(f"order must be positive and finite, got {order}")
-    return _entropy(survey(state, key, budget, method, cutoff, mesh), order)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _entropy(rows: Survey, order: float) -> Estimate:
-    weights, unexplored = log_weights(rows), rows.unexplored
-    logs = jnp.where(jnp.isinf(rows.log_probs), 0, lax.stop_gradient(rows.log_probs))
-    if order == 1:
-        value, stderr = total(rows, -logs * jnp.exp(weights))
-        # So far the log stood still. Its first derivative has the mean zero and would only add
-        # noise, so this term, which is zero with its slope, supplies the higher ones alone.
-        change = jnp.where(jnp.isinf(rows.log_probs), 0, rows.log_probs) - logs
-        curvature = jnp.exp(weights) * (jnp.expm1(change) - change * jnp.exp(change))
-        return Estimate(value + curvature.sum(), stderr, unexplored)
-    terms = weights + (order - 1) * logs
-    shift = terms.max()
-    moment, stderr = total(rows, jnp.exp(terms - shift), order)
-    stderr = stderr / lax.stop_gradient(moment) / abs(1 - order)
-    return Estimate((jnp.log(moment) + shift) / (1 - order), stderr, unexplored)
+    if method is None:
+        method = "opes" if order == 1 else "beam"
+    if method == "beam":
+        return beam_entropy(state, key, order, budget, cutoff, mesh)
+    if method not in ("opes", "plain"):
+        raise ValueError(f"method must be 'beam', 'opes' or 'plain', got {method!r}")
+    return survey_entropy(survey(state, key, budget, method, cutoff, mesh), order)
 
 
 def magic(
@@ -65,13 +64,28 @@ def magic(
     *,
     order: float = 2,
     budget: int = 2000,
-    method: Literal["opes", "plain"] = "opes",
+    method: Method | None = None,
     cutoff: float | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """The stabilizer Rényi entropy of a pure state of qubits, in nats. See `entropy`."""
-    strings = state if isinstance(state, ChainPaulis | DensePaulis) else pauli(state)  # type: ignore[arg-type]
+    """The stabilizer Rényi entropy of a pure state of qubits, in nats. See `entropy`.
+
+    A tree is laid out as a chain without truncation, if that needs no bond above 256.
+    """
+    strings = _strings(state)
     estimate = entropy(
         strings, key, order=order, budget=budget, method=method, cutoff=cutoff, mesh=mesh
     )
     return dataclasses.replace(estimate, value=estimate.value - strings.num_sites * LN2)
+
+
+def _strings(state: Any) -> Distribution:
+    """The Pauli strings, with the qubits in any order."""
+    if isinstance(state, ChainPaulis | DensePaulis):
+        return state
+    if isinstance(state, TTN) and set(state.dims) == {2}:
+        tree = in_working_precision(state)
+        if is_traced(tree):
+            return pauli(unfold(tree, _MAX_BOND_OF_A_TREE))
+        state = remembered("unfolded", tree, lambda: unfold(tree, _MAX_BOND_OF_A_TREE))
+    return pauli(state)

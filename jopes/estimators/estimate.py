@@ -4,13 +4,15 @@ import decimal
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jopes._checks import is_traced
 from jopes._numerics import abs2, log_total
+from jopes.estimators import doubts
 from jopes.estimators.survey import Survey
 
 
@@ -24,6 +26,31 @@ class Estimate(eqx.Module):
     # Bounds that hold for certain, if the range of the function is known.
     lower: Float[Array, "..."] | None = None
     upper: Float[Array, "..."] | None = None
+    # An entropy's number in `doubts`, as a float so that `jax.jacobian` takes the whole result.
+    # The doubts about a mean follow from its other fields.
+    _doubt: Float[Array, "..."] | None = None
+
+    @property
+    def reliable(self) -> Bool[Array, "..."]:
+        """False if there is a sign that `stderr` is wrong. `remedy` then says what to do."""
+        return self._doubts() == doubts.NONE
+
+    @property
+    def remedy(self) -> str:
+        """Why an entry is not `reliable`, and what to do about it. Empty if all are."""
+        if is_traced(self):
+            raise TypeError(
+                "remedy is text, so it cannot be read inside jit, vmap or grad; use .reliable "
+                "there, or return the estimate and read its remedy outside"
+            )
+        with jax.ensure_compile_time_eval():
+            found = np.asarray(self._doubts())
+        return " ".join(text for doubt, text in doubts.REMEDIES.items() if (found == doubt).any())
+
+    def _doubts(self) -> Array:
+        if self._doubt is not None:
+            return self._doubt
+        return _doubts_of_a_mean(self.value, self.stderr, self.unexplored)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -36,7 +63,15 @@ class Estimate(eqx.Module):
             return f"Estimate(of shape {self.value.shape})"
         entries = np.vectorize(_with_error, otypes=[object])(self.value, self.stderr)
         text = np.array2string(entries, separator=", ", formatter={"all": str}, prefix="Estimate(")
-        return f"Estimate({text})"
+        remedy = self.remedy
+        return f"Estimate({text}, not reliable: {remedy})" if remedy else f"Estimate({text})"
+
+
+@jax.jit
+def _doubts_of_a_mean(value: Array, stderr: Array, unexplored: Array) -> Int[Array, "..."]:
+    eps, unexplored = jnp.finfo(stderr.dtype).eps, spread(unexplored, stderr)
+    alike = (unexplored > eps**0.5) & (stderr <= 16 * eps * abs(value) * unexplored)
+    return jnp.where(jnp.isfinite(value), doubts.when(alike, doubts.ALIKE), doubts.INVALID)
 
 
 def _with_error(value: complex, stderr: float) -> str:

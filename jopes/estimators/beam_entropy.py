@@ -1,0 +1,160 @@
+"""A Rényi entropy, its error and its gradient, from independent beams."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, UInt32
+
+from jopes._checks import check_count, check_fits
+from jopes._numerics import with_gradient_of
+from jopes.distributions.base import Distribution, log_weights, to_columns
+from jopes.distributions.gauging import steered_sweep, whole_sweep
+from jopes.distributions.sweep import Sweep
+from jopes.estimators import doubts
+from jopes.estimators.beam import Beams, Tally, outcomes_of, run_beams
+from jopes.estimators.estimate import Estimate
+from jopes.estimators.order import Order
+from jopes.runtime.compiling import kernel, runs_now
+from jopes.runtime.devices import Devices
+from jopes.runtime.random import seed_of
+from jopes.runtime.sizes import power_of_two
+from jopes.runtime.threads import side_by_side
+from jopes.runtime.tiles import in_tiles
+from jopes.samplers.arguments import set_up
+from jopes.states.base import State
+
+# Enough for two error bars to hold the truth 94 times in 100. Wider beams beat more of them.
+_BEAMS = 16
+# Beyond these a budget buys more beams instead.
+_BEAM_BYTES, _MAX_SIZE = 2**28, 2**16
+# Small states share the program for this many lanes.
+_LEAST_WHOLE = 2048
+
+
+class _Plan(NamedTuple):
+    beams: int
+    size: int
+    # How many beams go through the sweep together.
+    batch: int
+
+
+def _plan(distribution: Distribution, budget: int) -> _Plan:
+    widest = min(max(_BEAM_BYTES // distribution.lane_bytes, 16), _MAX_SIZE)
+    prefixes = math.prod(distribution.step_dims[:-1])
+    if prefixes <= min(budget, widest):  # one beam holds them all, and is exact
+        return _Plan(1, min(power_of_two(max(prefixes, _LEAST_WHOLE)), budget, widest), 1)
+    beams = max(min(_BEAMS, budget), -(-budget // widest))
+    size = budget // beams
+    # At least two batches, for two cores.
+    return _Plan(beams, size, max(min(distribution.lanes // size, beams // 2), 1))
+
+
+def beam_entropy(
+    state: State | Distribution, key: Any, order: float, budget: Any, cutoff: Any, mesh: Mesh | None
+) -> Estimate:
+    distribution, key, devices = set_up(state, key, mesh)
+    plan = _plan(distribution, check_count("budget", budget, 2))
+    per_lane = 8 * (distribution.num_sites + 8 * max(distribution.dims))
+    check_fits(f"budget={budget}", plan.beams * plan.size * per_lane)
+    seed, exponent = seed_of(key), Order.of(order, np.dtype(distribution.real_dtype))
+    if mesh is not None or not runs_now((distribution, key)):
+        sweep = whole_sweep(distribution, cutoff)
+        return _in_one_program(distribution, sweep, exponent, seed, plan, devices)
+    sweep = steered_sweep(distribution, cutoff)
+
+    def batch(first: int) -> Tally:
+        return run_beams(sweep, exponent, seed, np.uint32(first), plan.batch, plan.size).tally
+
+    firsts = range(0, plan.beams, plan.batch)
+    tallies = side_by_side(batch, zip(firsts), len(firsts))
+    return _pooled(jax.tree.map(lambda *x: np.concatenate(x)[: plan.beams], *tallies), exponent)
+
+
+@kernel(static_argnums=(4, 5))
+def _in_one_program(
+    distribution: Distribution,
+    sweep: Sweep,
+    order: Order,
+    seed: UInt32[Array, "2"],
+    plan: _Plan,
+    devices: Devices,
+) -> Estimate:
+    each = -(-plan.beams // devices.count)
+
+    def share(_: None, sweep: Sweep, order: Order, seed: Array) -> tuple[None, Beams]:
+        first = devices.index().astype(np.uint32) * np.uint32(each)
+
+        def batch(start: Array, count: int) -> Beams:
+            return run_beams(sweep, order, seed, first + start.astype(np.uint32), count, plan.size)
+
+        own = in_tiles(batch, each, max(distribution.lanes // plan.size, 1))
+        return None, jax.tree.map(lambda x: x[: plan.beams], devices.join(own))
+
+    _, beams = devices.run(share, None, sweep, order, seed)
+    entropies = jnp.where(jnp.isfinite(sweep.log_norm), beams.tally.entropy, jnp.nan)
+    estimate = _pooled(beams.tally._replace(entropy=entropies), order)
+    value = with_gradient_of(estimate.value, _reweighted, distribution, beams, order)
+    return dataclasses.replace(estimate, value=value)
+
+
+@kernel()
+def _pooled(tally: Tally, order: Order) -> Estimate:
+    """The entropy of the mean of the beams' sums, since it is the sums that are unbiased."""
+    count = len(tally.entropy)
+    heaviest = tally.entropy[jnp.argmin(order.excess * tally.entropy)]
+    # Each sum over the largest, less 1.
+    deficits = jnp.expm1(order.excess * (heaviest - tally.entropy))
+    value = heaviest - jnp.log1p(deficits.mean()) / order.excess
+    deviations = (deficits - deficits.mean()) / order.excess / (1 + deficits.mean())
+    stderr = jnp.sqrt((deviations**2).sum() / max(count * (count - 1), 1))
+    unexplored = jnp.minimum(tally.unexplored.mean(), 1)
+    exact = (count == 1) | (unexplored <= jnp.finfo(value.dtype).eps)
+    # Beams that agree to the last digit, as on a product state, still carry round-off.
+    stderr = jnp.where(exact, stderr, jnp.hypot(stderr, 4 * jnp.finfo(value.dtype).eps * value))
+    doubt = doubts.first_of(
+        doubts.of_cutoff(value, stderr, order, tally.cut.mean(), tally.faint.mean()),
+        doubts.when(~exact, doubts.of_beams(count, stderr * abs(order.excess))),
+    )
+    return Estimate(value, stderr, unexplored, _doubt=doubt.astype(value.dtype))
+
+
+def _reweighted(distribution: Distribution, beams: Beams, order: Order) -> Float[Array, ""]:
+    """How the estimate changes with the state, if the beams keep the outcomes they ended with."""
+    endings, size = beams.endings, beams.picks.shape[2]
+    trace_back = functools.partial(outcomes_of, width=endings.certain.shape[1] // size)
+    values = jax.vmap(trace_back)(beams.picks).reshape(endings.certain.size, -1)
+    of_beam = jax.nn.softmax(-order.excess * beams.tally.entropy)
+    shares = (of_beam[:, None] * jax.nn.softmax(endings.log_weights)).ravel()
+    # Spare lanes get a possible outcome, whose derivatives are finite.
+    used, best = shares > 0, jnp.argmax(shares)
+    outcomes = to_columns(distribution.order, jnp.where(used[:, None], values, values[best][None]))
+    log_probs = jnp.where(used, endings.log_probs.ravel(), endings.log_probs.ravel()[best])
+
+    logs = log_weights(distribution, outcomes) - distribution.log_norm()
+    change = logs - lax.stop_gradient(logs)
+    # The sum of `shares * expm1(order * change)`, in two parts.
+    tilt = shares * jnp.exp(change) * jnp.expm1(order.excess * change)
+    rest = _less_baseline(shares, log_probs, order) * jnp.expm1(change)
+    return -jnp.log1p((tilt + rest).sum()) / order.excess
+
+
+def _less_baseline(
+    shares: Float[Array, " count"], log_probs: Float[Array, " count"], order: Order
+) -> Float[Array, " count"]:
+    """`shares`, less the outcomes' shares of the probability, whose sum cannot change.
+
+    Near order 1 that takes out noise which would be divided by `order - 1`. Far from it the beams
+    tell little about the probability, and nothing is taken out.
+    """
+    exponents = -order.excess * (log_probs - (shares * log_probs).sum())
+    near = (shares * exponents**2).sum() < 0.25
+    exponents = jnp.where(near, jnp.minimum(exponents, 30), 0)
+    log_mean = jnp.log1p((shares * jnp.expm1(exponents)).sum())
+    return shares * jnp.where(near, -jnp.expm1(exponents - log_mean), 1)

@@ -1,0 +1,80 @@
+"""Signs that an error bar cannot be trusted, and what to do about each.
+
+A doubt is a number, so that it can leave a compiled program. How often these signs miss a wrong
+error bar, or mark a right one, is measured by `python -m experiments.benchmarks entropies`.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jopes._numerics import AnyArray, safe_log
+from jopes.estimators.order import Order
+
+NONE, INVALID, CUTOFF, ROUND_OFF, NEAR_ONE, FEW, BEAMS, TAILS, ALIKE = range(9)
+REMEDIES = {
+    INVALID: "The value is not finite; state.validate() tells whether the state is at fault.",
+    CUTOFF: "What the cutoff hides may matter more than the error bar; lower the cutoff.",
+    ROUND_OFF: (
+        "Probabilities as small as round-off may matter more than the error bar; use double "
+        "precision or a higher order."
+    ),
+    NEAR_ONE: 'So near order 1 this method loses its digits; use method="beam".',
+    FEW: "Too few draws show the spread; raise the budget.",
+    BEAMS: "A few beams outweigh the others; raise the budget.",
+    TAILS: 'A few draws outweigh the others, and those not met may weigh more; use method="beam".',
+    ALIKE: "All draws gave the same value, which may not hold for rare outcomes; raise the budget.",
+}
+
+# Fewer draws or beams give too rough a standard error.
+_LEAST = 12
+# The standard error of their mean, over that mean, from which error bars begin to fail. A beam is
+# itself a sum, and so has the lighter tail.
+_DRAW_SPREAD, _BEAM_SPREAD = 0.1, 0.15
+
+
+def when(condition: Bool[AnyArray, "..."] | bool, doubt: int | Array) -> Int[Array, "..."]:
+    return jnp.where(condition, doubt, NONE)
+
+
+def first_of(*doubts: Int[Array, "..."]) -> Int[Array, "..."]:
+    return functools.reduce(lambda first, later: jnp.where(first, first, later), doubts)
+
+
+def _matters(error: Float[Array, ""], stderr: Float[Array, ""]) -> Bool[Array, ""]:
+    """Even an exact result may be off in its later digits."""
+    return error > jnp.maximum(stderr / 2, max(float(jnp.finfo(stderr.dtype).eps) ** 0.5, 1e-6))
+
+
+def of_cutoff(
+    value: Array, stderr: Array, order: Order, cut: Array, faint: Array
+) -> Int[Array, ""]:
+    """`cut` is the share of the sum that the cutoff takes, and `faint` that within round-off."""
+    magnified = 1 / abs(order.excess)
+
+    def counted(share: Array) -> Array:
+        """Towards order 1, an outcome counts with the log of its probability."""
+        surprise = 1 + abs(value) + abs(safe_log(jnp.where(share > 0, share, 1)))
+        return share * jnp.minimum(magnified, surprise)
+
+    return first_of(
+        when(~jnp.isfinite(value), INVALID),
+        when(_matters(jnp.where(order.is_one, counted(cut), cut * magnified), stderr), CUTOFF),
+        when(_matters(counted(faint), stderr), ROUND_OFF),
+    )
+
+
+def of_beams(count: int, spread: Float[Array, ""]) -> Int[Array, ""]:
+    return first_of(when(count < _LEAST, FEW), when(spread > _BEAM_SPREAD, BEAMS))
+
+
+def of_draws(count: Int[Array, ""], spread: Float[Array, ""], order: Order) -> Int[Array, ""]:
+    uneven = when(spread > _DRAW_SPREAD, jnp.where(order.is_one, FEW, TAILS))
+    return first_of(when(count < _LEAST, FEW), uneven)
+
+
+def of_cancellation(stderr: Array, order: Order) -> Int[Array, ""]:
+    """For the log of a sum near 1, which is divided by `1 - order`."""
+    error = 4 * jnp.finfo(stderr.dtype).eps / abs(order.excess)
+    return when(~order.is_one & _matters(error, stderr), NEAR_ONE)

@@ -1,0 +1,70 @@
+"""A Rényi entropy, its error and its gradient, from the rows of a survey."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jopes._numerics import LN2
+from jopes.distributions.sweep import default_cutoff
+from jopes.estimators import doubts
+from jopes.estimators.estimate import Estimate, log_weights, total
+from jopes.estimators.order import Order
+from jopes.estimators.survey import Survey
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def survey_entropy(rows: Survey, order: float) -> Estimate:
+    weights = log_weights(rows)
+    logs = jnp.where(jnp.isinf(rows.log_probs), 0, lax.stop_gradient(rows.log_probs))
+    if order == 1:
+        terms = -logs * jnp.exp(weights)
+        value, error = total(rows, terms)
+        # So far the log stood still. Its first derivative has the mean zero and would only add
+        # noise, so this term, which is zero with its slope, supplies the higher ones alone.
+        change = jnp.where(jnp.isinf(rows.log_probs), 0, rows.log_probs) - logs
+        curvature = jnp.exp(weights) * (jnp.expm1(change) - change * jnp.exp(change))
+        value, stderr = value + curvature.sum(), error
+    else:
+        log_terms = weights + (order - 1) * logs
+        shift = log_terms.max()
+        terms = jnp.exp(log_terms - shift)
+        moment, error = total(rows, terms, order)
+        value = (jnp.log(moment) + shift) / (1 - order)
+        stderr = error / lax.stop_gradient(moment) / abs(1 - order)
+    doubt = _doubt(*lax.stop_gradient((rows, terms, error, value, stderr)), order)
+    return Estimate(value, stderr, rows.unexplored, _doubt=doubt.astype(value.dtype))
+
+
+def _doubt(
+    rows: Survey,
+    terms: Float[Array, "rows last"],
+    error: Float[Array, ""],
+    value: Float[Array, ""],
+    stderr: Float[Array, ""],
+    order: float,
+) -> Int[Array, ""]:
+    """`error` is the standard error of the sum of the `terms`."""
+    dtype = np.dtype(value.dtype)
+    exponent, eps = Order.of(order, dtype), float(np.finfo(dtype).eps)
+    # Only the sum of what is hidden is known, and below order 1 it weighs more than that.
+    hidden = jnp.exp(min(order, 1) * rows.log_hidden)
+    is_faint = rows.log_hidden < np.log(rows.outcomes.shape[-1] * default_cutoff(dtype, False))
+    cut, faint = jnp.where(is_faint, jnp.exp(rows.log_hidden), hidden), hidden * is_faint
+
+    # The known outcomes have no part in the spread, however much they weigh.
+    spread = error / jnp.where(rows.fresh[:, None], terms, 0).sum()
+    # Equal draws are what a stabilizer state gives, whose entropy is a whole number of bits.
+    noise = 16 * eps * (1 + abs(value))
+    alike = (stderr <= noise * jnp.exp(rows.log_open)) & (rows.log_open > np.log(eps) / 2)
+    alike &= abs(value - LN2 * jnp.round(value / LN2)) > 16 * noise
+    of_draws = doubts.of_draws(rows.fresh.sum(), spread, exponent)
+    return doubts.first_of(
+        doubts.of_cutoff(value, stderr, exponent, cut, faint),
+        doubts.of_cancellation(stderr, exponent),
+        doubts.when(rows.log_open > -jnp.inf, of_draws),
+        doubts.when(alike, doubts.ALIKE),
+    )
