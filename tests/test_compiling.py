@@ -41,7 +41,7 @@ def ragged_chain(rng, sites, widest, dim=2):
 
 
 def ask_everything(state, size):
-    jopes.sample(state, KEY, 3 * size)
+    jax.block_until_ready(jopes.sample(state, KEY, 3 * size))  # which reads its log_probs
     jopes.locate(state, np.arange(size) / size)
     jopes.explore(state, KEY, max_outcomes=size)
     jopes.counts(state, KEY, size)
@@ -103,6 +103,16 @@ def test_a_state_is_gauged_once_for_all_questions_without_a_condition(monkeypatc
     for options in [{}, *QUESTIONS["subsets"], *QUESTIONS["bases"]]:
         jopes.sample(jopes.measure(state, **options), KEY, 5)
     assert len(calls) == 1
+
+
+def test_a_few_questions_in_turn_keep_their_sweeps(monkeypatch):
+    state = examples.random_mps(KEY, 10, 4, dtype=float)
+    questions = [jopes.measure(state, **options) for options in QUESTIONS["subsets"][:3]]
+    calls, build = [], chain.build_runs
+    monkeypatch.setattr(chain, "build_runs", lambda *x: calls.append(1) or build(*x))
+    for measured in questions * 2:
+        jopes.sample(measured, KEY, 5)
+    assert len(calls) == 3
 
 
 def by_optax(state):

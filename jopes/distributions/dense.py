@@ -161,9 +161,11 @@ class DenseDistribution(Distribution):
         kraus, unitaries = self.measurement.kraus, self.measurement.unitaries
         if self.state.mixed or not isinstance(kraus, np.ndarray):
             return None
-        if ((kraus != 0).sum(axis=3) > 1).any():
-            return None
         dims, shapes = self.state.dims, self.measurement.shapes
+        grows = math.prod(map(math.prod, shapes)) > self.state.array.size
+        diagonal = ((kraus != 0).sum(axis=3) <= 1).all()
+        if not (grows and diagonal):
+            return None
         widest = math.prod(max(values, dim) for (values, _), dim in zip(shapes, dims, strict=True))
         check_fits("this measurement of a dense state (use an MPS)", 32 * max(dims) * widest)
         array = rescale(self.state.array)[0]

@@ -47,6 +47,17 @@ def steered_sweep(distribution: Distribution, cutoff: float | None = None) -> Sw
     return sweep.with_cutoff(cutoff)
 
 
+def steered_sweep_alone(distribution: Distribution, cutoff: float | None = None) -> Sweep:
+    """`steered_sweep` for a distribution that has no other use, so only its blocks are kept."""
+
+    def make() -> Sweep:
+        sweep = _gauge_afresh(distribution)
+        check_valid(distribution, sweep.log_norm)
+        return _blocks(sweep, device_of(distribution))
+
+    return remembered("blocks", distribution, make).with_cutoff(check_cutoff(cutoff))
+
+
 def steered_sweep_later(distribution: Distribution) -> Callable[[], Sweep]:
     """A function that makes `steered_sweep` when it is first called, from a copy taken now."""
 
@@ -75,10 +86,11 @@ def log_norm(distribution: Distribution) -> Float[AnyArray, ""]:
 
 
 def _gauge_on_host(distribution: Distribution) -> Sweep:
-    def gauge() -> Sweep:
-        return _gauge_copy(jax.tree.map(np.asarray, distribution), _gauged_state(distribution))
+    return remembered("sweep", distribution, lambda: _gauge_afresh(distribution))
 
-    return remembered("sweep", distribution, gauge)
+
+def _gauge_afresh(distribution: Distribution) -> Sweep:
+    return _gauge_copy(jax.tree.map(np.asarray, distribution), _gauged_state(distribution))
 
 
 def _gauged_state(distribution: Distribution) -> Any:

@@ -15,7 +15,12 @@ from jopes._checks import check_count, check_fits, is_traced, key_before_shots
 from jopes._choice import choose
 from jopes._numerics import AnyArray, host_zeros, pick, resize
 from jopes.distributions.base import Distribution, differentiable, to_columns, to_steps
-from jopes.distributions.gauging import check_cutoff, steered_sweep, whole_sweep
+from jopes.distributions.gauging import (
+    check_cutoff,
+    steered_sweep,
+    steered_sweep_alone,
+    whole_sweep,
+)
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.run import Choice
 from jopes.distributions.sweep import Conditionals, Sweep, outcome_dtype
@@ -74,7 +79,7 @@ def sample(
         exact = whole_sweep(distribution) if report.forgets else None
         return _sample(distribution, whole_sweep(drawn, cutoff), exact, seed, plan)
     if mesh is None:
-        sweep = steered_sweep(drawn, cutoff)
+        sweep = (steered_sweep if drawn is distribution else steered_sweep_alone)(drawn, cutoff)
         samples = _steer(drawn, report, shots, functools.partial(_draw, sweep, seed))
     else:
         samples = _sample(distribution, whole_sweep(drawn, cutoff), None, seed, plan)
