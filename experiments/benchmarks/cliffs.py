@@ -46,7 +46,6 @@ def _purified(sites: int, bond: int) -> jopes.LPTN:
 def _chains(settings: Settings) -> list[Row]:
     sites, bond, count = settings.size((64, 16, 8192), (8, 4, 64))
     state = workloads.random_chain(sites, bond)
-    plain, _ = best(_shots(state, count), _PATIENCE)
     cases = [
         ("of every other site, over all sites", jopes.measure(state, sites=range(1, sites, 2)), 2),
         ("with readout errors, over plain shots", jopes.measure(state, povm=_READOUT_ERRORS), 3),
@@ -55,6 +54,7 @@ def _chains(settings: Settings) -> list[Row]:
     rows = []
     for name, asked, target in cases:
         label = f"Time of {count:,} shots {name}, {sites} sites, χ = {bond}"
+        plain, _ = best(_shots(state, count), _PATIENCE)  # each time, as a machine's speed drifts
         rows += _both_ways(label, asked, count, plain, target)
     return rows
 
