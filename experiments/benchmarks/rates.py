@@ -127,6 +127,7 @@ def tree(settings: Settings) -> list[Row]:
     rows = [
         Row(f"Shots, {label}", rate, "/s", f"{shots:,} shots"),
         Row(f"OPES draws, {label}", draw_rate, "/s", f"{2 * draws:,} outcomes"),
+        Row("OPES draws over shots", draw_rate / rate, "×", at_least=(0.5,)),
     ]
     if settings.peers:
         psi, name = ising.peer_tree(*parameters), "qtealeaves"
@@ -137,7 +138,12 @@ def tree(settings: Settings) -> list[Row]:
             # Long enough for its draws to share their cache.
             theirs = _peer_rate(name, [peers.qtealeaves_draws(psi)], state, settings, 5)
             rows.append(_against("OPES draws", draw_rate, name, theirs, 100))
-    return rows
+    bond, shots, draws = settings.size((64, 4096, 1024), (8, 512, 32))
+    wide = jopes.examples.random_ttn(key(), sites, bond, dtype=float)
+    rate, draw_rate = _shot_rate(wide, shots), _draw_rate(wide, draws)
+    label = f"OPES draws over shots, random real TTN, {sites} sites, χ = {bond}"
+    detail = f"{number(draw_rate)} draws/s and {number(rate)} shots/s"
+    return [*rows, Row(label, draw_rate / rate, "×", detail, (0.2,))]
 
 
 def pauli(settings: Settings) -> list[Row]:

@@ -57,13 +57,18 @@ def map_rows(function: Callable[..., Any], most: int, *arrays: Array) -> Any:
 
 
 def for_live_lanes(
-    update: Callable[[Array, int, Carry], Carry], carry: Carry, lanes: int, live: Array
+    update: Callable[[Array, int, Carry], Carry],
+    carry: Carry,
+    lanes: int,
+    live: Array,
+    tile: int | None = None,
 ) -> Carry:
     """Call `update(start, size, carry)` on as many tiles as cover the first `live` lanes.
 
     The trip count is dynamic, so that a batch pays only for the lanes in use.
     """
     size = min(-(-lanes // _TILES), _MAX_TILE) if lanes >= 200 else lanes
+    size = min(size, tile or size)
     return _for_tiles(update, carry, lanes, size, lax.div(live + size - 1, jnp.int32(size)))
 
 

@@ -1,53 +1,131 @@
 """The probability of a whole outcome on a gauged tree, as one program that compiles quickly."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from jopes._numerics import AnyArray, abs2, einsum, log_scaled, pick, rescale, take
-from jopes.distributions.tree.binary import BinaryTree
-from jopes.distributions.tree.nodes import crop, join
-from jopes.distributions.tree.programs import Op, ascent, execute
+from jopes._numerics import AnyArray, abs2, einsum, log_scaled, rescale, resize, take
+from jopes.distributions.tree.conditionals import TreeRun, tile_for
+from jopes.distributions.tree.nodes import Fork, attach_left
+from jopes.distributions.tree.programs import Op, Program, ascent, execute, totals
+from jopes.distributions.tree.twigs import Partition
 from jopes.runtime.compiling import kernel
-from jopes.runtime.tiles import map_live
+from jopes.runtime.tiles import for_live_lanes, put_rows
 
 
-@kernel(steered=True)
+class Endings(NamedTuple):
+    """How the values of a path's steps give the outcomes of the twigs."""
+
+    # The steps in each twig, and what one more there adds to the number of its outcome.
+    steps: Int[np.ndarray, "twigs longest"]
+    strides: Int[np.ndarray, "twigs longest"]
+    # The twig of the last step, which has no stride, and the forks that have it on their left.
+    last: np.int32
+    last_on_left: Bool[np.ndarray, " lines"]
+
+    def outcomes(self, values: Int[AnyArray, "count steps"]) -> Int[AnyArray, "count twigs"]:
+        """As if the last value were 0."""
+        return (values[:, self.steps] * self.strides[None]).sum(axis=2, dtype=np.int32)
+
+
+def _program(partition: Partition) -> Program:
+    return ascent(partition.layout, frozenset(partition.twigs))
+
+
+@functools.lru_cache(maxsize=64)
+def endings_of(partition: Partition, sites: tuple[int, ...], dims: tuple[int, ...]) -> Endings:
+    """For the steps at `sites`, with `dims` values."""
+    layout, step_of = partition.layout, {site: step for step, site in enumerate(sites)}
+    longest = max(len(twig.sites) for twig in partition.twigs.values())
+    steps, strides = np.zeros((2, len(partition.twigs), longest), np.int32)
+    for k, twig in enumerate(partition.twigs.values()):
+        backwards = [step_of[site] for site in reversed(twig.sites) if site in step_of]
+        steps[k, : len(backwards)] = backwards
+        strides[k, : len(backwards)] = np.cumprod([1, *(dims[step] for step in backwards)])[:-1]
+    last = np.flatnonzero(strides[:, 0])[-1]
+    strides[last, 0] = 0
+    has_last = totals(layout, [leaf == sites[-1] for leaf in range(layout.num_leaves)])
+    on_left = [
+        node not in partition.twigs and has_last[layout.fork(node).left] > 0
+        for node in _program(partition).nodes
+    ]
+    return Endings(steps, strides, np.int32(last), np.array(on_left))
+
+
+@kernel(steered=True, whole_loops=True, static_argnums=0)
 def log_probs_of_endings(
-    tree: BinaryTree,
-    top: Inexact[Array, "purification parent"],
-    values: Int[Array, "lanes leaves"],
-    last: Int[AnyArray, ""],
+    partition: Partition,
+    run: TreeRun,
+    endings: Endings,
+    outcomes: Int[Array, "lanes twigs"],
     live: Int[Array, ""],
 ) -> Float[Array, "lanes dim"]:
-    """The log probability of each live lane's values, with each value in turn at leaf `last`."""
-    endings = jnp.arange(tree.leaves.shape[2], dtype=values.dtype)
+    """The log probability of each live lane's `outcomes`, with each last value in turn."""
 
-    def each_ending(own: Array) -> Array:
-        rows = jnp.where(jnp.arange(len(own))[None] == last, endings[:, None], own[None])
-        return jax.vmap(functools.partial(_log_prob, tree, top))(rows)
+    def update(start: Array, count: int, logs: Array) -> Array:
+        own = lax.dynamic_slice_in_dim(outcomes, start, count)
+        return put_rows(logs, _log_probs(partition, run, endings, own), start)
 
-    blank = jnp.zeros((len(values), len(endings)), top.real.dtype)
-    return map_live(each_ending, blank, live, values)
+    blank = jnp.zeros((len(outcomes), run.tree.leaves.shape[2]), run.top.real.dtype)
+    tile = tile_for(partition.layout.width * partition.width)
+    return for_live_lanes(update, blank, len(outcomes), live, tile)
 
 
-def _log_prob(
-    tree: BinaryTree, top: Inexact[Array, "purification parent"], values: Int[Array, " leaves"]
-) -> Float[Array, ""]:
-    """Nothing may be traced out but the purification leg of `top`."""
-    program, width = ascent(tree.layout), tree.layout.width
+def _join(fork: Fork, last_on_left: Array, left: Array, right: Array) -> Array:
+    """The amplitude of each ending, of which only one child knows. So they share most work."""
+    left, right = (
+        resize(x, (len(x), size)) for x, size in zip((left, right), fork.shape[1:], strict=True)
+    )
+    # All that follows the last step is a condition, which the gauge has put at index 0.
+    from_left = einsum("el,pl->ep", left, fork[:, :, 0]) * right[0, 0]
+    from_right = einsum("er,pr->ep", right, attach_left(fork, left[0]))
+    return jnp.where(last_on_left, from_left, from_right)
 
-    def operate(op: Op, kind: int, row: Array, x: Array, y: Array, _: None) -> tuple[Any, ...]:
-        if op == Op.LEAF:
-            leaf = take(tree.leaves, row)[:, :, 0]
-            return crop(pick(leaf.T, take(values, row)), width), jnp.int32(0), None
-        result, exponent = rescale(join(take(tree.forks[kind], row), x, y))
-        return crop(result, width), exponent, None
 
-    branches = [functools.partial(operate, *kind) for kind in program.kinds]
-    slots = jnp.zeros((program.amplitudes, width), top.dtype)
-    root, exponent, _ = execute(program.table, branches, slots)
-    return log_scaled(abs2(einsum("kp,p->k", top, root)).sum(), 2 * exponent)
+def _log_probs(
+    partition: Partition, run: TreeRun, endings: Endings, outcomes: Int[Array, "lanes twigs"]
+) -> Float[Array, "lanes dim"]:
+    """Nothing may be traced out but the purification leg of the top."""
+    program, prepared = _program(partition), run.prepared.value
+    shape = len(outcomes), run.tree.leaves.shape[2], partition.width
+    rescale_each = jax.vmap(jax.vmap(rescale))
+
+    def of_twig(row: Array, x: Array, y: Array, extra: Any) -> tuple[Array, Array, None]:
+        twig, _ = extra
+        added = jnp.arange(shape[1], dtype=jnp.int32) * (twig == endings.last)
+        own = (take(outcomes.T, twig)[:, None] + added[None, :]).ravel()
+        result, exponents = prepared.tables.amplitudes(row, own)
+        return resize(result.reshape(*shape[:2], -1), shape), exponents.reshape(shape[:2]), None
+
+    def of_fork(kind: int, row: Array, x: Array, y: Array, extra: Any) -> tuple[Array, Array, None]:
+        join = functools.partial(_join, prepared.fork(kind, row), extra[1])
+        result, exponents = rescale_each(jax.vmap(join)(x, y))
+        return resize(result, shape), exponents, None
+
+    def of_root(row: Array, x: Array, y: Array, extra: Any) -> tuple[Array, Array, None]:
+        """Only the norm over the purification leg, which may be wider than a slot."""
+        join = functools.partial(_join, prepared.root, extra[1])
+        result, exponents = rescale_each(jax.vmap(join)(x, y))
+        norms = jnp.sqrt(abs2(result).sum(axis=2, keepdims=True))
+        return resize(norms.astype(x.dtype), shape), exponents, None
+
+    # The root, in the last line, is a kind of its own.
+    table = program.table.copy()
+    kinds, table[:-1, 0] = np.unique(table[:-1, 0], return_inverse=True)
+    table[-1, 0] = len(kinds)
+    branches = [
+        of_twig if op == Op.LEAF else functools.partial(of_fork, kind)
+        for op, kind in (program.kinds[k] for k in kinds)
+    ] + [of_root if partition.above else of_twig]
+    twig_of = {node: k for k, node in enumerate(partition.twigs)}
+    twigs = np.array([twig_of.get(node, 0) for node in program.nodes], np.int32)
+    slots = jnp.zeros((program.amplitudes, *shape), run.top.dtype)
+    root, exponents, _ = execute(table, branches, slots, (twigs, endings.last_on_left))
+    if not partition.above:
+        root = einsum("bep,kp->bek", root, resize(run.top, (len(run.top), partition.width)))
+    return log_scaled(abs2(root).sum(axis=2), 2 * exponents)

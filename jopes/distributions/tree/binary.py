@@ -71,6 +71,12 @@ class Layout:
     def fork(self, node: int) -> Fork:
         return self.forks[node - self.num_leaves]
 
+    def bond(self, node: int) -> int:
+        """The size of the leg above `node`, without padding."""
+        if node >= self.num_leaves:
+            return self.fork(node).source.shape[0]
+        return self.topology.dims[node] if node < self.num_leaves - 1 else 1
+
     def place(self, node: int) -> tuple[int, int]:
         return self.places[node - self.num_leaves]
 

@@ -1,6 +1,9 @@
-"""Exact conditional probabilities on a gauged tree, from density matrices on its bonds."""
+"""Exact conditional probabilities on a gauged tree, from density matrices on its upper bonds."""
 
+import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,49 +12,38 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, UInt
 
-from jopes._numerics import AnyArray, einsum, rescale, resize
+from jopes._numerics import AnyArray, rescale, resize, take
 from jopes.distributions.run import Choice, Live, Run
+from jopes.distributions.tree import environments
 from jopes.distributions.tree.binary import BinaryTree
-from jopes.distributions.tree.nodes import Fork, attach_left, join, leaf_amplitude
-from jopes.distributions.tree.programs import Op, descent
+from jopes.distributions.tree.nodes import join
+from jopes.distributions.tree.prepared import Prepared, Question, prepare
+from jopes.distributions.tree.programs import Op
+from jopes.distributions.tree.route import whole_program
+from jopes.distributions.tree.tables import packed, packed_size
+from jopes.distributions.tree.twigs import Partition
+from jopes.runtime.deferred import Deferred
 from jopes.runtime.pytrees import static
-from jopes.runtime.tiles import for_live_lanes
+from jopes.runtime.tiles import for_live_lanes, put_rows
 
-_MAX_CHANNEL_ENTRIES = 2**24
-
-
-def has_channel(count: int, shape: tuple[int, ...]) -> bool:
-    return count * (shape[0] * shape[1]) ** 2 <= _MAX_CHANNEL_ENTRIES
+_TILE_ENTRIES, _MOST_IN_A_TILE = 2**16, 32
 
 
-def _channels(
-    forks: Inexact[AnyArray, "count parent left right"],
-) -> Float[AnyArray, "count parent parent left left"] | None:
-    """The map from a parent's density matrix to its left child's, as one real matrix for each fork.
-
-    It acts on the sum of the real and imaginary parts, which fixes a Hermitian matrix.
-    """
-    if not has_channel(len(forks), forks.shape[1:]):
-        return None
-    pairs = einsum("nplr,nqmr->npqlm", forks, forks.conj())
-    return pairs.real + pairs.imag.swapaxes(1, 2) if forks.dtype.kind == "c" else pairs
+def tile_for(entries: int) -> int:
+    """How many lanes go together if each works on so many `entries`: on a CPU, a cacheful."""
+    lanes = min(max(_TILE_ENTRIES // entries, 1), _MOST_IN_A_TILE)
+    return lanes if jax.default_backend() == "cpu" else 64 * lanes
 
 
-def _to_left(fork: Fork, channel: Array | None, rho: Array) -> Array:
-    if channel is None:
-        return einsum("qlr,qmr->lm", einsum("pq,plr->qlr", rho, fork), fork.conj())
-    if not jnp.iscomplexobj(rho):
-        return einsum("pq,pqlm->lm", rho, channel)
-    both = einsum("pq,pqlm->lm", rho.real + rho.imag, channel)
-    return lax.complex(both + both.T, both - both.T)
+def entries_of_a_lane(partition: Partition, pure: bool, dtype: np.dtype) -> int:
+    program, width = whole_program(partition, pure), partition.width
+    slots = program.environments * width**2 + program.amplitudes * width ** (1 if pure else 2)
+    return slots + packed_size(partition.source_bond, dtype)
 
 
-def _to_right(fork: Fork, rho: Array, left: Array) -> Array:
-    if left.ndim == 1:
-        matrix = attach_left(fork, left)
-        return einsum("pr,ps->rs", matrix, einsum("pq,qs->ps", rho, matrix.conj()))
-    ket = einsum("lm,plr->pmr", left, fork)
-    return einsum("pmr,pms->rs", ket, einsum("pq,qms->pms", rho, fork.conj()))
+def _on_lanes(function: Callable[..., Array], shared: tuple[Any, ...], *by_lane: Array) -> Array:
+    """`function(*shared, *by_lane)` for each lane, rescaled."""
+    return jax.vmap(lambda *own: rescale(function(*shared, *own))[0])(*by_lane)
 
 
 class _Slots(NamedTuple):
@@ -80,113 +72,157 @@ class _Slots(NamedTuple):
         )
 
 
+class _Envs(NamedTuple):
+    down: _Slots
+    up: _Slots
+    # The packed environment that the present twig is weighed from.
+    opened: Float[Array, "lanes packed"]
+    # Each lane's ancestor when the twig was opened, and the number of its prefix since.
+    origins: Int[Array, " lanes"]
+    prefixes: Int[Array, " lanes"]
+
+
 class TreeRun(Run):
-    """All reported sites of a tree, from left to right: O(χ⁴) a node."""
+    """All reported sites of a tree, from left to right."""
 
     tree: BinaryTree
     top: Inexact[Array, "purification parent"]
-    channels: tuple[Array | None, ...]
-    # The lines of the program, padded to the length that all sites would need.
-    table: Int[AnyArray, "lines 5"]
-    # The line of each stop's leaf, after a -1.
-    leaf_lines: Int[AnyArray, " stops"]
-    kinds: tuple[tuple[Op, int], ...] = static()
-    # How many slots the environments and the amplitudes need.
-    slots: tuple[int, int] = static()
+    # Shots and norms do without it.
+    prepared: Deferred[Prepared]
     # Whether a measured subtree leaves a vector of amplitudes, and not a matrix.
     pure: bool = static()
 
     @classmethod
-    def of(cls, tree: BinaryTree, top: AnyArray, sites: tuple[int, ...], pure: bool) -> Self:
-        """What is static here is that of all sites, so that any subset has the same."""
-        layout = tree.layout
-        own = descent(layout, sites, False)
-        whole = descent(layout, tuple(range(layout.num_leaves - 1)), False)
-        kinds = {*own.kinds, *whole.kinds}
-        if len(sites) < layout.num_leaves - 1:
-            kinds.add((Op.UNREPORTED, 0))
-        ordered = sorted(kinds)
-        table = resize(own.table.copy(), (3 * len(layout.forks) + 2 * layout.num_leaves, 5))
-        table[:, 0] = np.array([ordered.index(kind) for kind in own.kinds])[table[:, 0]]
-        leaf_lines = resize(np.array([-1, *own.where(Op.LEAF)], np.int32), [layout.num_leaves])
-        slots = max(own.environments, whole.environments), max(own.amplitudes, whole.amplitudes)
-        channels = tuple(map(_channels, tree.forks))
-        return cls(tree, top, channels, table, leaf_lines, tuple(ordered), slots, pure)
+    def of(cls, tree: BinaryTree, top: AnyArray, question: Question) -> Self:
+        return cls(tree, top, Deferred(lambda: prepare(tree, top, question)), question.pure)
+
+    def placed(self, put: Callable[[Any], Any]) -> Self:
+        """With its arrays where `put` moves them, and still nothing prepared."""
+        tree, top = put((self.tree, self.top))
+        prepared = Deferred(lambda: put(self.prepared.value))
+        return dataclasses.replace(self, tree=tree, top=top, prepared=prepared)
 
     @property
     def capacity(self) -> int:
-        return len(self.leaf_lines) - 1
+        return self.tree.layout.num_leaves - 1
 
     def tensors(self) -> list[AnyArray]:
         return [*self.tree.forks, self.tree.leaves, self.top]
 
-    def _leaf(self, stop: UInt[Array, ""]) -> tuple[Array, Array, Array]:
-        """A stop's tensor, the slot of its environment and the slot for its amplitude."""
-        _, row, x, _, out = self.table[self.leaf_lines[stop + 1]]
-        return self.tree.leaves[row], x, out
+    def enter(self, received: None, lanes: int) -> _Envs:
+        prepared, dtype = self.prepared.value, self.top.dtype
 
-    def enter(self, received: None, lanes: int) -> tuple[_Slots, _Slots]:
         def empty(count: int, rank: int) -> _Slots:
-            data = jnp.zeros((count, lanes, *[self.tree.layout.width] * rank), self.top.dtype)
+            data = jnp.zeros((count, lanes, *[prepared.width] * rank), dtype)
             return _Slots(data, jnp.zeros((count, lanes), jnp.int32))
 
-        down = empty(self.slots[0], 2)
-        rho = einsum("kp,kq->pq", self.top, self.top.conj())
-        up = empty(self.slots[1], 1 if self.pure else 2)
-        return _Slots(down.data.at[0, 0].set(rho), down.rows), up
+        down, up = map(empty, prepared.route.slots, (2, 1 if self.pure else 2))
+        opened = jnp.zeros((lanes, packed_size(prepared.source_bond, dtype)), self.top.real.dtype)
+        down = down.write(jnp.int32(0), jnp.int32(0), prepared.start[None])
+        return _Envs(down, up, opened, *jnp.zeros((2, lanes), jnp.int32))
 
     def _operate(
-        self, op: Op, kind: int, line: Array, start: Array, count: int, envs: Any
-    ) -> tuple[_Slots, _Slots]:
-        down, up = envs
-        _, row, x, y, out = line
+        self, op: Op, kind: int, index: Array, start: Array, count: int, envs: _Envs
+    ) -> _Envs:
+        """Run line `index` of the route on `count` lanes."""
+        _, _, x, _, out = self.prepared.value.route.table[index]
+        if op == Op.OPEN:
+            rho = envs.down.read(x, start, count, self.prepared.value.source_bond)
+            return envs._replace(opened=put_rows(envs.opened, packed(rho), start))
+        if op in (Op.LEAF, Op.UNREPORTED, Op.JOIN):
+            amplitudes = self._amplitudes(op, kind, index, start, count, envs)
+            return envs._replace(up=envs.up.write(out, start, amplitudes))
+        matrices = self._environments(op, kind, index, start, count, envs)
+        return envs._replace(down=envs.down.write(out, start, matrices))
+
+    def _amplitudes(
+        self, op: Op, kind: int, index: Array, start: Array, count: int, envs: _Envs
+    ) -> Array:
+        prepared, shape = self.prepared.value, (count, *envs.up.data.shape[2:])
+        _, row, x, y, _ = prepared.route.table[index]
+        if op == Op.LEAF:
+            outcomes = lax.dynamic_slice_in_dim(envs.prefixes, start, count)
+            return resize(prepared.tables.amplitudes(row, outcomes)[0], shape)
         if op == Op.UNREPORTED:
             # The gauge has made such a subtree an isometry.
-            identity = jnp.eye(self.tree.layout.width, dtype=self.top.dtype)
-            one = identity[0] if self.pure else identity
-            return down, up.write(out, start, jnp.broadcast_to(one, (count, *one.shape)))
-        fork = self.tree.forks[kind][row]
-        parent, left, right = fork.shape
+            identity = jnp.eye(prepared.width, dtype=self.top.dtype)
+            return jnp.broadcast_to(identity[0] if self.pure else identity, shape)
+        fork = prepared.fork(kind, row)
+        left = envs.up.read(x, start, count, fork.shape[1])
+        right = envs.up.read(y, start, count, fork.shape[2])
+        return _on_lanes(join, (fork,), left, right)
 
-        def each(function: Any, *operands: Array) -> Array:
-            return jax.vmap(lambda *own: rescale(function(*own))[0])(*operands)
-
-        if op == Op.JOIN:
-            children = up.read(x, start, count, left), up.read(y, start, count, right)
-            return down, up.write(out, start, each(functools.partial(join, fork), *children))
-        rho = down.read(x, start, count, parent)
+    def _environments(
+        self, op: Op, kind: int, index: Array, start: Array, count: int, envs: _Envs
+    ) -> Array:
+        prepared = self.prepared.value
+        (_, row, x, y, _), bond = prepared.route.table[index], prepared.route.bonds[index]
+        if op == Op.ROOT:
+            left = envs.up.read(y, start, count, prepared.root.shape[1])
+            return _on_lanes(environments.to_right, (prepared.root, None), left)
+        forks, channels = self.tree.forks[kind], prepared.channels[kind]
+        rho = envs.down.read(x, start, count, forks.shape[1])
         if op == Op.LEFT:
-            channels = self.channels[kind]
-            own = None if channels is None else channels[row]
-            result = each(functools.partial(_to_left, fork, own), rho)
-        else:
-            result = each(functools.partial(_to_right, fork), rho, up.read(y, start, count, left))
-        return down.write(out, start, result), up
+            channel = None if channels is None else channels[row]
+            return _on_lanes(environments.to_left, (forks[row], channel), rho)
+        if op == Op.LEFT_OF_RANK_ONE:
+            return _on_lanes(environments.to_left_of_rank_one, (forks[row], bond), rho)
+        fork, left = prepared.fork(kind, row), envs.up.read(y, start, count, forks.shape[2])
+        if op == Op.RIGHT:
+            return _on_lanes(environments.to_right, (fork,), rho, left)
+        return _on_lanes(environments.to_right_of_rank_one, (fork, bond), rho, left)
+
+    def _entries(self, op: Op, kind: int) -> int:
+        """The size of the largest array that an operation makes for a lane."""
+        prepared = self.prepared.value
+        if op in (Op.LEAF, Op.UNREPORTED, Op.OPEN):
+            return prepared.width**2
+        shape = prepared.root.shape if op == Op.ROOT else self.tree.forks[kind].shape[1:]
+        quartic = prepared.channels[kind] is None if op == Op.LEFT else not self.pure
+        return math.prod(shape) if quartic else max(shape) * max(shape[1:])
+
+    def _next_twig(self, stop: UInt[Array, ""], live: Array, _: Array, envs: _Envs) -> _Envs:
+        """Run the lines before the first stop of a twig."""
+        route, lanes = self.prepared.value.route, len(envs.origins)
+        # Before the first stop all lanes are alike.
+        live = jnp.where(stop == 0, 1, live)
+
+        def execute(index: Array, envs: _Envs) -> _Envs:
+            for k, (op, kind) in enumerate(route.kinds):
+                # Zero lanes for all kinds but one: unlike a switch, that works in place.
+                own = jnp.where(route.table[index, 0] == k, live, 0)
+                update = functools.partial(self._operate, op, kind, index)
+                envs = for_live_lanes(update, envs, lanes, own, tile_for(self._entries(op, kind)))
+            return envs
+
+        down, up = (_Slots(data, take(rows.T, envs.origins).T) for data, rows in envs[:2])
+        lines = route.first_lines[stop], route.first_lines[stop + 1]
+        envs = lax.fori_loop(*lines, execute, envs._replace(down=down, up=up))
+        origins = jnp.where(stop == 0, 0, jnp.arange(lanes, dtype=jnp.int32))
+        return envs._replace(origins=origins, prefixes=jnp.zeros_like(origins))
 
     def marginalise(
         self, stop: UInt[Array, ""], envs: Any, live: Live
     ) -> tuple[Any, Float[Array, "lanes dim"]]:
-        lanes = envs[0].rows.shape[1]
+        prepared, lanes, dim = self.prepared.value, len(envs.origins), self.tree.leaves.shape[2]
+        live = jnp.asarray(lanes if live is None else live, jnp.int32)
+        first_lines = prepared.route.first_lines
+        opens = (first_lines[stop] < first_lines[stop + 1]).astype(jnp.int32)
+        envs = lax.fori_loop(0, opens, functools.partial(self._next_twig, stop, live), envs)
+        weigh = prepared.tables.weigher(stop)
 
-        def execute(index: Array, envs: Any) -> Any:
-            line = self.table[index]
-            for k, (op, kind) in enumerate(self.kinds):
-                if op != Op.LEAF:
-                    # Zero lanes for all kinds but one: unlike a switch, that works in place.
-                    own = jnp.where(line[0] == k, lanes if live is None else live, 0)
-                    update = functools.partial(self._operate, op, kind, line)
-                    envs = for_live_lanes(update, envs, lanes, own.astype(jnp.int32))
-            return envs
+        def update(start: Array, count: int, weights: Array) -> Array:
+            origins = lax.dynamic_slice_in_dim(envs.origins, start, count)
+            prefixes = lax.dynamic_slice_in_dim(envs.prefixes, start, count)
+            return put_rows(weights, weigh(take(envs.opened, origins), prefixes), start)
 
-        envs = lax.fori_loop(self.leaf_lines[stop] + 1, self.leaf_lines[stop + 1], execute, envs)
-        leaf, slot, _ = self._leaf(stop)
-        rho = envs[0].read(slot, jnp.int32(0), lanes, len(leaf))
-        return envs, einsum("bpq,pqv->bv", rho, einsum("pvk,qvk->pqv", leaf, leaf.conj())).real
+        blank = jnp.zeros((lanes, dim), envs.opened.dtype)
+        tile = tile_for(dim * envs.opened.shape[1])
+        return envs, for_live_lanes(update, blank, lanes, live, tile)
 
-    def project(self, stop: UInt[Array, ""], envs: Any, choice: Choice) -> tuple[_Slots, _Slots]:
+    def project(self, stop: UInt[Array, ""], envs: Any, choice: Choice) -> _Envs:
+        origins, prefixes = envs.origins, envs.prefixes
         if choice.parents is not None:
-            envs = [_Slots(slots.data, slots.rows[:, choice.parents]) for slots in envs]
-        down, up = envs
-        leaf, _, slot = self._leaf(stop)
-        amplitudes = jax.vmap(lambda own: leaf_amplitude(own, self.pure), in_axes=1)(leaf)
-        return down, up.write(slot, jnp.int32(0), amplitudes[choice.values])
+            origins, prefixes = take(origins, choice.parents), take(prefixes, choice.parents)
+        prefixes = prefixes * self.prepared.value.route.dims[stop] + choice.values.astype(jnp.int32)
+        return envs._replace(origins=origins, prefixes=prefixes)

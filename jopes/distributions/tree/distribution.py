@@ -1,6 +1,9 @@
 """The distribution interface on trees."""
 
+import dataclasses
+import math
 from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -11,14 +14,18 @@ from jopes.distributions.measurement import plain
 from jopes.distributions.sweep import Masses, Sweep
 from jopes.distributions.tree import amplitude, shots
 from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, layout_of, leaves_of
-from jopes.distributions.tree.conditionals import TreeRun, has_channel
+from jopes.distributions.tree.conditionals import TreeRun, entries_of_a_lane
 from jopes.distributions.tree.gauge import Gauged, gauged
+from jopes.distributions.tree.prepared import Question
 from jopes.distributions.tree.programs import Op, Program, descent
+from jopes.distributions.tree.twigs import Partition, cheapest_partition
 from jopes.distributions.tree.weights import contract_tree, log_weight, transfer_log_norm
 from jopes.runtime.pytrees import static
 from jopes.states.tree import Tree
 
 _MISLED = 7.0  # nats, or a factor of a thousand
+# The multiplications at one fork, and the shots, that make a tile worth its call.
+_TILE_WORK, _LEAST_SHOTS = 2**22, 32
 
 
 def _on_leaves(
@@ -30,10 +37,23 @@ def _on_leaves(
     return resize(values, (*values.shape[:-1], len(sites) + 1))[..., steps]
 
 
-class CoherentSweep(Sweep):
+def _shots_in_a_tile(layout: Layout, lanes: int) -> int:
+    """A share of a batch. A call for one shot pays for a whole tile, so it is kept small."""
+    most = max(_TILE_WORK // max(map(math.prod, layout.classes)), 2 * _LEAST_SHOTS)
+    return next((lanes // parts for parts in (2, 4) if lanes // parts <= most), lanes // 8)
+
+
+class TreeSweep(Sweep):
+    runs: tuple[TreeRun]
+
+    def in_blocks(self, put: Callable[[Any], Any]) -> Self:
+        return dataclasses.replace(self, runs=(self.runs[0].placed(put),), steered=True)
+
+
+class CoherentSweep(TreeSweep):
     """Only the root's purification leg is traced out, so amplitudes give whole outcomes."""
 
-    runs: tuple[TreeRun]
+    partition: Partition = static(kw_only=True)
     # The site of each step.
     sites: tuple[int, ...] = static(kw_only=True)
 
@@ -42,7 +62,7 @@ class CoherentSweep(Sweep):
     ) -> tuple[Int[AnyArray, "lanes steps"], Float[AnyArray, " lanes"]]:
         (run,), xp = self.runs, self.xp
         rows = numbers(shots.numbers_needed(run.tree.layout))
-        size = rows.shape[1] // 2 if self.steered else used
+        size = _shots_in_a_tile(run.tree.layout, rows.shape[1]) if self.steered else used
         tiles = [
             shots.draw(run.tree, run.top, self.fine_cutoff, rows[:, first : first + size])
             for first in range(0, used, size)
@@ -59,14 +79,11 @@ class CoherentSweep(Sweep):
     ) -> Masses:
         """Density matrices resolve a probability to the machine's epsilon, these to its square."""
         (run,), xp = self.runs, self.xp
-        padded = resize(values.astype(np.int32), (len(leads), values.shape[1]))
+        endings = amplitude.endings_of(self.partition, self.sites, self.dims)
+        padded = resize(endings.outcomes(values), (len(leads), len(self.partition.twigs)))
         leaders_first = padded[xp.argsort(~leads, stable=True)]
         distinct = amplitude.log_probs_of_endings(
-            run.tree,
-            run.top,
-            _on_leaves(run.tree, self.sites, leaders_first),
-            np.int32(self.sites[-1]),
-            leads.sum(dtype=np.int32),
+            self.partition, run, endings, leaders_first, leads.sum(dtype=np.int32)
         )
         exact = xp.asarray(distinct)[groups, : self.dims[-1]]
         believed = leaves.logs.max(axis=1, keepdims=True)
@@ -94,14 +111,19 @@ class TreeDistribution(Distribution):
         return all(hidden == 1 for _, hidden in self.measurement.shapes)
 
     @property
+    def _partition(self) -> Partition:
+        sizes = self.state.dims
+        rows = [values * hidden for values, hidden in self.measurement.shapes]
+        if any(own > dim for own, dim in zip(rows, sizes, strict=True)):
+            sizes = (max(*rows, *sizes),) * len(sizes)  # alike, wherever the POVMs are
+        return cheapest_partition(self._layout, (*sizes, 1), self.coherent)
+
+    @property
     def lane_entries(self) -> int:
-        layout = self._layout
-        environments = descent(layout, tuple(range(self.state.num_sites)), False).environments
-        classes = zip(layout.members, layout.classes, strict=True)
-        lean = self.coherent and all(has_channel(len(own), shape) for own, shape in classes)
-        # Operations work on a quarter of the lanes at a time.
-        work = 0 if lean else max(int(np.prod(shape)) for shape in layout.classes) // 2
-        return work + (environments + 1) * layout.width**2
+        # `weigher` takes all lanes at once through each fork.
+        pure, shapes = self.coherent, self._layout.classes
+        work = max(shape[0] * shape[2] if pure else math.prod(shape) // 2 for shape in shapes)
+        return max(work, entries_of_a_lane(self._partition, pure, self.state.dtype))
 
     def gauge_state(self) -> Gauged:
         return gauged(binary_tree(self.state, plain(self.state.dims)), True)
@@ -114,11 +136,12 @@ class TreeDistribution(Distribution):
             (tree, top, log_norm), leaves = gauged_state, leaves_of(self.state, self.measurement)
             forks = tuple(stack.astype(leaves.dtype, copy=False) for stack in tree.forks)
             tree, top = BinaryTree(forks, leaves, tree.layout), top.astype(leaves.dtype)
-        sites = self.visited_sites()
-        runs = [(TreeRun.of(tree, top, sites, self.coherent), len(sites))]
+        sites, partition, dims = self.visited_sites(), self._partition, self.step_dims
+        question = Question(partition, self.measurement.shapes, sites, self.coherent)
+        runs = [(TreeRun.of(tree, top, question), len(sites))]
         if self.coherent:
-            return CoherentSweep.of(runs, log_norm, self.step_dims, False, sites=sites)
-        return Sweep.of(runs, log_norm, self.step_dims, False)
+            return CoherentSweep.of(runs, log_norm, dims, False, sites=sites, partition=partition)
+        return TreeSweep.of(runs, log_norm, dims, False)
 
     def weigher(self) -> Weigher:
         tree, sites = binary_tree(self.state, self.measurement), self.visited_sites()

@@ -22,6 +22,11 @@ class Op(enum.IntEnum):
     JOIN = 2  # amplitudes x and y -> amplitude of their parent
     LEFT = 3  # environment x -> that of the left child
     RIGHT = 4  # environment x and amplitude y of the left child -> that of the right child
+    # Only for exact conditionals, where a whole twig takes the place of a leaf:
+    LEFT_OF_RANK_ONE = 5  # as LEFT and RIGHT, where the environment x is a pure state
+    RIGHT_OF_RANK_ONE = 6
+    ROOT = 7  # amplitude y of the root's left child -> environment of its right child
+    OPEN = 8  # environment x -> that from which the next twig's values are weighed
 
 
 class Program(NamedTuple):
@@ -31,6 +36,8 @@ class Program(NamedTuple):
     kinds: tuple[tuple[Op, int], ...]
     environments: int
     amplitudes: int
+    # The node of each line.
+    nodes: tuple[int, ...]
 
     def where(self, op: Op) -> Int[np.ndarray, " count"]:
         return np.flatnonzero([self.kinds[kind][0] == op for kind in self.table[:, 0]])
@@ -49,15 +56,17 @@ class _Slots:
         return slot
 
 
-class _Writer:
+class Writer:
     def __init__(self, layout: Layout):
         self.layout = layout
         self.rows: list[tuple[Op, int, int, int, int, int]] = []
+        self.nodes: list[int] = []
         self.down, self.up = _Slots(), _Slots()
 
     def emit(self, op: Op, node: int, x: int, y: int, out: int) -> int:
-        kind, row = self.layout.place(node) if op >= Op.JOIN else (0, node)
+        kind, row = self.layout.place(node) if Op.JOIN <= op < Op.ROOT else (0, node)
         self.rows.append((op, kind, row, x, y, out))
+        self.nodes.append(node)
         return out
 
     def run(self, visit: Generator[Any, int, int]) -> Program:
@@ -73,10 +82,10 @@ class _Writer:
                 result = done.value
         kinds = sorted({row[:2] for row in self.rows})
         table = np.array([(kinds.index(row[:2]), *row[2:]) for row in self.rows], np.int32)
-        return Program(table, tuple(kinds), self.down.count, self.up.count)
+        return Program(table, tuple(kinds), self.down.count, self.up.count, tuple(self.nodes))
 
 
-def _totals(layout: Layout, at_leaves: list[int]) -> list[int]:
+def totals(layout: Layout, at_leaves: list[int]) -> list[int]:
     """For each node, the sum of `at_leaves` below it."""
     totals = list(at_leaves)
     for fork in layout.forks:
@@ -85,12 +94,15 @@ def _totals(layout: Layout, at_leaves: list[int]) -> list[int]:
 
 
 @functools.lru_cache(maxsize=64)
-def ascent(layout: Layout) -> Program:
-    """All leaves up to the root. The larger child goes first, which needs the fewest slots."""
-    writer, sizes = _Writer(layout), _totals(layout, [1] * layout.num_leaves)
+def ascent(layout: Layout, ends: frozenset[int] = frozenset()) -> Program:
+    """All leaves up to the root, where the forks `ends` count as leaves.
+
+    The larger child goes first, which needs the fewest slots.
+    """
+    writer, sizes = Writer(layout), totals(layout, [1] * layout.num_leaves)
 
     def visit(node: int) -> Generator[Any, int, int]:
-        if node < layout.num_leaves:
+        if node < layout.num_leaves or node in ends:
             return writer.emit(Op.LEAF, node, 0, 0, writer.up.take())
         _, _, left, right = layout.fork(node)
         if sizes[left] >= sizes[right]:
@@ -108,9 +120,9 @@ def descent(layout: Layout, sites: tuple[int, ...], to_root: bool) -> Program:
 
     Without `to_root`, amplitudes that no later site needs are left out.
     """
-    writer, wanted = _Writer(layout), set(sites)
+    writer, wanted = Writer(layout), set(sites)
     down, up = writer.down, writer.up
-    reported = _totals(layout, [leaf in wanted for leaf in range(layout.num_leaves)])
+    reported = totals(layout, [leaf in wanted for leaf in range(layout.num_leaves)])
 
     def unreported() -> int:
         return writer.emit(Op.UNREPORTED, 0, 0, 0, up.take())

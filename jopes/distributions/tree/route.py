@@ -1,0 +1,115 @@
+"""The operations that lead from each twig of a tree to the next one with a reported site."""
+
+import functools
+from collections.abc import Generator
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Int
+
+from jopes._numerics import AnyArray, resize
+from jopes.distributions.tree.programs import Op, Program, Writer, totals
+from jopes.distributions.tree.twigs import Partition, rank_one_nodes
+from jopes.runtime.pytrees import Record, static
+
+
+@functools.lru_cache(maxsize=64)
+def _program(partition: Partition, sites: frozenset[int], pure: bool) -> Program:
+    """It starts with the environment of the root's left child in slot 0, or of a root twig."""
+    layout, writer = partition.layout, Writer(partition.layout)
+    down, up = writer.down, writer.up
+    reported = totals(layout, [leaf in sites for leaf in range(layout.num_leaves)])
+    rank_one = rank_one_nodes(layout) if pure else set()
+
+    def unreported() -> int:
+        return writer.emit(Op.UNREPORTED, 0, 0, 0, up.take())
+
+    def visit(node: int, env: int, needed: bool) -> Generator[Any, int, int]:
+        """The slot of the amplitude if that is `needed`. The caller's `env` is freed."""
+        if node in partition.twigs:
+            down.used.remove(env)
+            return read_twig(node, env, needed)
+        _, _, left, right = layout.fork(node)
+        to_left = Op.LEFT_OF_RANK_ONE if node in rank_one else Op.LEFT
+        to_right = Op.RIGHT_OF_RANK_ONE if node in rank_one else Op.RIGHT
+        left_needed, last_use = needed or reported[right] > 0, [env] * (not reported[right])
+        if not reported[left]:
+            x = unreported()
+        elif left in partition.twigs and partition.twigs[left].source == node:
+            down.used -= set(last_use)
+            x = read_twig(left, env, left_needed)
+        else:
+            own = writer.emit(to_left, node, env, 0, down.take(*last_use))
+            x = yield visit(left, own, left_needed)
+        if reported[right]:
+            own = writer.emit(to_right, node, env, x, down.take(env))
+            if not needed:
+                up.used.remove(x)
+            y = yield visit(right, own, needed)
+        elif needed:
+            y = unreported()
+        return writer.emit(Op.JOIN, node, x, y, up.take(x, y)) if needed else 0
+
+    def read_twig(node: int, env: int, needed: bool) -> int:
+        writer.emit(Op.OPEN, node, env, 0, 0)
+        return writer.emit(Op.LEAF, node, 0, 0, up.take()) if needed else 0
+
+    def visit_root() -> Generator[Any, int, int]:
+        _, _, left, right = layout.fork(layout.root)
+        x = (
+            (yield visit(left, down.take(), reported[right] > 0))
+            if reported[left]
+            else unreported()
+        )
+        if reported[right]:
+            own = writer.emit(Op.ROOT, 0, 0, x, down.take())
+            up.used.remove(x)
+            yield visit(right, own, False)
+        return 0
+
+    return writer.run(visit_root() if partition.above else visit(layout.root, down.take(), False))
+
+
+def whole_program(partition: Partition, pure: bool) -> Program:
+    return _program(partition, frozenset(range(partition.layout.num_leaves - 1)), pure)
+
+
+class Route(Record):
+    """What is static here is that of all sites, so that any subset has the same."""
+
+    # The lines of the program, padded to the length that any sites could need.
+    table: Int[AnyArray, "lines 5"]
+    # For each line, the bond above its node without padding.
+    bonds: Int[AnyArray, " lines"]
+    # A stop runs the lines from its own entry to the next. Only a twig's first stop has any.
+    first_lines: Int[AnyArray, " stops"]
+    # The number of values of each stop.
+    dims: Int[AnyArray, " stops"]
+    kinds: tuple[tuple[Op, int], ...] = static()
+    # How many slots the environments and the amplitudes need.
+    slots: tuple[int, int] = static()
+
+    @classmethod
+    def of(cls, partition: Partition, dims: dict[int, int], pure: bool) -> Self:
+        """`dims` has the number of values of each reported site, from left to right."""
+        layout = partition.layout
+        own, whole = _program(partition, frozenset(dims), pure), whole_program(partition, pure)
+        kinds = {*own.kinds, *whole.kinds}
+        if len(dims) < layout.num_leaves - 1:
+            kinds.add((Op.UNREPORTED, 0))
+        ordered = sorted(kinds)
+        table = own.table.copy()
+        table[:, 0] = np.array([ordered.index(kind) for kind in own.kinds])[table[:, 0]]
+        bonds = np.array([layout.bond(node) for node in own.nodes], np.int32)
+        steps = [sum(site in dims for site in twig.sites) for twig in partition.twigs.values()]
+        after_opening = np.repeat(own.where(Op.OPEN) + 1, [count for count in steps if count])
+        # Three lines for each fork, and two for each twig below them.
+        lines, stops = 5 * len(partition.above) + 2, layout.num_leaves
+        return cls(
+            resize(table, (lines, 5)),
+            resize(bonds, [lines]),
+            resize(np.array([0, *after_opening], np.int32), [stops]),
+            resize(np.array(list(dims.values()), np.int32), [stops]),
+            tuple(ordered),
+            (max(own.environments, whole.environments), max(own.amplitudes, whole.amplitudes)),
+        )

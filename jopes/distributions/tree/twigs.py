@@ -1,0 +1,127 @@
+"""Part a tree into *twigs*, subtrees so small that tables can stand in for them, and the rest."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+from jopes.distributions.tree.binary import Layout
+
+# The limits on the rows of a twig that are tried, and that on the entries of all tables.
+_ROWS = (16, 256, 4096)
+_MAX_ENTRIES = 2**24
+# In multiplications of a matrix product, for each lane: any operation on a fork, and reading an
+# entry of a table. Making an entry is shared by about a thousand lanes.
+_OPERATION, _READING, _MAKING = 50_000, 12, 0.2
+
+
+class Twig(NamedTuple):
+    node: int
+    # The node from whose environment its values are weighed: itself or, for a left child, maybe
+    # its parent. That saves the costliest operation, the step down to the left.
+    source: int
+    # From left to right.
+    sites: tuple[int, ...]
+    # The product of their sizes.
+    rows: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Partition:
+    """It depends on the kind of question only, so that questions share their programs."""
+
+    layout: Layout
+    # For each leaf, a bound on its values times the size of its hidden leg.
+    sizes: tuple[int, ...]
+    # By node, from left to right.
+    twigs: dict[int, Twig]
+    # The forks that lie in no twig, the root first.
+    above: tuple[int, ...]
+    # Without tables, each leaf is a twig and its own source.
+    tabulated: bool
+
+    @functools.cached_property
+    def source_bond(self) -> int:
+        return max(self.layout.bond(twig.source) for twig in self.twigs.values())
+
+    @functools.cached_property
+    def prefixes(self) -> int:
+        """A bound on the number of prefixes within the twigs that some value can follow."""
+        sizes = ([self.sizes[site] for site in twig.sites] for twig in self.twigs.values())
+        return sum(math.prod(own[:length]) for own in sizes for length in range(len(own)))
+
+    @functools.cached_property
+    def width(self) -> int:
+        """The widest bond above the twigs. The root's purification leg is not one."""
+        layout = self.layout
+        padded = [max(layout.classes[layout.place(node)[0]]) for node in self.above[1:]]
+        below_root = layout.fork(layout.root).source.shape[1:] if self.above else ()
+        return max([self.source_bond, *padded, *below_root])
+
+
+def rank_one_nodes(layout: Layout) -> set[int]:
+    """Those whose environment is a pure state, once all sites before them are measured."""
+    nodes = {layout.root} if layout.bond(layout.root) == 1 else set()
+    for node in range(layout.root, layout.num_leaves - 1, -1):
+        if node in nodes:
+            _, _, left, right = layout.fork(node)
+            nodes |= {left, right} if layout.bond(right) == 1 else {right}
+    return nodes
+
+
+def partition_of(
+    layout: Layout, sizes: tuple[int, ...], most_rows: int, from_parents: bool
+) -> Partition:
+    """With the largest twigs of up to `most_rows`. For 0 they are the leaves, without tables."""
+    blank = layout.num_leaves - 1
+    small = {leaf: Twig(leaf, leaf, (leaf,), sizes[leaf]) for leaf in range(blank)}
+    small[blank] = Twig(blank, blank, (), 1)
+    # Tables are made one height at a time, and forks with a single value could pile up.
+    heights = dict.fromkeys(small, 0)
+    for node, (_, _, left, right) in enumerate(layout.forks, layout.num_leaves):
+        if left in small and right in small:
+            rows, height = small[left].rows * small[right].rows, max(heights[left], heights[right])
+            if rows <= most_rows and height < most_rows.bit_length():
+                small[node] = Twig(node, node, small[left].sites + small[right].sites, rows)
+                heights[node] = height + 1
+
+    twigs, above, pending = {}, [], [(layout.root, layout.root)]
+    while pending:
+        node, source = pending.pop()
+        if node in small:
+            twigs[node] = small[node]._replace(source=source if small[node].sites else node)
+        else:
+            _, _, left, right = layout.fork(node)
+            above.append(node)
+            lifted = from_parents and node != layout.root
+            pending += [(right, right), (left, node if lifted else left)]
+    return Partition(layout, sizes, twigs, tuple(above), most_rows > 0)
+
+
+def _cost(partition: Partition, pure: bool, rank_one: set[int]) -> float:
+    """Roughly what a lane pays for all sites."""
+    layout = partition.layout
+    each_step = max(partition.sizes) * partition.source_bond**2 // 2
+    cost = float(layout.num_leaves * each_step)
+    if partition.tabulated:
+        if (entries := partition.prefixes * each_step) > _MAX_ENTRIES:
+            return math.inf
+        cost = _READING * cost + _MAKING * (entries + 32 * partition.prefixes)
+    for node in partition.above:
+        fork = layout.fork(node)
+        parent, left, right = fork.source.shape
+        lifted = fork.left in partition.twigs and partition.twigs[fork.left].source == node
+        cubic = lifted or node in rank_one or node == layout.root
+        passes = (4 if cubic else parent + left) + (0 if pure else 2 * (parent + left + right))
+        cost += _OPERATION * (2 - lifted) + passes * parent * left * right
+    return cost
+
+
+@functools.lru_cache(maxsize=64)
+def cheapest_partition(layout: Layout, sizes: tuple[int, ...], pure: bool) -> Partition:
+    """`pure` says that nothing is traced out but the root's purification leg."""
+    options = [(0, False), *itertools.product(_ROWS, (False, True))]
+    rank_one = rank_one_nodes(layout) if pure else set()
+    partitions = (partition_of(layout, sizes, *option) for option in options)
+    return min(partitions, key=lambda partition: _cost(partition, pure, rank_one))
