@@ -18,6 +18,7 @@ __all__ = [
     "as_state",
     "collapse",
     "counts",
+    "cover",
     "entropy",
     "examples",
     "expectation",

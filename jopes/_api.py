@@ -19,6 +19,7 @@ from jopes.samplers.counts import counts as counts
 from jopes.samplers.opes.explore import explore as explore
 from jopes.samplers.opes.explorer import Explorer as Explorer
 from jopes.samplers.search import above as above
+from jopes.samplers.search import cover as cover
 from jopes.samplers.search import top_k as top_k
 from jopes.samplers.shots import locate as locate
 from jopes.samplers.shots import sample as sample

@@ -65,12 +65,14 @@ def check_all_samplers(distribution, table, rtol, round_off=0):
     found = np.exp(jopes.log_prob(distribution, everything))
     np.testing.assert_allclose(found, reference.lookup(table, everything), rtol)
 
-    explored = jopes.explore(distribution, KEY, epsilon=0)
-    check(explored)
-    reference.assert_distinct(explored.outcomes)
-    assert len(explored) == len(everything)
-    assert explored.unexplored <= round_off
-    assert explored.status == "exhausted"
+    # With a limit on the rounds they are walked, and without it flooded where that is possible.
+    for rounds in (1000, None):
+        explored = jopes.explore(distribution, KEY, epsilon=0, max_rounds=rounds)
+        check(explored)
+        reference.assert_distinct(explored.outcomes)
+        assert len(explored) == len(everything)
+        assert explored.unexplored <= round_off
+        assert explored.status == "exhausted"
 
     ends = np.cumsum(table.transpose(distribution.order)).reshape(
         table.transpose(distribution.order).shape
@@ -91,10 +93,15 @@ def check_all_samplers(distribution, table, rtol, round_off=0):
     assert histogram.counts.sum() == 10**7
     reference.assert_law(table, histogram.outcomes, histogram.counts)
 
-    top = jopes.top_k(distribution, 2)
-    check(top)
-    assert top.certified
-    np.testing.assert_allclose(top.probs, np.sort(table.ravel())[:-3:-1], rtol)
+    ranked = np.sort(table.ravel())[::-1]
+    for cutoff in (None, 0):  # likewise, a cutoff of the caller's means a walk
+        top = jopes.top_k(distribution, 2, cutoff=cutoff)
+        cover = jopes.cover(distribution, 0.123, cutoff=cutoff)
+        for result, size in ((top, 2), (cover, 1 + (ranked.cumsum() < 0.877).sum())):
+            check(result)
+            assert result.certified
+            np.testing.assert_allclose(result.probs, ranked[:size], rtol)
+        np.testing.assert_allclose(cover.unexplored, ranked[len(cover) :].sum(), rtol)
 
 
 def tolerance(dtype):

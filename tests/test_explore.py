@@ -89,7 +89,7 @@ def test_ctrl_c_hands_back_the_finished_rounds(monkeypatch, request):
         return run(*arguments)
 
     monkeypatch.setattr(Course, "play_round", interrupted)
-    result = jopes.explore(STATE, KEY)
+    result = jopes.explore(STATE, KEY, batch_size=64)
     assert (result.status, len(result.history.draws)) == (Status.INTERRUPTED, 1)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     check(result)

@@ -77,7 +77,7 @@ def test_above(threshold):
 
 
 def test_out_of_budget_the_bound_still_holds():
-    for result in (jopes.top_k(STATE, 5, budget=4), jopes.above(STATE, 0.001, budget=4)):
+    for result in (jopes.top_k(STATE, 5, budget=2), jopes.above(STATE, 0.001, budget=4)):
         rest = TABLE.copy()
         rest[tuple(result.outcomes.T)] = 0
         assert len(result) > 0

@@ -26,6 +26,7 @@ _EXAMPLES = {
         "top psi.npz --above 0.01 --sites 0,1 -o -",
         "top psi.npz --amplitudes -o largest.csv",
     ],
+    "cover": ["cover psi.npz", "cover psi.npz --epsilon 1e-4 --sites 0-9 -o likely.csv"],
     "magic": ["magic psi.npz --budget 1e4"],
     "info": ["info psi.npz", "info circuit.qasm -o state.npz"],
 }
@@ -193,6 +194,19 @@ def _add_top(commands: Any) -> None:
     _count(top.add_argument, "--budget", "the most paths to follow (default: 100,000 more than -k)")
 
 
+def _add_cover(commands: Any) -> None:
+    summary = "list the fewest outcomes that hold all but epsilon of the probability"
+    add = _sampler_command(commands, "cover", summary).add_argument
+    add(
+        "--epsilon",
+        type=values.fraction,
+        default=0.01,
+        metavar="E",
+        help="the probability to leave out; 0 lists all (default: 0.01)",
+    )
+    _count(add, "--budget", "the most paths to follow (default: a million, fewer beyond 64 sites)")
+
+
 def _add_magic(commands: Any) -> None:
     add = _file_command(commands, "magic", "estimate the stabilizer Renyi entropy").add_argument
     add("--order", type=values.positive, default=2.0, metavar="A", help="Renyi order (default: 2)")
@@ -213,6 +227,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_explore(commands)
     _add_sample(commands)
     _add_top(commands)
+    _add_cover(commands)
     _add_magic(commands)
     info = _file_command(commands, "info", "describe a state or a saved exploration")
     _add_output(info, "a state as .npz, or an exploration as .csv, .json or .npz")

@@ -16,7 +16,7 @@ from jopes.distributions.base import Distribution
 from jopes.distributions.log_amplitude import check_has_amplitudes
 from jopes.io.files import load_circuit
 from jopes.results.exploration import Exploration
-from jopes.results.outcomes import Outcomes
+from jopes.results.outcomes import Outcomes, Ranking
 from jopes.samplers.opes import checkpoint
 from jopes.states.base import State
 
@@ -131,9 +131,22 @@ def top(arguments: Namespace) -> int:
     else:
         result = jopes.top_k(distribution, arguments.k or 10, **options)
     _report(distribution, result, arguments, None if arguments.output else len(result))
+    _warn_if_unproven(result)
+    return 0
+
+
+def cover(arguments: Namespace) -> int:
+    targets.check(arguments, targets.TABLES)
+    distribution, options = _distribution(arguments), {"cutoff": arguments.cutoff}
+    result = jopes.cover(distribution, arguments.epsilon, budget=arguments.budget, **options)
+    _report(distribution, result, arguments)
+    _warn_if_unproven(result)
+    return 0
+
+
+def _warn_if_unproven(result: Ranking) -> None:
     if not result.certified:
         output.note(f"warning: the list is not certified. {result.remedy}")
-    return 0
 
 
 def magic(arguments: Namespace) -> int:

@@ -46,7 +46,7 @@ def draw(result: Outcomes, path: str | None) -> None:
 def print_rows(
     result: Outcomes, count: int, qiskit_order: bool = False, log_amplitudes: LogAmplitudes = None
 ) -> None:
-    outcomes, logs = np.asarray(result.outcomes)[:count], np.asarray(result.log_probs)[:count]
+    outcomes, logs = np.asarray(result.outcomes)[:count], np.asarray(result._first_log_probs(count))
     extra = [*result.columns(), *["amplitude"] * (log_amplitudes is not None)]
     width = max(len("# outcome"), len(export.labels(np.array([result.dims]) - 1, result.dims)[0]))
     row = f"{{:<{width}}}  " + "{:<18}  " * len(extra) + "{}"

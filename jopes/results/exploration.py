@@ -11,7 +11,7 @@ from jopes._checks import check_count, check_eager, check_fits, check_key, key_b
 from jopes.distributions.base import Distribution, to_steps
 from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.sweep import outcome_dtype
-from jopes.results.ledger import Ledger, Unexplored, list_leaves
+from jopes.results.ledger import LateLedger, Ledger, Unexplored, list_leaves
 from jopes.results.outcomes import Listing
 from jopes.results.samples import Resamples
 from jopes.results.status import Status
@@ -37,19 +37,17 @@ class Exploration(Listing):
     log_unexplored: float
     status: Status = eqx.field(static=True)
     history: History
-    ledger: Ledger
+    ledger: LateLedger
     # Where each listed outcome is among the ledger's leaves.
     _places: Int[np.ndarray, " count"]
     order: tuple[int, ...] = eqx.field(static=True)
     cutoff: float | None = eqx.field(static=True)
-    # None from a file that does not tell how much the cutoff hides.
-    rest: Unexplored | None = eqx.field(static=True)
     # The distribution explored, or its fingerprint, which is slow to take.
     source: Distribution | str
 
     def __init__(
         self,
-        ledger: Ledger,
+        ledger: LateLedger,
         history: History,
         status: Status,
         dims: tuple[int, ...],
@@ -57,20 +55,18 @@ class Exploration(Listing):
         cutoff: float | None,
         source: Distribution | str,
         limit: int | None,
-        rest: Unexplored | None,
     ):
         logs = ledger.leaves.ravel()
         ranked = np.argsort(-logs)[: np.isfinite(logs).sum()]
         # Outcomes past the limit count as unexplored here, and come back on resuming.
         self._places, surplus = ranked[:limit], ranked[len(ranked) if limit is None else limit :]
-        mass = history.log_unexplored.min(initial=0) if rest is None else rest.log_total
+        mass = ledger.log_unexplored
         self.log_unexplored = float(np.logaddexp.reduce(logs[surplus].astype(float), initial=mass))
         self.outcomes, self.log_probs = list_leaves(
             ledger.values, ledger.leaves, self._places, order
         )
         self.dims, self.status, self.history = dims, status, history
         self.ledger, self.order, self.cutoff, self.source = ledger, order, cutoff, source
-        self.rest = rest
 
     @property
     def coverage(self) -> float:
@@ -86,7 +82,7 @@ class Exploration(Listing):
 
         The ends have an absolute accuracy only; `probs` has the exact widths.
         """
-        values, gaps, leaves = self.ledger
+        (values, gaps, leaves), _ = self.ledger.whole()
         rows, steps = values.shape
         others = gaps.shape[1] // steps
         order = np.lexsort(values.T[::-1])
@@ -139,9 +135,10 @@ class Exploration(Listing):
             "listed": len(self),
         }
         history = {f"history_{name}": array for name, array in self.history._asdict().items()}
-        arrays = {**self.ledger._asdict(), **history}
-        if self.rest is not None:
-            arrays["unexplored"] = np.array(self.rest)
+        ledger, rest = self.ledger.whole()
+        arrays = {**ledger._asdict(), **history}
+        if rest is not None:
+            arrays["unexplored"] = np.array(rest)
         return meta, arrays
 
     @staticmethod
@@ -161,7 +158,9 @@ class Exploration(Listing):
         except (KeyError, TypeError, ValueError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else error
             raise ValueError(f"the saved exploration is damaged: {cause}") from None
-        return Exploration(ledger, history, status, dims, order, cutoff, source, limit, rest)
+        mass = history.log_unexplored.min(initial=0) if rest is None else rest.log_total
+        late = LateLedger.of(ledger, rest, mass)
+        return Exploration(late, history, status, dims, order, cutoff, source, limit)
 
 
 def _check_saved(

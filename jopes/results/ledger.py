@@ -5,7 +5,9 @@ that go that way. No interval is ever held by its position, and the unexplored m
 sum over gaps. So it keeps its relative accuracy however small it gets.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +36,25 @@ class Unexplored(NamedTuple):
     @property
     def log_total(self) -> float:
         return min(float(np.logaddexp(*self)), 0.0)
+
+
+class LateLedger(NamedTuple):
+    """A ledger whose gaps are laid out only when they are needed."""
+
+    values: Int[np.ndarray, "rows steps"]
+    leaves: Float[np.ndarray, "rows last"]
+    log_unexplored: float
+    # Gives the gaps, and how the unexplored mass divides; a saved file may not tell that.
+    lay_out: Callable[[], tuple[Float[np.ndarray, "rows cells"], Unexplored | None]]
+
+    @staticmethod
+    def of(ledger: Ledger, rest: Unexplored | None, log_unexplored: float) -> "LateLedger":
+        lay_out = functools.partial(tuple, (ledger.gaps, rest))
+        return LateLedger(ledger.values, ledger.leaves, log_unexplored, lay_out)  # type: ignore[arg-type]
+
+    def whole(self) -> tuple[Ledger, Unexplored | None]:
+        gaps, rest = self.lay_out()
+        return Ledger(self.values, gaps, self.leaves), rest
 
 
 def gap_prefixes(
@@ -67,7 +88,14 @@ def list_leaves(
     order: tuple[int, ...],
 ) -> tuple[Int[np.ndarray, "count sites"], Float[np.ndarray, " count"]]:
     """The outcomes and log probabilities at the flat indices `chosen` of `leaves`."""
-    row, last = np.divmod(chosen, leaves.shape[1])
-    outcomes = values.take(row, axis=0)
-    outcomes[:, -1] = last
-    return to_columns(order, outcomes), leaves.ravel()[chosen]
+    outcomes = leaf_outcomes(values, leaves.shape[1], chosen)
+    return to_columns(order, outcomes), leaves.take(chosen)
+
+
+def leaf_outcomes(
+    values: Int[np.ndarray, "rows steps"], endings: int, chosen: Int[np.ndarray, " count"]
+) -> Int[np.ndarray, "count steps"]:
+    rows = chosen // endings
+    outcomes = values.take(rows, axis=0)
+    outcomes[:, -1] = chosen - rows * endings
+    return outcomes

@@ -1,5 +1,6 @@
 """Outcomes with their exact probabilities."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,8 @@ from jaxtyping import Array, Float, Int
 from jopes._checks import is_traced
 from jopes._writing import PathLike
 from jopes.results import export
+from jopes.results.status import Status
+from jopes.states.base import warn
 
 _SHOWN_ROWS = 5
 _SHOWN_CHARACTERS = 64
@@ -133,3 +136,31 @@ class Ranking(Listing):
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{self.remedy}".rstrip()
+
+
+class Cover(Ranking):
+    """The likeliest outcomes, down to an unexplored mass. If `certified`, no fewer would do."""
+
+    # The log of the probability of all other outcomes, accurate however small it is.
+    log_unexplored: float = eqx.field(kw_only=True)
+    status: Status = eqx.field(static=True, kw_only=True)
+
+    @property
+    def coverage(self) -> float:
+        """The sum of the listed probabilities."""
+        return min(float(self.probs.sum()), 1.0)
+
+    @property
+    def unexplored(self) -> float:
+        return math.exp(self.log_unexplored)
+
+    def summary(self) -> dict[str, Any]:
+        own = {"coverage": self.coverage, "log_unexplored": self.log_unexplored}
+        return {**own, "status": str(self.status), **super().summary()}
+
+
+def warn_of_cutoff(log_hidden: float, epsilon: float | None, dtype: np.dtype) -> None:
+    warn(
+        f"the cutoff hides a probability of {format_probability(log_hidden)}, more than "
+        f"epsilon={epsilon}; cutoff=0 keeps all that {dtype} can hold, ghosts included"
+    )

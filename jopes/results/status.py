@@ -18,6 +18,7 @@ class Status(enum.StrEnum):
     INTERRUPTED = "interrupted"
     INVALID = "invalid"
     CUTOFF = "cutoff"
+    BUDGET = "budget"
 
     @property
     def code(self) -> int:
@@ -39,6 +40,7 @@ _MESSAGES = {
     Status.INTERRUPTED: "Interrupted, with every finished round kept; resume to go on.",
     Status.INVALID: "The state or the condition is zero or holds NaN; state.validate() says where.",
     Status.CUTOFF: "The cutoff hides more than epsilon; start again with a smaller one, or with 0.",
+    Status.BUDGET: "The budget ran out; raise it.",
 }
 
 

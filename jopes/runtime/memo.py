@@ -14,7 +14,7 @@ import jax
 T = TypeVar("T")
 
 # An entry is a few times as large as its state, so only the latest few are kept.
-_MAX_ENTRIES = 8
+_MAX_ENTRIES = 12
 
 _entries: collections.OrderedDict[Hashable, tuple[Any, list[weakref.ref[Any]]]]
 _entries = collections.OrderedDict()

@@ -8,6 +8,7 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jopes._checks import is_traced
+from jopes.runtime.compiling import outside_any_mesh
 
 Tree = TypeVar("Tree")
 
@@ -33,6 +34,12 @@ def device_of(tree: Any) -> Any:
     """The one device that the caller has tied `tree` to, or None."""
     tied = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and x.committed]
     return next(iter(tied[0].devices())) if tied and len(tied[0].devices()) == 1 else None
+
+
+def put(tree: Tree, device: Any) -> Tree:
+    """Host arrays on one device, or with None the default one, for work that the host steers."""
+    with outside_any_mesh():
+        return jax.device_put(tree, device)
 
 
 def _placed(leaf: Any, mesh: Mesh | None) -> Any:

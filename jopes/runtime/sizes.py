@@ -10,6 +10,8 @@ _MAX_LANES = 2048
 _ACCELERATOR_FACTOR = 16
 
 TILES_IN_A_BATCH = 4
+# A flood's tile stays in a CPU's smallest cache, and its lanes in the next.
+_FLOOD_BYTES, _FLOOD_LANES, _FLOOD_TILE, _FLOOD_ROOM = 2**22, 4096, 128, 2**15
 
 _BLOCK_BYTES, _MAX_BLOCK_SITES = 2**22, 64
 
@@ -42,6 +44,14 @@ def lanes_that_fit(lane_bytes: int) -> int:
     lanes = power_of_two(lanes + 1) // 2
     # Just above a power of two, at which transposing would hit the same cache lines again.
     return lanes * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR) + 8
+
+
+def flood_sizes(prefix_bytes: int) -> tuple[int, int, int]:
+    """The most prefixes in a stage of one call, in a tile of that, and in all its stages."""
+    lanes = min(power_of_two(max(_FLOOD_BYTES // prefix_bytes, _FLOOD_TILE) + 1) // 2, _FLOOD_LANES)
+    if jax.default_backend() == "cpu":
+        return lanes, _FLOOD_TILE, _FLOOD_ROOM
+    return lanes * _ACCELERATOR_FACTOR, lanes, _FLOOD_ROOM * _ACCELERATOR_FACTOR
 
 
 def shares(count: int, lanes: int) -> list[slice]:

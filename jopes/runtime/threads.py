@@ -4,7 +4,7 @@ import collections
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ import jax
 from jopes.runtime.machine import cores
 
 T = TypeVar("T")
+Job = TypeVar("Job")
 
 _MAX_THREADS = 32
 # Those that can change a kernel's result, or whether it runs.
@@ -33,6 +34,20 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_count(), "jopes")
 
 
+def _as_the_caller(function: Callable[..., T]) -> Callable[..., T]:
+    """A setting made by a `with` block holds in its own thread only."""
+    settings = [(setting, setting.value) for setting in _SETTINGS]
+
+    def run(*job: Any) -> T:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                if setting.value != value:  # even an equal value would make JAX compile again
+                    stack.enter_context(setting(value))
+            return function(*job)
+
+    return run
+
+
 def side_by_side(
     kernel: Callable[..., T], jobs: Iterable[tuple[Any, ...]], count: int
 ) -> Iterator[T]:
@@ -40,20 +55,38 @@ def side_by_side(
     if count <= 1 or jax.default_backend() != "cpu":
         yield from (kernel(*job) for job in jobs)
         return
-    # A setting made by a `with` block holds in its own thread only.
-    settings = [(setting, setting.value) for setting in _SETTINGS]
-
-    def run(job: tuple[Any, ...]) -> T:
-        with contextlib.ExitStack() as stack:
-            for setting, value in settings:
-                if setting.value != value:  # even an equal value would make JAX compile again
-                    stack.enter_context(setting(value))
-            return jax.block_until_ready(kernel(*job))
-
+    run = _as_the_caller(lambda *job: jax.block_until_ready(kernel(*job)))
     pending: collections.deque[Future[T]] = collections.deque()
     for job in jobs:
-        pending.append(_pool().submit(run, job))
+        pending.append(_pool().submit(run, *job))
         if len(pending) > _count():
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()
+
+
+def branching(work: Callable[[Job], tuple[T, list[Job]]], *roots: Job) -> list[T]:
+    """The results of jobs that give further jobs, each followed by those of its descendants.
+
+    The latest jobs go first, so that few wait at any time.
+    """
+    waiting: list[tuple[tuple[int, ...], Job]] = [((k,), job) for k, job in enumerate(roots)]
+    running: dict[Future[tuple[T, list[Job]]], tuple[int, ...]] = {}
+    results: dict[tuple[int, ...], T] = {}
+    run = _as_the_caller(work)
+
+    def finish(place: tuple[int, ...], result: T, later: list[Job]) -> None:
+        results[place] = result
+        waiting.extend(((*place, k), job) for k, job in enumerate(later))
+
+    while waiting or running:
+        if not running and (len(waiting) == 1 or not _count()):
+            place, job = waiting.pop()
+            finish(place, *work(job))
+            continue
+        while waiting and len(running) < _count():
+            place, job = waiting.pop()
+            running[_pool().submit(run, job)] = place
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            finish(running.pop(future), *future.result())
+    return [results[place] for place in sorted(results)]

@@ -4,7 +4,7 @@ import functools
 import math
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from jopes._numerics import log_total
 from jopes.distributions.base import Distribution
@@ -12,7 +12,7 @@ from jopes.distributions.gauging import steered_sweep
 from jopes.distributions.shaking import shaken, withstands
 from jopes.distributions.sweep import Sweep
 from jopes.samplers.retrace import retrace
-from jopes.samplers.walk import IDLE, Paths, Prefixes, walk
+from jopes.samplers.walk import Paths, Prefixes, lanes_for, walk
 
 # The shake, in units of the last place. An outcome is listed if it moves by less than a tenth.
 _UNITS, _NATS = 1, 0.1
@@ -40,26 +40,42 @@ class GhostFilter:
     def __call__(self, paths: Paths, lanes: int) -> Paths:
         """`paths`, with the leaves that round-off made counted as hidden."""
         leaves = paths.leaves
-        suspects = paths.first[:, None] & (leaves < self._log_cutoff) & (leaves > -np.inf)
-        if suspects.any():
-            # A ghost is also unlikely at some one step, unlike the outcomes of a long, flat chain.
-            with np.errstate(invalid="ignore", divide="ignore"):
-                least = np.minimum(
-                    np.log(paths.least)[:, None], leaves - log_total(leaves)[:, None]
-                )
-            suspects &= least < self._log_cutoff / 2
-        if not suspects.any():
+        own = np.where(paths.first[:, None], leaves, -np.inf)
+        if not (ghosts := self.ghosts(paths.values, own, paths.least, lanes)).any():
             return paths
-        depths = np.where(suspects.any(axis=1), paths.values.shape[1] - 1, IDLE).astype(np.int32)
-        prefixes = Prefixes(paths.values, depths)
-        again = [walk(copy, prefixes, None, lanes).leaves for copy in self._copies]
-        ghosts = suspects & ~withstands([leaves, *again], _NATS)
         hidden = np.logaddexp(paths.hidden, log_total(np.where(ghosts, leaves, -np.inf)))
         return paths._replace(leaves=np.where(ghosts, -np.inf, leaves), hidden=hidden)
 
+    def ghosts(
+        self,
+        values: Int[np.ndarray, "paths steps"],
+        leaves: Float[np.ndarray, "paths last"],
+        least: Float[np.ndarray, " paths"],
+        lanes: int | None = None,
+    ) -> Bool[np.ndarray, "paths last"]:
+        """Which leaves round-off made. `least` is the least conditional on the way to each."""
+        suspects = (leaves < self._log_cutoff) & (leaves > -np.inf)
+        if not suspects.any():
+            return suspects
+        # A ghost is also unlikely at some one step, unlike the outcomes of a long, flat chain.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            lowest = np.minimum(np.log(least)[:, None], leaves - log_total(leaves)[:, None])
+        suspects &= lowest < self._log_cutoff / 2
+        rows = np.flatnonzero(suspects.any(axis=1))
+        lanes = lanes or lanes_for(self._distribution.lanes, len(rows))
+        for first in range(0, len(rows), lanes):
+            own = rows[first : first + lanes]
+            prefixes = Prefixes(values[own], np.full(len(own), values.shape[1] - 1, np.int32))
+            again = [walk(copy, prefixes, None, lanes).leaves for copy in self._copies]
+            suspects[own] &= ~withstands([leaves[own], *again], _NATS)
+        return suspects
 
-def hides_ghosts(distribution: Distribution, sweep: Sweep, path: Int[np.ndarray, " steps"]) -> bool:
+
+def hides_ghosts(
+    distribution: Distribution, cutoff: float | None, path: Int[np.ndarray, " steps"]
+) -> bool:
     """Whether the most that the cutoff hides beside `path` is what round-off leaves of zero."""
+    sweep = steered_sweep(distribution, cutoff)
     if not sweep.from_amplitudes:
         return False  # the round-off of density matrices can cover outcomes that are real
     (logs,), (cut,) = retrace(sweep, path[None], 1)

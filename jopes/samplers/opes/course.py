@@ -1,5 +1,6 @@
 """The course of one call of `explore`: its table, its history and its next round."""
 
+import functools
 import math
 import time
 from typing import Any
@@ -11,6 +12,7 @@ from jopes._checks import check_fits
 from jopes.distributions.base import Distribution
 from jopes.distributions.gauging import steered_sweep, whole_sweep
 from jopes.results.exploration import Exploration, History
+from jopes.results.ledger import LateLedger
 from jopes.results.status import Status
 from jopes.runtime.devices import Devices
 from jopes.runtime.random import host_generator
@@ -18,8 +20,10 @@ from jopes.samplers.ghosts import GhostFilter
 from jopes.samplers.opes.host_table import HostTable
 from jopes.samplers.opes.limits import Limits
 from jopes.samplers.opes.mesh_table import MeshTable
+from jopes.samplers.opes.opening import open_with
 from jopes.samplers.opes.plan import RoundSizes
 from jopes.samplers.opes.resume import starting_point
+from jopes.samplers.opes.rounds import Totals
 from jopes.samplers.opes.table import row_bytes
 from jopes.samplers.walk import lanes_for
 
@@ -39,32 +43,25 @@ class Course:
         max_bytes: int,
     ):
         self._distribution, self._cutoff, self._batch_size = distribution, cutoff, batch_size
-        self.limits = limits
+        self.limits, self._devices, self._max_bytes = limits, devices, max_bytes
         # The running totals after each round, those of `resume` first.
         self._lines: list[Any] = [] if resume is None else list(map(History, *resume.history))
         self._earlier = len(self._lines)
         self._started = time.perf_counter() - self.now.seconds
         self._rng = host_generator(key, self._earlier)
 
-        sweep = (steered_sweep if devices.mesh is None else whole_sweep)(distribution, cutoff)
-        lane_bytes = row_bytes(sweep) + 16 * distribution.lane_entries
-        check_fits(f"batch_size={batch_size}", (batch_size or 1) * lane_bytes // devices.count)
-        self._endings, self._possible_paths = sweep.dims[-1], math.prod(sweep.dims[:-1])
-        paths = min(self._possible_paths, limits.paths_to_go(0, self._endings))
-        paths = -(-int(paths) // devices.count)
-        self._lanes = lanes_for(distribution.lanes, paths)
+        self._sweep = sweep = whole_sweep(distribution, cutoff)
         if batch_size is not None:
-            self._lanes = -(-batch_size // devices.count)
-        self._sizes = RoundSizes.of(distribution, self._lanes, devices)
+            lane_bytes = row_bytes(sweep) + 16 * distribution.lane_entries
+            check_fits(f"batch_size={batch_size}", batch_size * lane_bytes // devices.count)
+        self._endings, self._possible_paths = sweep.dims[-1], math.prod(sweep.dims[:-1])
+        self._sift = GhostFilter.of(distribution, sweep, cutoff)
 
         ledger, self.rest = starting_point(resume, distribution, cutoff)
         self._outcomes = int(np.isfinite(ledger.leaves).sum())
-        self._table: HostTable | MeshTable
-        if devices.mesh is None:
-            sift = GhostFilter.of(distribution, sweep, cutoff)
-            self._table = HostTable(sweep, ledger, self.rest, max_bytes, sift)
-        else:
-            self._table = MeshTable(sweep, ledger, self.rest, max_bytes, devices, paths)
+        # What is known, until a round needs a table of it.
+        self._known: LateLedger | HostTable | MeshTable
+        self._known = LateLedger.of(ledger, self.rest, self.rest.log_total)
 
     @property
     def now(self) -> Any:
@@ -80,10 +77,29 @@ class Course:
         return self.limits.status(self._outcomes, self.rest, self.rounds)
 
     def play_round(self) -> bool:
-        """Whether the table had room for it."""
-        totals = self._table.play(self._rng, self._next_draws(), self._lanes)
-        if totals is None:
+        """Whether the table had room for it. The first call may play several at once."""
+        if self._open():
+            return True
+        totals = self._table().play(self._rng, self._next_draws(), self._lanes)
+        if totals is not None:
+            self._record(totals)
+        return totals is not None
+
+    def _open(self) -> bool:
+        """Play the first rounds as one flood, if that is possible and they are left to us."""
+        own_choices = self._batch_size, self.limits.rounds, self._cutoff, self._devices.mesh
+        if self._lines or any(choice is not None for choice in own_choices):
             return False
+        room = self._max_bytes // row_bytes(self._sweep)
+        paths = min(self.limits.paths_to_go(0, self._endings), room)
+        epsilon = math.exp(self.limits.log_epsilon)
+        if opened := open_with(self._distribution, self._rng, epsilon, paths, self._sift):
+            self._known, rounds = opened
+            for totals in rounds:
+                self._record(totals)
+        return bool(opened)
+
+    def _record(self, totals: Totals) -> None:
         self._outcomes, self.rest = totals.outcomes, totals.rest
         line = (
             self.now.draws + totals.draws,
@@ -94,22 +110,52 @@ class Course:
             totals.rest.log_total,
         )
         self._lines.append(_NOTHING_YET._make(line))
-        return True
+
+    def _table(self) -> HostTable | MeshTable:
+        if isinstance(self._known, LateLedger):
+            ledger, rest = self._known.whole()
+            start = ledger, rest or self.rest, self._max_bytes
+            if self._devices.mesh is None:
+                sweep = steered_sweep(self._distribution, self._cutoff)
+                self._known = HostTable(sweep, *start, self._sift)
+            else:
+                self._known = MeshTable(self._sweep, *start, self._devices, self._likely_paths)
+        return self._known
+
+    @property
+    def _likely_paths(self) -> int:
+        """On each device."""
+        paths = min(self._possible_paths, self.limits.paths_to_go(0, self._endings))
+        return -(-int(paths) // self._devices.count)
+
+    @functools.cached_property
+    def _lanes(self) -> int:
+        if self._batch_size is not None:
+            return -(-self._batch_size // self._devices.count)
+        return lanes_for(self._distribution.lanes, self._likely_paths)
+
+    @functools.cached_property
+    def _sizes(self) -> RoundSizes:
+        return RoundSizes.of(self._distribution, self._lanes, self._devices)
 
     def _next_draws(self) -> int:
-        useful = min(self._possible_paths - self._table.rows, self.limits.draws_to_go(self._lines))
+        useful = min(
+            self._possible_paths - self._table().rows, self.limits.draws_to_go(self._lines)
+        )
         draws = self._batch_size or self._sizes.draws(self._outcomes, useful)
         return int(min(draws, self.limits.paths_to_go(self._outcomes, self._endings)))
 
     def result(self, status: Status, source: Distribution | str) -> Exploration:
         """It shares the table's memory, so it is final only if no round follows."""
-        ledger = self._table.ledger()
+        known = self._known
+        if not isinstance(known, LateLedger) or not len(known.values):
+            known = LateLedger.of(self._table().ledger(), self.rest, self.rest.log_total)
         columns = [
             np.array([line[k] for line in self._lines], type(zero))
             for k, zero in enumerate(_NOTHING_YET)
         ]
         return Exploration(
-            ledger,
+            known,
             History(*columns),
             status,
             self._distribution.dims,
@@ -117,5 +163,4 @@ class Course:
             self._cutoff,
             source,
             self.limits.outcomes,
-            self.rest,
         )

@@ -13,7 +13,7 @@ from jopes.distributions.base import Distribution
 from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.gauging import check_cutoff
 from jopes.results.exploration import Exploration
-from jopes.results.outcomes import format_probability
+from jopes.results.outcomes import format_probability, warn_of_cutoff
 from jopes.results.status import Status
 from jopes.runtime.devices import Devices
 from jopes.runtime.signals import deferred_stop
@@ -22,7 +22,7 @@ from jopes.samplers.opes import checkpoint as checkpoints
 from jopes.samplers.opes.course import Course
 from jopes.samplers.opes.limits import Limits
 from jopes.samplers.opes.resume import check_resume
-from jopes.states.base import State, warn
+from jopes.states.base import State
 
 
 def explore(
@@ -83,11 +83,7 @@ def explore(
     every = None if checkpoint is None else checkpoint_every
     result = _play_rounds(course, devices, saved, every, progress)
     if result.status is Status.CUTOFF:
-        warn(
-            f"the cutoff hides a probability of {format_probability(course.rest.log_hidden)}, more "
-            f"than epsilon={epsilon}; cutoff=0 keeps all that {distribution.real_dtype} can hold, "
-            "ghosts included"
-        )
+        warn_of_cutoff(course.rest.log_hidden, epsilon, distribution.real_dtype)
     return result
 
 

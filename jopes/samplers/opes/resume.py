@@ -41,19 +41,19 @@ def starting_point(
     if resume is None or not len(resume.ledger.values):
         nothing = np.empty((0, 0))
         return Ledger(nothing, nothing, nothing), Unexplored()
-    if resume.rest is not None and resume.fingerprint() == fingerprint(distribution):
-        return resume.ledger, resume.rest
-    return _weighed_again(resume, distribution, steered_sweep(distribution, cutoff))
+    ledger, rest = resume.ledger.whole()
+    if rest is not None and resume.fingerprint() == fingerprint(distribution):
+        return ledger, rest
+    return _weighed_again(resume, ledger, distribution, steered_sweep(distribution, cutoff))
 
 
 def _weighed_again(
-    resume: Exploration, distribution: Distribution, sweep: Sweep
+    resume: Exploration, saved: Ledger, distribution: Distribution, sweep: Sweep
 ) -> tuple[Ledger, Unexplored]:
     """A state that was computed again, on another processor, differs in its last digits.
 
     Its own probabilities for the saved paths tell it from another state, and make the new ledger.
     """
-    saved = resume.ledger
     order = np.lexsort(saved.values.T[::-1])
     saved = Ledger(*(array[order] for array in saved))
     turns = retrace(sweep, saved.values, lanes_for(distribution.lanes, len(saved.values)))

@@ -1,0 +1,112 @@
+"""What each search wants of the outcomes found so far, and how deep it should look next."""
+
+import abc
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jopes.distributions.merged.form import Merged
+from jopes.samplers.search.found import Found
+
+# A first pass may hold this many prefixes that turn out to be of no use.
+_LOG_SPARE = math.log(4096)
+# The number of outcomes above a threshold grows about as its inverse to this power.
+_GROWTH = 0.8
+
+
+class Cut(NamedTuple):
+    """The answer is the `size` likeliest found, if nothing left out is above `floor`."""
+
+    size: int
+    floor: float
+
+
+class Goal(abc.ABC):
+    # The floor that is known before any pass.
+    floor_at_first = -math.inf
+
+    @abc.abstractmethod
+    def first_threshold(self, merged: Merged) -> float:
+        """The log of the probability that a first pass prunes at."""
+
+    @abc.abstractmethod
+    def cut(self, found: Found) -> Cut:
+        """The floor is -inf while too little is found."""
+
+    def shortfall(self, found: Found) -> float:
+        """A guess at how many nats lower the next pass must prune."""
+        return math.inf
+
+    def is_hopeless(self, found: Found, outcomes: float) -> bool:
+        """Whether the answer is sure to have more than so many `outcomes`."""
+        return False
+
+
+class Above(Goal):
+    def __init__(self, log_threshold: float):
+        self.floor_at_first = log_threshold
+
+    def first_threshold(self, merged: Merged) -> float:
+        return self.floor_at_first
+
+    def cut(self, found: Found) -> Cut:
+        return Cut(found.count_above(self.floor_at_first), self.floor_at_first)
+
+
+class Top(Goal):
+    def __init__(self, k: int):
+        self._k = k
+
+    def first_threshold(self, merged: Merged) -> float:
+        if merged.body is None:
+            return _log_of_kth(merged.head, self._k)
+        return -math.log(max(4 * self._k, 1024))
+
+    def cut(self, found: Found) -> Cut:
+        if len(found.ranked) < self._k:
+            return Cut(len(found.ranked), -math.inf)
+        return Cut(self._k, float(found.ranked[self._k - 1]))
+
+    def shortfall(self, found: Found) -> float:
+        known = found.count_above(found.left_out.log_bound)
+        return math.log(self._k / known) / _GROWTH if known else math.inf
+
+
+class Covering(Goal):
+    def __init__(self, log_epsilon: float):
+        self._log_epsilon = log_epsilon
+
+    def first_threshold(self, merged: Merged) -> float:
+        if merged.body is None:  # all below this weigh less than epsilon together
+            return self._log_epsilon - math.log(len(merged.head))
+        # Prefixes that hold nothing of the answer weigh at most epsilon together.
+        return self._log_epsilon - _LOG_SPARE
+
+    def cut(self, found: Found) -> Cut:
+        ranked, log_rest = found.ranked, self._log_rest(found)
+        if log_rest > self._log_epsilon or self._log_epsilon == -math.inf:
+            return Cut(len(ranked), -math.inf)
+        # In units of epsilon, and summed from the lightest up, so that no digit is lost.
+        lightest_first = np.exp(np.minimum(ranked[::-1] - self._log_epsilon, 1))
+        allowed = -math.expm1(log_rest - self._log_epsilon)
+        count = max(len(ranked) - int(lightest_first.cumsum().searchsorted(allowed, "right")), 1)
+        return Cut(count, float(ranked[count - 1]))
+
+    def is_hopeless(self, found: Found, outcomes: float) -> bool:
+        log_rest = self._log_rest(found)
+        if log_rest <= self._log_epsilon:
+            return False
+        log_needed = log_rest + math.log(-math.expm1(self._log_epsilon - log_rest))
+        return log_needed - found.left_out.log_bound > math.log(outcomes)
+
+    def _log_rest(self, found: Found) -> float:
+        """What is left out. If the cutoff hides more than epsilon, the rest alone must do."""
+        pruned, hidden = found.left_out.log_pruned, found.left_out.log_hidden
+        return pruned if hidden > self._log_epsilon else float(np.logaddexp(pruned, hidden))
+
+
+def _log_of_kth(probs: Float[np.ndarray, " count"], k: int) -> float:
+    kth = np.partition(probs, -k)[-k] if k <= len(probs) else 0
+    return math.log(kth) if kth else -math.inf

@@ -1,0 +1,55 @@
+"""The quick search: passes over a merged distribution, each with a lower threshold."""
+
+import math
+
+from jopes.distributions.base import Distribution
+from jopes.distributions.merged import halves_of, merged_of
+from jopes.distributions.merged.form import Merged
+from jopes.samplers.flood.flood import Overflow
+from jopes.samplers.search.found import Found
+from jopes.samplers.search.goals import Cut, Goal
+from jopes.samplers.search.meeting import LEAST_THRESHOLD, meet
+from jopes.samplers.search.pruning import prune
+
+# In nats: the usual step down and the least one, and how far round-off may move a prefix.
+_STEP, _LEAST_STEP, _SLACK = math.log(16), math.log(2), 1e-9
+# Above this threshold a pass holds too little for meeting in the middle to pay.
+_MEET_BELOW = 2e-4
+
+
+def lower(distribution: Distribution, goal: Goal, budget: int) -> tuple[Found, Cut] | None:
+    """A proven answer. None without a merged form, or if the budget or the cutoff is in the way."""
+    if (merged := merged_of(distribution)) is None:
+        return None
+    most = budget * merged.stages[-1][-1]  # a path has every value of the last site
+    lowest, too_low = math.log(merged.cutoff), -math.inf
+    threshold, step = max(goal.first_threshold(merged), lowest), _STEP
+    # The width and the bound of the last pass that fitted.
+    width, bound = 0, 0.0
+    while True:
+        try:
+            found, new_width = _pass(distribution, merged, math.exp(threshold - _SLACK), most)
+        except Overflow:
+            too_low = threshold
+        else:
+            cut, bound = goal.cut(found), found.left_out.log_bound
+            if bound <= cut.floor:
+                return found, cut
+            if threshold <= lowest or goal.is_hopeless(found, most):
+                return None
+            # In a far tail, each step brings only a few more prefixes.
+            step, width = 2 * step if new_width < 2 * width else _STEP, new_width
+            guess = bound - min(max(goal.shortfall(found), _LEAST_STEP), step)
+            threshold = max(cut.floor, guess, lowest)
+        if threshold <= too_low:
+            if not 0 < width < most / 2 or bound - too_low < _LEAST_STEP:
+                return None
+            threshold = (bound + too_low) / 2
+
+
+def _pass(
+    distribution: Distribution, merged: Merged, threshold: float, most: int
+) -> tuple[Found, int]:
+    worth_halving = merged.body is not None and LEAST_THRESHOLD < threshold < _MEET_BELOW
+    halves = halves_of(distribution) if worth_halving else None
+    return (halves and meet(halves, threshold, most)) or prune(merged, threshold, most)

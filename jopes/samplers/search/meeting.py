@@ -1,0 +1,144 @@
+"""A pass that meets in the middle of a chain, so that outcomes share their ends as well.
+
+Neither half of an outcome is less likely than the whole, so each half is pruned alone. An amplitude
+is then the dot product of two vectors, whose norms bound it. Only pairs that may pass are tried.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from jopes._numerics import AnyArray, abs2, einsum, resize
+from jopes.distributions.merged.form import Merged
+from jopes.distributions.merged.halves import Halves
+from jopes.runtime.compiling import kernel
+from jopes.runtime.placement import put
+from jopes.runtime.threads import side_by_side
+from jopes.samplers.flood.flood import Flood, Front, Overflow, run
+from jopes.samplers.search.found import Found, LeftOut
+from jopes.samplers.search.pruning import Passed
+
+# Vectors come in groups, and a call pairs so many groups of one half with one each of the other.
+_GROUP, _PAIRINGS = 16, 256
+_PAIRS_FOR_A_PREFIX = 32
+# Amplitudes are good to about 1e-15 here, and not in proportion to their size as in one pass.
+LEAST_THRESHOLD, _LEAST_LEFT_OUT = 1e-10, 1e-6
+
+
+class _Side(NamedTuple):
+    """The outcomes of a half that were not pruned, with the longest vectors first."""
+
+    values: Int[np.ndarray, "count steps"]
+    vectors: Inexact[np.ndarray, "groups group bond"]
+    # The largest squared norm in each group.
+    weights: Float[np.ndarray, " groups"]
+
+
+def meet(halves: Halves, threshold: float, most: int) -> tuple[Found, int] | None:
+    """As `prune`. None if this way has too much to hold, or too few digits for what is left out."""
+    floods = [Flood(half, Passed.of, floor=threshold, limit=most) for half in halves.both]
+    try:
+        passed = list(map(Passed.joined, run(*floods)))
+    except Overflow:
+        return None
+    if not all(len(own.probs) for own in passed):
+        return None
+    left, right = (_side(*own, halves.dtype) for own in zip(halves.both, passed, strict=True))
+    # With how many groups of the right half each one of the left may pass.
+    reach = (-right.weights).searchsorted(-threshold / left.weights)
+    if reach.sum() * _GROUP**2 > _PAIRS_FOR_A_PREFIX * most:
+        return None
+    # Those just below the threshold cost nothing, and may tell where the next one must be.
+    left_rows, right_rows, probs, too_light = _pair(
+        left, right, reach, threshold / 2, halves.device
+    )
+    untried, grams = _out_of_reach(left, right, reach)
+    # Outcomes whose halves were both pruned are in both sums.
+    whole = resize(np.diag(halves.schmidt), grams[0].shape)
+    twice = _mass(whole - grams[0], whole - grams[1])
+    rest = sum(own.pruned for own in passed) - twice + too_light + untried
+    if rest < _LEAST_LEFT_OUT:
+        return None
+    backwards = right.values[:, ::-1].copy()
+
+    def spell(places: np.ndarray) -> np.ndarray:
+        first = left.values.take(left_rows.take(places), axis=0)
+        return np.concatenate([first, backwards.take(right_rows.take(places), axis=0)], axis=1)
+
+    found = Found.of(np.log(probs), spell, LeftOut(math.log(rest), math.log(threshold)))
+    return found, max(found.count_above(math.log(threshold)), *(flood.width for flood in floods))
+
+
+def _side(half: Merged, passed: Passed, dtype: np.dtype) -> _Side:
+    front, weights = Front.joined(passed.fronts), passed.probs
+    order, vectors = np.argsort(-weights), front.vectors.view(dtype)
+    values = half.spell(front.first.take(order), front.later.take(order, axis=0))
+    groups = np.zeros((-(-len(order) // _GROUP), _GROUP, vectors.shape[1]), vectors.dtype)
+    vectors.take(order, axis=0, out=groups.reshape(-1, vectors.shape[1])[: len(order)], mode="clip")
+    return _Side(values, groups, weights.take(order[::_GROUP]))
+
+
+def _pair(
+    left: _Side, right: _Side, reach: Int[np.ndarray, " groups"], least: float, device: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The rows and probabilities of the pairs in `reach` above `least`, and the others' mass."""
+    of_left = np.arange(len(reach)).repeat(reach)
+    of_right = np.arange(len(of_left)) - (reach.cumsum() - reach).repeat(reach)
+
+    def pair(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        own = of_left[first : first + _PAIRINGS], of_right[first : first + _PAIRINGS]
+        groups = [
+            side.vectors.take(resize(rows, [_PAIRINGS]), axis=0)
+            for side, rows in zip((left, right), own, strict=True)
+        ]
+        probs = np.asarray(_probs(*(groups if device is None else put(groups, device))))
+        probs = probs[: len(own[0])].ravel()
+        passed = np.flatnonzero(probs > least)
+        pairing, row, column = np.unravel_index(passed, (_PAIRINGS, _GROUP, _GROUP))
+        rows = own[0].take(pairing) * _GROUP + row, own[1].take(pairing) * _GROUP + column
+        others = probs.copy()
+        others[passed] = 0
+        return *rows, probs.take(passed), others.sum()
+
+    firsts = range(0, max(len(of_left), 1), _PAIRINGS)
+    *found, others = zip(*side_by_side(pair, zip(firsts), len(firsts)), strict=True)
+    left_rows, right_rows, probs = map(np.concatenate, found)
+    return left_rows, right_rows, probs, sum(others)
+
+
+@kernel(steered=True, whole_loops=True)
+def _probs(left: AnyArray, right: AnyArray) -> Float[Array, "pairings group group"]:
+    return abs2(einsum("pib,pjb->pij", left, right))
+
+
+def _out_of_reach(
+    left: _Side, right: _Side, reach: Int[np.ndarray, " groups"]
+) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
+    """The mass of the pairs that were not tried, and the density matrix of all of each side."""
+    edges = [0, *(np.flatnonzero(np.diff(reach)) + 1), len(reach)]
+    whole = beyond = _gram(left.vectors[:0])
+    mass, stop = 0.0, len(right.vectors)
+    for first, last in itertools.pairwise(edges):
+        beyond, stop = beyond + _gram(right.vectors[reach[first] : stop]), reach[first]
+        own = _gram(left.vectors[first:last])
+        mass, whole = mass + _mass(own, beyond), whole + own
+    return mass, (whole, beyond + _gram(right.vectors[:stop]))
+
+
+def _gram(groups: Inexact[np.ndarray, "groups group bond"]) -> Inexact[np.ndarray, "bond bond"]:
+    """The density matrix on the middle bond that stands for all these halves."""
+    bond = groups.shape[2]
+    gram = np.zeros((bond, bond), groups.dtype)
+    # In pieces too small for BLAS to start threads, which would go on spinning beside ours.
+    for first in range(0, len(groups), _GROUP):
+        vectors = groups[first : first + _GROUP].reshape(-1, bond)
+        gram += vectors.T @ vectors.conj()
+    return gram
+
+
+def _mass(left: Inexact[np.ndarray, "bond bond"], right: Inexact[np.ndarray, "bond bond"]) -> float:
+    """Of all pairs between the halves that two density matrices stand for."""
+    return float((left * right).sum().real)

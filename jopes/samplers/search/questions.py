@@ -1,0 +1,127 @@
+"""The public searches: their arguments, and the wording of their answers."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jopes._checks import check_count, check_eager, check_fraction
+from jopes._numerics import log_total
+from jopes.distributions.base import Distribution, to_columns
+from jopes.distributions.gauging import whole_sweep
+from jopes.distributions.measure import as_distribution
+from jopes.results.ledger import Unexplored
+from jopes.results.outcomes import Cover, Ranking, format_probability, warn_of_cutoff
+from jopes.results.status import Status
+from jopes.samplers.ghosts import hides_ghosts
+from jopes.samplers.search.found import Found
+from jopes.samplers.search.goals import Above, Covering, Cut, Goal, Top
+from jopes.samplers.search.lowering import lower
+from jopes.samplers.search.walking import walk_down
+from jopes.states.base import State
+
+_DEFAULT_BUDGET, _STEPS_OF_A_COVER = 100_000, 64_000_000
+
+
+def top_k(
+    state: State | Distribution, k: int, *, budget: int | None = None, cutoff: float | None = None
+) -> Ranking:
+    """The `k` likeliest outcomes, or all of them if there are fewer.
+
+    The search follows at most `budget` paths, by default 100,000 more than `k`. If that is
+    not enough, or if the `cutoff` hides an outcome that could belong in the list, the result holds
+    the best found and is not `certified`.
+    """
+    distribution, k = as_distribution(state), check_count("k", k)
+    check_eager("top_k", distribution, "jopes.Explorer")
+    budget = _DEFAULT_BUDGET + k if budget is None else check_count("budget", budget)
+    return Ranking(*_answer(distribution, cutoff, *_search(distribution, cutoff, Top(k), budget)))
+
+
+def above(
+    state: State | Distribution,
+    threshold: float,
+    *,
+    budget: int = _DEFAULT_BUDGET,
+    cutoff: float | None = None,
+) -> Ranking:
+    """All outcomes with a probability above `threshold`; `certified` if `budget` paths sufficed."""
+    distribution, threshold = as_distribution(state), check_fraction("threshold", threshold)
+    check_eager("above", distribution, "jopes.Explorer")
+    budget = check_count("budget", budget)
+    # All that is hidden beside one path must stay below the threshold, or it could be an answer.
+    harmless = threshold / sum(distribution.dims)
+    if cutoff is None and 0 < harmless < whole_sweep(distribution).cutoff:
+        cutoff = harmless
+    goal = Above(math.log(threshold) if threshold else -math.inf)
+    return Ranking(*_answer(distribution, cutoff, *_search(distribution, cutoff, goal, budget)))
+
+
+def cover(
+    state: State | Distribution,
+    epsilon: float,
+    *,
+    budget: int | None = None,
+    cutoff: float | None = None,
+) -> Cover:
+    """The fewest outcomes that hold all but `epsilon` of the probability. With 0, all outcomes.
+
+    The search follows at most `budget` paths: by default a million, and fewer beyond 64 sites. If
+    that is not enough, the result holds the best found, and its `status` and `remedy` say so. It
+    is `certified` if it reaches `epsilon` and no smaller set could.
+    """
+    distribution, epsilon = as_distribution(state), check_fraction("epsilon", epsilon)
+    check_eager("cover", distribution, "jopes.Explorer")
+    default = max(_STEPS_OF_A_COVER // max(distribution.num_sites, 64), 1)
+    budget = default if budget is None else check_count("budget", budget)
+    log_epsilon = math.log(epsilon) if epsilon else -math.inf
+    found, cut = _search(distribution, cutoff, Covering(log_epsilon), budget)
+    answer, left_out = _answer(distribution, cutoff, found, cut), found.left_out
+
+    log_open = float(log_total(np.append(found.ranked[cut.size :], left_out.log_pruned)))
+    if cut.floor == -math.inf and left_out.log_pruned > -math.inf:
+        status = Status.BUDGET
+    elif left_out.log_hidden > log_epsilon > -math.inf:
+        status = Status.CUTOFF
+        answer = answer._replace(certified=False, remedy=status.message)
+        warn_of_cutoff(left_out.log_hidden, epsilon, distribution.real_dtype)
+    else:
+        status = Status.EXHAUSTED if log_open == -math.inf else Status.EPSILON
+    log_unexplored = Unexplored(log_open, left_out.log_hidden).log_total
+    return Cover(*answer, log_unexplored=log_unexplored, status=status)
+
+
+def _search(
+    distribution: Distribution, cutoff: float | None, goal: Goal, budget: int
+) -> tuple[Found, Cut]:
+    quickly = lower(distribution, goal, budget) if cutoff is None else None
+    return quickly or walk_down(distribution, cutoff, goal, budget)
+
+
+class _Answer(NamedTuple):
+    outcomes: Int[np.ndarray, "count sites"]
+    log_probs: Float[np.ndarray, " count"]
+    dims: tuple[int, ...]
+    certified: bool
+    log_bound: float
+    remedy: str
+
+
+def _answer(distribution: Distribution, cutoff: float | None, found: Found, cut: Cut) -> _Answer:
+    *_, log_hidden, path = found.left_out
+    remedy = ""
+    if found.left_out.log_bound > cut.floor:
+        remedy = Status.BUDGET.message
+    elif (
+        path is not None and log_hidden > cut.floor and not hides_ghosts(distribution, cutoff, path)
+    ):
+        remedy = (
+            f"Outcomes of up to {format_probability(log_hidden)} may lie below the cutoff; a "
+            "smaller one lists them, along with any ghosts of round-off."
+        )
+    runner_up = found.ranked[cut.size : cut.size + 1].max(initial=-math.inf)
+    log_bound = float(max(found.left_out.log_bound, runner_up, log_hidden))
+    outcomes = to_columns(distribution.order, found.likeliest(cut.size))
+    log_probs = found.ranked[: cut.size].astype(distribution.real_dtype)
+    return _Answer(outcomes, log_probs, distribution.dims, not remedy, log_bound, remedy)
