@@ -144,3 +144,18 @@ def chain(sites: int, g: float, bond: int) -> Any:
     psi = MPS.from_lat_product_state(model.lat, [["up"]])
     dmrg.run(psi, model, {"trunc_params": {"chi_max": bond, "svd_min": 1e-10}, "max_sweeps": 10})
     return psi
+
+
+@_cached
+def even_chain(sites: int, g: float, bond: int) -> Any:
+    """The ground state of even parity, which holds both ordered sectors."""
+    from tenpy.algorithms import dmrg
+    from tenpy.models.tf_ising import TFIChain
+    from tenpy.networks.mps import MPS
+
+    # TeNPy conserves the parity with X and Z exchanged.
+    model = TFIChain({"L": sites, "J": 1, "g": g, "bc_MPS": "finite", "conserve": "parity"})
+    psi = MPS.from_lat_product_state(model.lat, [["up"]])
+    dmrg.run(psi, model, {"trunc_params": {"chi_max": bond, "svd_min": 1e-10}, "max_sweeps": 10})
+    hadamard = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    return jopes.MPS([hadamard @ np.asarray(tensor) for tensor in jopes.as_state(psi).tensors])

@@ -59,7 +59,7 @@ def test_a_first_call_compiles_one_or_two_programs():
 
 def test_other_lengths_bonds_and_counts_compile_nothing():
     rng = np.random.default_rng(0)
-    ask_everything(ragged_chain(rng, 30, 16), 100)
+    ask_everything(ragged_chain(rng, 30, 16), 1500)
     with compilations() as names:
         for sites, widest, size in [(17, 9, 1), (64, 13, 1500), (201, 16, 33)]:
             ask_everything(ragged_chain(rng, sites, widest), size)

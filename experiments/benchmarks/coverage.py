@@ -68,4 +68,4 @@ def gaussian(settings: Settings) -> list[Row]:
 
 
 def ising_chain(settings: Settings, sites: int) -> list[Row]:
-    return _rows(settings, workloads.ising_chain(settings, sites), (300, 1000))
+    return _rows(settings, workloads.ising_chain(settings, sites), (1000,))

@@ -142,7 +142,8 @@ def _rounds(
     later = mass[:0:-1].cumsum()[::-1]
     short_of_epsilon = (later > 0) & (later + math.exp(rest.log_total) > epsilon)
 
-    rounds, drawn_before = [], 0
+    rounds: list[Totals] = []
+    drawn_before = 0
     for span in [*np.flatnonzero(short_of_epsilon & (paths[:-1] > 0)).tolist(), -1]:
         log_open = (
             np.logaddexp(rest.log_open, math.log(later[span])) if span >= 0 else rest.log_open
