@@ -11,7 +11,7 @@ import pytest
 
 import jopes
 from jopes import examples
-from jopes.distributions.gauging import steered_sweep
+from jopes.distributions.gauging import steered_sweep, whole_sweep
 from jopes.distributions.tree import distribution, environments, prepared, twigs
 from tests import reference, structured
 
@@ -120,6 +120,20 @@ def test_a_larger_tree_against_its_amplitudes():
     np.testing.assert_allclose(result.log_probs, expected, 1e-11)
     conditionals = steered_sweep(jopes.measure(state)).log_probs(np.asarray(result.outcomes))
     np.testing.assert_allclose(conditionals, expected, 1e-11)
+
+
+@pytest.mark.parametrize("question", ["plain", "given", "left"])
+@pytest.mark.parametrize("purification", [1, 2, 7])
+def test_all_probabilities_of_a_small_tree(question, purification):
+    state, rho = balanced(np.random.default_rng(0), complex, purification)
+    table, _ = reference.probabilities(rho, state.dims, **QUESTIONS[question])
+    measured = jopes.measure(state, **QUESTIONS[question])
+    found = whole_sweep(measured).all_probabilities()
+    np.testing.assert_allclose(found, table.transpose(measured.order).ravel(), 1e-10)
+
+
+def test_a_large_tree_is_not_listed():
+    assert whole_sweep(jopes.measure(examples.random_ttn(KEY, 64, 2))).all_probabilities() is None
 
 
 def test_shots_and_conditions_make_no_tables(monkeypatch):

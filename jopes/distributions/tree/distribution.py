@@ -12,7 +12,7 @@ from jopes._numerics import AnyArray, resize, safe_log
 from jopes.distributions.base import Distribution, Projector, Weigher
 from jopes.distributions.measurement import plain
 from jopes.distributions.sweep import Masses, Sweep
-from jopes.distributions.tree import amplitude, shots
+from jopes.distributions.tree import amplitude, listing, shots
 from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, layout_of, leaves_of
 from jopes.distributions.tree.conditionals import TreeRun, entries_of_a_lane
 from jopes.distributions.tree.gauge import Gauged, gauged
@@ -69,6 +69,11 @@ class CoherentSweep(TreeSweep):
         ]
         values, log_probs = (xp.concatenate(x, axis=-1) for x in zip(*tiles, strict=True))
         return values[shots.lines_of_sites(run.tree.layout, self.sites)].T, log_probs
+
+    def all_probabilities(self) -> Float[np.ndarray, " outcomes"] | None:
+        """Of a NumPy sweep, in C order over the steps; None if that would take much memory."""
+        (run,), dims = self.runs, dict(zip(self.sites, self.dims, strict=True))
+        return listing.all_probabilities(run.tree, np.asarray(run.top), dims)
 
     def refine(
         self,
