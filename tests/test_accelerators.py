@@ -9,6 +9,7 @@ import pytest
 
 import jopes
 from jopes.distributions.gauging import whole_sweep
+from jopes.samplers.flood.leg import Sizes, Space, run_leg
 from jopes.samplers.opes import table
 from jopes.samplers.walk import Prefixes, walk
 from tests import reference
@@ -42,6 +43,24 @@ def everything(distribution, key, mesh):
     )
 
 
+def assert_suits_accelerators(function, *arguments):
+    text = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    assert "callback" not in " ".join(re.findall(r"custom_call @\w+", text))
+    assert not re.search(r"[<x]f64>", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_a_flood_lowers_for_cuda_and_tpu():
+    with jax.enable_x64(False):
+        block, sizes = jnp.ones((2, 4, 16)), Sizes(lanes=16, tile=8, room=32)
+        space = Space(*(jnp.zeros(*own) for own in sizes.shapes(block)))
+        start, plan = (jnp.ones((16, 4)), jnp.ones(16)), jnp.ones(4, jnp.uint32)
+        leg = jax.jit(lambda *arrays: tuple(run_leg(8, Space(*arrays[:5]), *arrays[5:])))
+        assert_suits_accelerators(leg, *space, block, start, space.weights, plan, jnp.ones(2))
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_lowers_for_cuda_and_tpu(name):
     with jax.enable_x64(False):
@@ -53,9 +72,4 @@ def test_lowers_for_cuda_and_tpu(name):
         )
         leaves, structure = jax.tree.flatten(CASES[name](state))
         flat = jax.jit(lambda leaves, seed: kernels(structure.unflatten(leaves), seed))
-        text = jax.export.export(flat, platforms=["cuda", "tpu"])(leaves, 0).mlir_module()
-    assert "callback" not in " ".join(re.findall(r"custom_call @\w+", text))
-    assert not re.search(r"[<x]f64>", text)
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+        assert_suits_accelerators(flat, leaves, 0)

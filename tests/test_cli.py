@@ -128,6 +128,14 @@ def test_top_and_above(run):
     assert set(table(out)) == {"00", "01", "10"} and "# certified: yes" in out
 
 
+def test_cover(run):
+    out = run("cover psi.npy --epsilon 0.1").out
+    assert set(table(out)) == {"00", "01", "10"}
+    assert "# unexplored: 0.04" in out and "# status: epsilon" in out and "# certified: yes" in out
+    short = run("cover psi.npy --budget 1")
+    assert "# status: budget" in short.out and re.search("not certified.*budget", short.err)
+
+
 def test_an_uncertified_list_names_its_cause(run):
     assert re.search("not certified.*budget", run("top psi.npy -k 3 --budget 1").err)
     assert re.search("not certified.*cutoff", run("top psi.npy -k 4 --cutoff 0.3").err)

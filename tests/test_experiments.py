@@ -10,10 +10,20 @@ import pytest
 
 import jopes
 from experiments import standard
-from experiments.benchmarks import baseline, checks, command, peers, queries, report, workloads
+from experiments.benchmarks import (
+    baseline,
+    checks,
+    command,
+    peers,
+    pruned,
+    queries,
+    report,
+    workloads,
+)
 from experiments.benchmarks.report import Row, Settings
 from experiments.examples import born_machine, maxcut
 from experiments.paper import costs, crosstalk, image
+from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:::qtealeaves", "ignore:::quimb")
 
@@ -50,6 +60,15 @@ def test_the_baseline_gives_the_dense_probabilities(branch):
     dense = jopes.Dense(state.to_dense(), 2)
     distribution = jopes.pauli(dense) if branch is baseline.paulis else dense
     np.testing.assert_allclose(shots.log_probs, jopes.log_prob(distribution, shots.outcomes))
+
+
+def test_the_pruned_search_lists_the_dense_probabilities():
+    state = jopes.examples.random_mps(jax.random.key(0), 8, 3, dtype=float)
+    table = reference.born(state)
+    listed = pruned.cover(workloads.right_canonical(state), 0.05)
+    np.testing.assert_allclose(listed.probs, np.sort(table[table > listed.threshold])[::-1])
+    np.testing.assert_allclose(listed.probs, reference.lookup(table, listed.outcomes))
+    assert listed.probs.sum() >= 0.95
 
 
 def test_each_peer_passes_the_checks_and_a_wrong_answer_does_not(chain):
