@@ -16,7 +16,7 @@ from jopes.states.tree import TTN
 
 def unfold(tree: TTN, max_bond: int) -> MPS:
     """The same state but for its norm and the order of its sites, or an error above `max_bond`."""
-    nodes: Nodes = {up: (tensor, down) for _, tensor, up, down in tree._upwards()}  # type: ignore[misc]
+    nodes: Nodes = {up: (tensor, down) for _, tensor, up, down in tree.upwards()}  # type: ignore[misc]
     if is_traced(tree):
         return MPS(_without_compression(nodes, max_bond))
     tree.validate()
