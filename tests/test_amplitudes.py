@@ -100,6 +100,30 @@ def test_gradients_match_the_dense_ones_and_are_zero_at_a_zero(kind):
         assert not ours[2].any()
 
 
+def test_the_gradient_in_a_basis():
+    state = jopes.Dense(np.array([1, 2j]))
+
+    def phase(t):
+        bras = jnp.array([[jnp.cos(t), jnp.sin(t)], [-jnp.sin(t), jnp.cos(t)]])
+        return jopes.log_amplitude(jopes.measure(state, basis=bras), "0").imag
+
+    # The phase is arctan(2 tan t).
+    assert float(jax.jit(jax.grad(phase))(0.3)) == pytest.approx(2 / (1 + 3 * np.sin(0.3) ** 2))
+
+
+@pytest.mark.parametrize("max_bond", [None, 3], ids=["as a vector", "as a chain"])
+def test_a_circuit_keeps_its_global_phase(max_bond):
+    from qiskit import QuantumCircuit
+    from qiskit.quantum_info import Statevector
+
+    circuit = QuantumCircuit(4, global_phase=0.7)
+    circuit.sx(range(4))
+    circuit.rz(0.4, 1)
+    circuit.crz(1.1, 0, 3)
+    found = amplitudes(jopes.as_state(circuit, max_bond=max_bond))
+    np.testing.assert_allclose(found.ravel(), Statevector(circuit).reverse_qargs().data)
+
+
 def test_what_has_no_amplitudes_is_refused():
     rng, ghz = np.random.default_rng(4), jopes.examples.ghz(3)
     refused = [

@@ -1,8 +1,10 @@
 """The examples, run small, and the machinery under the benchmark and the experiments."""
 
+import inspect
 import itertools
 import json
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -21,9 +23,10 @@ from experiments.benchmarks import (
     workloads,
 )
 from experiments.benchmarks.report import Row, Settings
-from experiments.examples import born_machine, maxcut
+from experiments.examples import born_machine, heisenberg, maxcut, shadows
 from experiments.paper import costs, crosstalk, image
-from tests import reference
+from tests import reference, structured
+from tests.test_compiling import compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore:::qtealeaves", "ignore:::quimb")
 
@@ -51,6 +54,41 @@ def test_the_search_finds_the_largest_cut():
     likeliest = jopes.top_k(state, 1)
     assert likeliest.certified and maxcut.cut(edges, likeliest.outcomes[0]) == largest == 12
     assert means[0] < 9 and means[-1] > 11.5
+
+
+def test_variational_monte_carlo_reaches_the_energy_of_dmrg():
+    pair = sum(np.kron(s, s) for s in reference.PAULIS[1:]).real / 4
+    hamiltonian = sum(structured.kron(np.eye(2**k), pair, np.eye(2 ** (6 - k))) for k in range(7))
+    start = heisenberg.first_guess(8, 0)
+    state = heisenberg.minimise(start, jax.random.key(0), steps=400, shots=128)
+    vectors = (np.asarray(own.to_dense()) for own in (start, state))
+    first, last = (v @ hamiltonian @ v / (v @ v) for v in vectors)
+    best = heisenberg.dmrg_energy(8)
+    assert best == pytest.approx(np.linalg.eigvalsh(hamiltonian)[0], rel=1e-9)
+    assert first > 0.9 * best and last == pytest.approx(best, rel=1e-3)
+
+
+def test_shadows_compile_once_and_give_the_dense_means():
+    rng, keys = np.random.default_rng(0), list(jax.random.split(jax.random.key(0)))
+    states = [jopes.MPS.from_dense(reference.normal(rng, 8, complex)) for _ in keys]
+    with compilations() as names:
+        tables = [shadows.shadow(s, key, 4000) for s, key in zip(states, keys, strict=True)]
+    assert len(names) == 1
+    for state, (letters, values) in zip(states, tables, strict=True):
+        assert len(np.unique(letters, axis=0)) == 27
+        vector = np.asarray(state.to_dense())
+        for string in list(itertools.product(range(4), repeat=3))[1:]:
+            operator = structured.kron(*reference.PAULIS[list(string)])
+            exact = np.vdot(vector, operator @ vector).real / np.vdot(vector, vector).real
+            named = {site: "IXYZ"[k] for site, k in enumerate(string) if k}
+            mean, stderr = shadows.estimate(letters, values, named)
+            assert abs(mean - exact) < 6 * stderr < 0.6
+
+
+def test_the_manual_shows_the_examples_as_they_are():
+    page = (Path(__file__).parent.parent / "docs/amplitudes.md").read_text(encoding="utf-8")
+    for shown in (heisenberg.local_energies, heisenberg.minimise, shadows.shadow, shadows.estimate):
+        assert inspect.getsource(shown) in page
 
 
 @pytest.mark.parametrize("branch", [baseline.amplitudes, baseline.paulis])

@@ -1,1 +1,1 @@
-"""Two uses of gradients. Run one with `python -m experiments.examples.NAME`."""
+"""Short programs that use jopes. Run one with `python -m experiments.examples.NAME`."""
