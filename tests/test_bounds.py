@@ -169,3 +169,15 @@ def test_a_long_chain_is_told_from_one_that_differs_in_its_last_site():
     other = jopes.MPS([*state.tensors[:-1], state.tensors[-1][:, ::-1]])
     with pytest.raises(ValueError, match="another state"):
         jopes.explore(other, KEY, resume=earlier)
+
+
+def test_thousands_of_ghosts_stay_out_of_a_listing():
+    rng, parity = np.random.default_rng(0), np.arange(4) % 2
+    even = (parity[:, None, None] + np.arange(2)[None, :, None] + parity[None, None]) % 2 == 0
+    # Sites that are seldom 1 magnify the round-off of the gauge, which breaks the parity.
+    tensors = [reference.normal(rng, (4, 2, 4), complex) * even * [[[1], [0.1]]] for _ in range(17)]
+    state = jopes.MPS([tensors[0][:1], *tensors[1:-1], tensors[-1][..., :1]])
+    result = jopes.explore(regauged(state, rng), KEY, epsilon=1e-11)
+    is_odd = result.outcomes.sum(axis=1) % 2 == 1
+    # A ghost above the cutoff is part of the tensors.
+    assert len(result) > 10_000 and (result.probs[is_odd] > 8e-28).all() and is_odd.sum() < 3

@@ -15,9 +15,9 @@ from jopes.distributions.base import Distribution
 _COPIES = 3
 
 
-def shaken(distribution: Distribution, units: int = 64) -> list[Distribution]:
+def shaken(distribution: Distribution, units: int = 64, seed: int = 0) -> list[Distribution]:
     """Copies on the host, whose numbers are off by about so many units in their last place."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
 
     def shake(leaf: AnyArray) -> np.ndarray:
         array = np.asarray(leaf)

@@ -1,6 +1,5 @@
 """Keep the ghosts of round-off out of listings, and out of the way of certificates."""
 
-import functools
 import math
 
 import numpy as np
@@ -26,6 +25,7 @@ class GhostFilter:
         # The leaves of a coherent distribution come from amplitudes, even on a tree.
         cutoff = sweep.fine_cutoff if distribution.coherent else sweep.cutoff
         self._distribution, self._log_cutoff = distribution, math.log(cutoff)
+        self._copies: dict[int, list[Sweep]] = {}
 
     @staticmethod
     def of(distribution: Distribution, sweep: Sweep, cutoff: float | None) -> "GhostFilter | None":
@@ -33,9 +33,11 @@ class GhostFilter:
         too_coarse = sweep.dtype.itemsize < 8 and math.prod(sweep.dims) > _MOST_IN_SINGLE
         return None if cutoff is not None or too_coarse else GhostFilter(distribution, sweep)
 
-    @functools.cached_property
-    def _copies(self) -> list[Sweep]:
-        return [steered_sweep(copy, 0) for copy in shaken(self._distribution, _UNITS)]
+    def _shaken_leaves(self, prefixes: Prefixes, lanes: int, seed: int) -> list[np.ndarray]:
+        if seed not in self._copies:
+            copies = shaken(self._distribution, _UNITS, seed)
+            self._copies[seed] = [steered_sweep(copy, 0) for copy in copies]
+        return [walk(copy, prefixes, None, lanes).leaves for copy in self._copies[seed]]
 
     def __call__(self, paths: Paths, lanes: int) -> Paths:
         """`paths`, with the leaves that round-off made counted as hidden."""
@@ -66,8 +68,12 @@ class GhostFilter:
         for first in range(0, len(rows), lanes):
             own = rows[first : first + lanes]
             prefixes = Prefixes(values[own], np.full(len(own), values.shape[1] - 1, np.int32))
-            again = [walk(copy, prefixes, None, lanes).leaves for copy in self._copies]
-            suspects[own] &= ~withstands([leaves[own], *again], _NATS)
+            versions = [leaves[own], *self._shaken_leaves(prefixes, lanes, 0)]
+            # One ghost in some thousands comes out alike each time, though never to many digits.
+            narrowly = withstands(versions, _NATS) & ~withstands(versions, _NATS / 100)
+            if (suspects[own] & narrowly).any():
+                versions += self._shaken_leaves(prefixes, lanes, 1)
+            suspects[own] &= ~withstands(versions, _NATS)
         return suspects
 
 

@@ -11,6 +11,7 @@ from jopes.distributions.gauging import whole_sweep
 from jopes.distributions.merged import chain
 from jopes.distributions.merged.form import Merged
 from jopes.distributions.merged.halves import Halves, halve
+from jopes.distributions.tree.distribution import CoherentSweep
 from jopes.runtime.memo import remembered
 from jopes.runtime.placement import device_of
 
@@ -20,7 +21,7 @@ _STAGES_TO_HALVE = 8
 
 
 def merged_of(distribution: Distribution) -> Merged | None:
-    """For a small table, or a pure chain that is short or has small bonds."""
+    """For a small table or tree, or a pure chain that is short or has small bonds."""
     return remembered("merged", distribution, lambda: _merged(distribution))
 
 
@@ -37,6 +38,11 @@ def _merged(distribution: Distribution) -> Merged | None:
     if isinstance(run, TableRun) and outcomes <= _MOST_OUTCOMES:
         weights = np.square(run.norms[-outcomes:], dtype=float)
         return Merged((sweep.dims,), weights / weights.sum(), None, float(sweep.cutoff))
+    if isinstance(sweep, CoherentSweep) and outcomes <= _MOST_OUTCOMES:
+        probs = sweep.all_probabilities()
+        return (
+            None if probs is None else Merged((sweep.dims,), probs, None, float(sweep.fine_cutoff))
+        )
     if not isinstance(run, VectorRun):
         return None
     if outcomes <= _MOST_OUTCOMES:
