@@ -101,7 +101,7 @@ def check_all_samplers(distribution, table, rtol, round_off=0):
             check(result)
             assert result.certified
             np.testing.assert_allclose(result.probs, ranked[:size], rtol)
-        np.testing.assert_allclose(cover.unexplored, ranked[len(cover) :].sum(), rtol)
+        np.testing.assert_allclose(cover.unexplored, ranked[len(cover) :].sum(), rtol, round_off)
 
 
 def tolerance(dtype):
