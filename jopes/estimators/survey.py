@@ -15,6 +15,7 @@ from jopes.distributions.gauging import whole_sweep
 from jopes.distributions.sweep import Sweep
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
+from jopes.runtime.tiles import put_rows
 from jopes.samplers.arguments import set_up
 from jopes.samplers.opes import table as tables
 from jopes.samplers.shots import sample
@@ -59,14 +60,26 @@ def survey(
     return _survey(distribution, whole_sweep(distribution, cutoff), key, budget, devices)
 
 
+class _Progress(NamedTuple):
+    round: Int[Array, ""]
+    table: tables.Table
+    exploring: Bool[Array, ""]
+    draws_left: Int[Array, ""]
+    # The logs of the mass in the gaps on all devices, and of the variance to expect from it.
+    log_open: Float[Array, ""]
+    log_variance: Float[Array, ""]
+    # The values, the leaves and `fresh`, for each lane of each round.
+    rows: tuple[Array, Array, Array]
+
+
 def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: Devices) -> Any:
     rounds = max(min(_ROUNDS, budget), -(-budget // (most * devices.count)))
     lanes = -(-budget // (rounds * devices.count))
     capacity = min(int(_MOST * rounds + 1) * lanes, _TABLE_BYTES // tables.row_bytes(sweep))
     capacity = tables.round_up(max(capacity, lanes))
 
-    def one_round(carry: Any, index: Array) -> tuple[Any, Any]:
-        table, exploring, left, log_variance = carry
+    def one_round(progress: _Progress) -> _Progress:
+        index, table, exploring, left, _, log_variance, rows = progress
         draws = (budget // rounds + (index < budget % rounds)).astype(jnp.int32)
         left = left - draws
         exploring &= (left >= max(2, (1 - _MOST) * budget)) & ((index + 1) * lanes <= capacity)
@@ -80,13 +93,23 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
         expected = 2 * mass - jnp.log(left.astype(mass.dtype))
         exploring &= (expected < log_variance) | (index + 1 < _LEAST * rounds)
         leaves = jnp.where((known | fresh)[:, None], paths.leaves, -jnp.inf)
-        return (table, exploring, left, expected), (paths.values, leaves, fresh, mass)
+        rows = put_rows(rows, (paths.values, leaves, fresh), index * lanes)
+        return _Progress(index + 1, table, exploring, left, mass, expected, rows)
+
+    def goes_on(progress: _Progress) -> Bool[Array, ""]:
+        return (progress.round < rounds) & (progress.log_open > -jnp.inf)
 
     table = tables.empty(sweep, capacity, devices.index() == 0)
-    start: Any = table, jnp.bool_(True), jnp.int32(budget), jnp.full((), jnp.inf, sweep.dtype)
-    (table, *_), (*rows, masses) = lax.scan(one_round, start, jnp.arange(rounds, dtype=jnp.int32))
-    hidden = log_total(devices.gather(table.log_hidden))
-    return *devices.join([x.reshape(-1, *x.shape[2:]) for x in rows]), masses[-1], hidden
+    unused = (
+        jnp.zeros((rounds * lanes, len(sweep.dims)), table.values.dtype),
+        jnp.full((rounds * lanes, sweep.dims[-1]), -jnp.inf, sweep.dtype),
+        jnp.zeros(rounds * lanes, bool),
+    )
+    logs = jnp.zeros((), sweep.dtype), jnp.full((), jnp.inf, sweep.dtype)
+    start = _Progress(jnp.int32(0), table, jnp.bool_(True), jnp.int32(budget), *logs, unused)
+    end = lax.while_loop(goes_on, one_round, start)
+    hidden = log_total(devices.gather(end.table.log_hidden))
+    return *devices.join(end.rows), end.log_open, hidden
 
 
 @kernel(static_argnums=(3, 4))
