@@ -35,17 +35,21 @@ def _runs(state: jopes.MPS, truth: float, budget: int, method: str) -> dict[str,
     }
 
 
+def _explored(state: jopes.MPS, budget: int) -> dict[str, float]:
+    """`magic` does not count its contractions, so count those of the paper's ten rounds."""
+    options = {"batch_size": budget // 10, "max_rounds": 10}
+    result = jopes.explore(jopes.pauli(state), jax.random.key(0), **options)
+    saved = _SITES * budget / result.history.contractions[-1]
+    return {"coverage": result.coverage, "speed-up in contractions": float(saved)}
+
+
 def _angle(angle: float, budgets: list[int]) -> dict[str, Any]:
     state, truth = jopes.examples.product([1, np.exp(1j * angle)], _SITES), exact(angle)
-    # `magic` does not count its contractions, so count those of the paper's ten rounds of 100.
-    result = jopes.explore(jopes.pauli(state), jax.random.key(0), batch_size=100, max_rounds=10)
-    history = result.history
-    return {
-        "exact": truth,
-        "coverage of 1,000 draws": result.coverage,
-        "speed-up in contractions": float(_SITES * history.draws[-1] / history.contractions[-1]),
-        **{name: [_runs(state, truth, n, way) for n in budgets] for name, way in _METHODS.items()},
-    }
+    runs = {name: [_runs(state, truth, n, way) for n in budgets] for name, way in _METHODS.items()}
+    for budget, opes, standard in zip(budgets, runs["OPES"], runs["standard"], strict=True):
+        opes |= _explored(state, budget)
+        opes["speed-up in time"] = standard["seconds"] / opes["seconds"]
+    return {"exact": truth, **runs}
 
 
 def run(quick: bool) -> dict[str, Any]:
