@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import jopes
-from experiments.benchmarks import copies
+from experiments import ising
+from experiments.benchmarks import copies, entropies
+from experiments.examples import magic_density
 from jopes import examples
 from jopes.estimators.thinning import thin
 from jopes.states.unfold import unfold
@@ -171,6 +173,16 @@ def test_a_doubtful_error_bar_names_its_remedy(call, remedy):
     assert repr(estimate).endswith(f", not reliable: {estimate.remedy})")
 
 
+@pytest.mark.parametrize("sharp_sites", [24, 40])
+def test_a_branch_that_the_beams_lose_is_noticed(sharp_sites):
+    flat, zero, one = np.sqrt([0.5, 0.5]), np.eye(2)[0], np.eye(2)[1]
+    first, second = [zero] * 24 + [flat] * sharp_sites, [flat] * 24 + [one] * sharp_sites
+    state = entropies.superposition(first, second, 1)
+    estimate, truth = jopes.entropy(state, KEY, order=2), copies.entropy(state)
+    assert estimate.value - truth > 0.6 and 'method="opes"' in estimate.remedy
+    assert abs(jopes.entropy(state, KEY, order=2, method="plain").value - truth) < 0.15
+
+
 def test_sound_error_bars_are_not_doubted():
     assert jopes.entropy(LONG, KEY).reliable
     assert jopes.expectation(LONG, jnp.sum, KEY).reliable
@@ -226,3 +238,14 @@ def test_a_tree_that_is_too_wide_is_refused():
         unfold(tree, 4)
     with pytest.raises(ValueError, match="inside jit.*bonds above 256"):
         jax.jit(lambda t: jopes.magic(t, KEY))(examples.random_ttn(KEY, 64, 16, dtype=float))
+
+
+@pytest.mark.filterwarnings("ignore:::tenpy")
+def test_the_magic_density_example(tmp_path, monkeypatch):
+    monkeypatch.setattr(ising, "CACHE", tmp_path)
+    fields = (0.4, 1, 2)
+    values, stderrs = magic_density.densities(6, fields, 8)
+    exact = [dense_magic(jopes.Dense(reference.ising_ground_state(6, g))) / 6 for g in fields]
+    assert (abs(values - exact) < 1e-5).all() and values.argmax() == 1
+    whole, peak = magic_density.draw(6, fields, values, stderrs).axes
+    assert whole.containers[0].has_yerr and peak.lines[0].get_xydata().tolist() == [[1, values[1]]]

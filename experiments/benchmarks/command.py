@@ -15,6 +15,7 @@ from experiments.benchmarks import (
     cold,
     coverage,
     devices,
+    entropies,
     likely,
     queries,
     rates,
@@ -43,6 +44,7 @@ _WARM: dict[str, Case] = {
     "top": queries.top,
     "cliffs": cliffs.rows,
     "gradient": queries.gradient,
+    "entropies": entropies.rows,
     "scaling": scaling.tenfold,
 }
 CASES: dict[str, Case] = {name: partial(fresh, case) for name, case in _WARM.items()} | {

@@ -12,6 +12,7 @@ import jax
 T = TypeVar("T")
 
 SPEED, COMPILING, MEMORY, DEVICES = "Speed after compiling", "Compiling", "Memory", "Devices"
+ACCURACY = "Accuracy"
 _PACKAGES = ("jax", "numpy", "qtealeaves", "qiskit-aer", "quimb", "emu-mps")
 
 
@@ -88,7 +89,7 @@ def _cells(record: dict[str, Any]) -> list[str]:
 def markdown(facts: dict[str, str], records: list[dict[str, Any]]) -> str:
     lines = ["; ".join(f"{name}: {value}" for name, value in facts.items())]
     header = [["Case", "Figure", "Measured", "Target", "Result", "Detail"], ["---"] * 6]
-    for section in (SPEED, COMPILING, MEMORY, DEVICES):
+    for section in (SPEED, COMPILING, MEMORY, DEVICES, ACCURACY):
         if table := [_cells(record) for record in records if record["section"] == section]:
             lines += ["", f"### {section}", ""]
             lines += [f"| {' | '.join(cells)} |" for cells in header + table]

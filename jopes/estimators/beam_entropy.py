@@ -12,8 +12,8 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, UInt32
 
-from jopes._checks import check_count, check_fits
-from jopes._numerics import with_gradient_of
+from jopes._checks import check_count, check_fits, is_traced
+from jopes._numerics import AnyArray, with_gradient_of
 from jopes.distributions.base import Distribution, log_weights, to_columns
 from jopes.distributions.gauging import steered_sweep, whole_sweep
 from jopes.distributions.sweep import Sweep
@@ -28,6 +28,7 @@ from jopes.runtime.sizes import power_of_two
 from jopes.runtime.threads import side_by_side
 from jopes.runtime.tiles import in_tiles
 from jopes.samplers.arguments import set_up
+from jopes.samplers.shots import sample
 from jopes.states.base import State
 
 # Enough for two error bars to hold the truth 94 times in 100. Wider beams beat more of them.
@@ -36,6 +37,11 @@ _BEAMS = 16
 _BEAM_BYTES, _MAX_SIZE = 2**28, 2**16
 # Small states share the program for this many lanes.
 _LEAST_WHOLE = 2048
+# The number of plain shots that check the beams, for each unit of the budget.
+_SHOTS = 1 / 8
+
+# Their log probabilities, or None where the beams are exact.
+Shots = Float[AnyArray, " shots"] | None
 
 
 class _Plan(NamedTuple):
@@ -60,13 +66,18 @@ def beam_entropy(
     state: State | Distribution, key: Any, order: float, budget: Any, cutoff: Any, mesh: Mesh | None
 ) -> Estimate:
     distribution, key, devices = set_up(state, key, mesh)
-    plan = _plan(distribution, check_count("budget", budget, 2))
+    budget = check_count("budget", budget, 2)
+    plan = _plan(distribution, budget)
     per_lane = 8 * (distribution.num_sites + 8 * max(distribution.dims))
     check_fits(f"budget={budget}", plan.beams * plan.size * per_lane)
     seed, exponent = seed_of(key), Order.of(order, np.dtype(distribution.real_dtype))
+    shots = None
+    if plan.beams > 1:
+        still = lax.stop_gradient(distribution) if is_traced(distribution) else distribution
+        shots = sample(still, key, math.ceil(_SHOTS * budget), cutoff=cutoff, mesh=mesh).log_probs
     if mesh is not None or not runs_now((distribution, key)):
         sweep = whole_sweep(distribution, cutoff)
-        return _in_one_program(distribution, sweep, exponent, seed, plan, devices)
+        return _in_one_program(distribution, sweep, exponent, seed, shots, plan, devices)
     sweep = steered_sweep(distribution, cutoff)
 
     def batch(first: int) -> Tally:
@@ -74,15 +85,17 @@ def beam_entropy(
 
     firsts = range(0, plan.beams, plan.batch)
     tallies = side_by_side(batch, zip(firsts), len(firsts))
-    return _pooled(jax.tree.map(lambda *x: np.concatenate(x)[: plan.beams], *tallies), exponent)
+    tally = jax.tree.map(lambda *parts: np.concatenate(parts)[: plan.beams], *tallies)
+    return _pooled(tally, exponent, shots)
 
 
-@kernel(static_argnums=(4, 5))
+@kernel(static_argnums=(5, 6))
 def _in_one_program(
     distribution: Distribution,
     sweep: Sweep,
     order: Order,
     seed: UInt32[Array, "2"],
+    shots: Shots,
     plan: _Plan,
     devices: Devices,
 ) -> Estimate:
@@ -99,13 +112,13 @@ def _in_one_program(
 
     _, beams = devices.run(share, None, sweep, order, seed)
     entropies = jnp.where(jnp.isfinite(sweep.log_norm), beams.tally.entropy, jnp.nan)
-    estimate = _pooled(beams.tally._replace(entropy=entropies), order)
+    estimate = _pooled(beams.tally._replace(entropy=entropies), order, shots)
     value = with_gradient_of(estimate.value, _reweighted, distribution, beams, order)
     return dataclasses.replace(estimate, value=value)
 
 
 @kernel()
-def _pooled(tally: Tally, order: Order) -> Estimate:
+def _pooled(tally: Tally, order: Order, shots: Shots) -> Estimate:
     """The entropy of the mean of the beams' sums, since it is the sums that are unbiased."""
     count = len(tally.entropy)
     heaviest = tally.entropy[jnp.argmin(order.excess * tally.entropy)]
@@ -118,10 +131,11 @@ def _pooled(tally: Tally, order: Order) -> Estimate:
     exact = (count == 1) | (unexplored <= jnp.finfo(value.dtype).eps)
     # Beams that agree to the last digit, as on a product state, still carry round-off.
     stderr = jnp.where(exact, stderr, jnp.hypot(stderr, 4 * jnp.finfo(value.dtype).eps * value))
-    doubt = doubts.first_of(
-        doubts.of_cutoff(value, stderr, order, tally.cut.mean(), tally.faint.mean()),
-        doubts.when(~exact, doubts.of_beams(count, stderr * abs(order.excess))),
-    )
+    doubt = doubts.of_cutoff(value, stderr, order, tally.cut.mean(), tally.faint.mean())
+    if shots is not None:
+        spread = stderr * abs(order.excess)
+        of_chance = doubts.of_beams(count, spread), doubts.of_shots(value, spread, order, shots)
+        doubt = doubts.first_of(doubt, doubts.when(~exact, doubts.first_of(*of_chance)))
     return Estimate(value, stderr, unexplored, _doubt=doubt.astype(value.dtype))
 
 

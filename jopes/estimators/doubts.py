@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jopes._numerics import AnyArray, safe_log
 from jopes.estimators.order import Order
 
-NONE, INVALID, CUTOFF, ROUND_OFF, NEAR_ONE, FEW, BEAMS, TAILS, ALIKE = range(9)
+NONE, INVALID, CUTOFF, ROUND_OFF, NEAR_ONE, FEW, BEAMS, LOST, TAILS, ALIKE = range(10)
 REMEDIES = {
     INVALID: "The value is not finite; state.validate() tells whether the state is at fault.",
     CUTOFF: "What the cutoff hides may matter more than the error bar; lower the cutoff.",
@@ -23,6 +23,7 @@ REMEDIES = {
     NEAR_ONE: 'So near order 1 this method loses its digits; use method="beam".',
     FEW: "Too few draws show the spread; raise the budget.",
     BEAMS: "A few beams outweigh the others; raise the budget.",
+    LOST: 'Plain shots met heavy outcomes that the beams lost; compare with method="opes".',
     TAILS: 'A few draws outweigh the others, and those not met may weigh more; use method="beam".',
     ALIKE: "All draws gave the same value, which may not hold for rare outcomes; raise the budget.",
 }
@@ -32,6 +33,8 @@ _LEAST = 12
 # The standard error of their mean, over that mean, from which error bars begin to fail. A beam is
 # itself a sum, and so has the lighter tail.
 _DRAW_SPREAD, _BEAM_SPREAD = 0.1, 0.15
+# An unbiased sum is this many times the truth at most once in as many runs.
+_FAR_MORE = 200
 
 
 def when(condition: Bool[AnyArray, "..."] | bool, doubt: int | Array) -> Int[Array, "..."]:
@@ -67,6 +70,20 @@ def of_cutoff(
 
 def of_beams(count: int, spread: Float[Array, ""]) -> Int[Array, ""]:
     return first_of(when(count < _LEAST, FEW), when(spread > _BEAM_SPREAD, BEAMS))
+
+
+def of_shots(
+    value: Array, spread: Array, order: Order, log_probs: Float[Array, " shots"]
+) -> Int[Array, ""]:
+    """Whether plain shots show a larger sum than the beams' `value`, whose error is `spread`.
+
+    Beams drop a branch that is light for long, however much probability it has. Shots do not.
+    """
+    ratios = jnp.exp(jnp.minimum(order.excess * (log_probs + value), 30))
+    least = ratios.mean() - 4 * ratios.std() / len(ratios) ** 0.5
+    # The last term allows for light outcomes that no shot met.
+    most = 1.1 + 4 * spread + 12 / len(ratios)
+    return when((least > most) | (ratios.mean() > _FAR_MORE), LOST)
 
 
 def of_draws(count: Int[Array, ""], spread: Float[Array, ""], order: Order) -> Int[Array, ""]:
