@@ -234,7 +234,7 @@ def _conditionals(
     limit = jnp.minimum(jnp.maximum(cutoff, np.finfo(whole.dtype).tiny) * whole, largest(weights))
     kept, whole = (weights >= limit) & (weights > 0), jnp.where(whole > 0, whole, 1)
     # A negative weight shows how much round-off may hide.
-    hidden = jnp.maximum(abs(weights) / whole, underflow)
+    hidden = jnp.clip(abs(weights) / whole, underflow, 1)
     return Conditionals(jnp.where(kept, weights, 0) / whole, jnp.where(kept, 0, hidden))
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -25,7 +26,7 @@ from jopes.states.tree import Tree
 
 _MISLED = 7.0  # nats, or a factor of a thousand
 # The multiplications at one fork, and the shots, that make a tile worth its call.
-_TILE_WORK, _LEAST_SHOTS = 2**22, 32
+_TILE_WORK, _LEAST_SHOTS = 2**19, 32
 
 
 def _on_leaves(
@@ -39,8 +40,8 @@ def _on_leaves(
 
 def _shots_in_a_tile(layout: Layout, lanes: int) -> int:
     """A share of a batch. A call for one shot pays for a whole tile, so it is kept small."""
-    most = max(_TILE_WORK // max(map(math.prod, layout.classes)), 2 * _LEAST_SHOTS)
-    return next((lanes // parts for parts in (2, 4) if lanes // parts <= most), lanes // 8)
+    most = max(_TILE_WORK // max(map(math.prod, layout.classes)), _LEAST_SHOTS)
+    return min(most, lanes // 2) if jax.default_backend() == "cpu" else lanes
 
 
 class TreeSweep(Sweep):
@@ -63,9 +64,10 @@ class CoherentSweep(TreeSweep):
         (run,), xp = self.runs, self.xp
         rows = numbers(shots.numbers_needed(run.tree.layout))
         size = _shots_in_a_tile(run.tree.layout, rows.shape[1]) if self.steered else used
+        parts = (rows[:, first : first + size] for first in range(0, used, size))
         tiles = [
-            shots.draw(run.tree, run.top, self.fine_cutoff, rows[:, first : first + size])
-            for first in range(0, used, size)
+            shots.draw(run.tree, run.top, self.fine_cutoff, resize(part, (len(rows), size)))
+            for part in parts
         ]
         values, log_probs = (xp.concatenate(x, axis=-1) for x in zip(*tiles, strict=True))
         return values[shots.lines_of_sites(run.tree.layout, self.sites)].T, log_probs
