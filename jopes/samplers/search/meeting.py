@@ -23,7 +23,7 @@ from jopes.samplers.search.pruning import Passed
 
 # Vectors come in groups, and a call pairs so many groups of one half with one each of the other.
 _GROUP, _PAIRINGS = 16, 256
-_PAIRS_FOR_A_PREFIX = 32
+_TRIES_FOR_A_PAIR = 16
 # Amplitudes are good to about 1e-15 here, and not in proportion to their size as in one pass.
 LEAST_THRESHOLD, _LEAST_LEFT_OUT = 1e-10, 1e-6
 
@@ -37,38 +37,43 @@ class _Side(NamedTuple):
     weights: Float[np.ndarray, " groups"]
 
 
+class _Pairs(NamedTuple):
+    left_rows: Int[np.ndarray, " count"]
+    right_rows: Int[np.ndarray, " count"]
+    probs: Float[np.ndarray, " count"]
+    # The mass of those that were tried and not kept.
+    too_light: float
+
+
 def meet(halves: Halves, threshold: float, most: int) -> tuple[Found, int] | None:
     """As `prune`. None if this way has too much to hold, or too few digits for what is left out."""
     floods = [Flood(half, Passed.of, floor=threshold, limit=most) for half in halves.both]
     try:
         passed = list(map(Passed.joined, run(*floods)))
+        if not all(len(own.probs) for own in passed):
+            return None
+        left, right = (_side(*own, halves.dtype) for own in zip(halves.both, passed, strict=True))
+        # With how many groups of the right half each one of the left may pass.
+        reach = (-right.weights).searchsorted(-threshold / left.weights)
+        # Pairs just below the threshold cost nothing, and may tell where the next one must be.
+        pairs = _pair(left, right, reach, threshold / 2, 2 * most, halves.device)
     except Overflow:
         return None
-    if not all(len(own.probs) for own in passed):
-        return None
-    left, right = (_side(*own, halves.dtype) for own in zip(halves.both, passed, strict=True))
-    # With how many groups of the right half each one of the left may pass.
-    reach = (-right.weights).searchsorted(-threshold / left.weights)
-    if reach.sum() * _GROUP**2 > _PAIRS_FOR_A_PREFIX * most:
-        return None
-    # Those just below the threshold cost nothing, and may tell where the next one must be.
-    left_rows, right_rows, probs, too_light = _pair(
-        left, right, reach, threshold / 2, halves.device
-    )
     untried, grams = _out_of_reach(left, right, reach)
-    # Outcomes whose halves were both pruned are in both sums.
+    # Outcomes whose halves were both pruned are in the sums of both.
     whole = resize(np.diag(halves.schmidt), grams[0].shape)
     twice = _mass(whole - grams[0], whole - grams[1])
-    rest = sum(own.pruned for own in passed) - twice + too_light + untried
+    rest = sum(own.pruned for own in passed) - twice + pairs.too_light + untried
     if rest < _LEAST_LEFT_OUT:
         return None
     backwards = right.values[:, ::-1].copy()
 
-    def spell(places: np.ndarray) -> np.ndarray:
-        first = left.values.take(left_rows.take(places), axis=0)
-        return np.concatenate([first, backwards.take(right_rows.take(places), axis=0)], axis=1)
+    def spell(places: Int[np.ndarray, " some"]) -> Int[np.ndarray, "some steps"]:
+        first = left.values.take(pairs.left_rows.take(places), axis=0)
+        second = backwards.take(pairs.right_rows.take(places), axis=0)
+        return np.concatenate([first, second], axis=1)
 
-    found = Found.of(np.log(probs), spell, LeftOut(math.log(rest), math.log(threshold)))
+    found = Found.of(np.log(pairs.probs), spell, LeftOut(math.log(rest), math.log(threshold)))
     return found, max(found.count_above(math.log(threshold)), *(flood.width for flood in floods))
 
 
@@ -82,31 +87,41 @@ def _side(half: Merged, passed: Passed, dtype: np.dtype) -> _Side:
 
 
 def _pair(
-    left: _Side, right: _Side, reach: Int[np.ndarray, " groups"], least: float, device: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The rows and probabilities of the pairs in `reach` above `least`, and the others' mass."""
+    left: _Side,
+    right: _Side,
+    reach: Int[np.ndarray, " groups"],
+    least: float,
+    most: int,
+    device: Any,
+) -> _Pairs:
+    """The pairs within `reach` that are likelier than `least`. Beyond `most` it overflows."""
+    if reach.sum() * _GROUP**2 > _TRIES_FOR_A_PAIR * most:
+        raise Overflow
     of_left = np.arange(len(reach)).repeat(reach)
     of_right = np.arange(len(of_left)) - (reach.cumsum() - reach).repeat(reach)
 
-    def pair(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        own = of_left[first : first + _PAIRINGS], of_right[first : first + _PAIRINGS]
-        groups = [
-            side.vectors.take(resize(rows, [_PAIRINGS]), axis=0)
-            for side, rows in zip((left, right), own, strict=True)
-        ]
-        probs = np.asarray(_probs(*(groups if device is None else put(groups, device))))
-        probs = probs[: len(own[0])].ravel()
+    def pair(first: int) -> _Pairs:
+        on_left, on_right = (groups[first : first + _PAIRINGS] for groups in (of_left, of_right))
+        vectors = (
+            left.vectors.take(resize(on_left, [_PAIRINGS]), axis=0),
+            right.vectors.take(resize(on_right, [_PAIRINGS]), axis=0),
+        )
+        blocks = _probs(*(vectors if device is None else put(vectors, device)))
+        probs = np.asarray(blocks)[: len(on_left)].flatten()
         passed = np.flatnonzero(probs > least)
-        pairing, row, column = np.unravel_index(passed, (_PAIRINGS, _GROUP, _GROUP))
-        rows = own[0].take(pairing) * _GROUP + row, own[1].take(pairing) * _GROUP + column
-        others = probs.copy()
-        others[passed] = 0
-        return *rows, probs.take(passed), others.sum()
+        pairing, row, column = np.unravel_index(passed, blocks.shape)
+        rows = on_left.take(pairing) * _GROUP + row, on_right.take(pairing) * _GROUP + column
+        kept, probs[passed] = probs.take(passed), 0
+        return _Pairs(*rows, kept, probs.sum())
 
-    firsts = range(0, max(len(of_left), 1), _PAIRINGS)
-    *found, others = zip(*side_by_side(pair, zip(firsts), len(firsts)), strict=True)
-    left_rows, right_rows, probs = map(np.concatenate, found)
-    return left_rows, right_rows, probs, sum(others)
+    firsts, found, count = range(0, max(len(of_left), 1), _PAIRINGS), [], 0
+    for pairs in side_by_side(pair, zip(firsts), len(firsts)):
+        found.append(pairs)
+        if (count := count + len(pairs.probs)) > most:
+            raise Overflow
+    left_rows, right_rows, probs, too_light = zip(*found, strict=True)
+    rows = np.concatenate(left_rows), np.concatenate(right_rows)
+    return _Pairs(*rows, np.concatenate(probs), sum(too_light))
 
 
 @kernel(steered=True, whole_loops=True)

@@ -29,9 +29,9 @@ def top_k(
 ) -> Ranking:
     """The `k` likeliest outcomes, or all of them if there are fewer.
 
-    The search follows at most `budget` paths, by default 100,000 more than `k`. If that is
-    not enough, or if the `cutoff` hides an outcome that could belong in the list, the result holds
-    the best found and is not `certified`.
+    The search follows at most `budget` paths, by default 100,000 more than `k`. If that is not
+    enough, or if the `cutoff` hides an outcome that could belong in the list, the result holds the
+    best found and is not `certified`.
     """
     distribution, k = as_distribution(state), check_count("k", k)
     check_eager("top_k", distribution, "jopes.Explorer")
@@ -109,13 +109,11 @@ class _Answer(NamedTuple):
 
 
 def _answer(distribution: Distribution, cutoff: float | None, found: Found, cut: Cut) -> _Answer:
-    *_, log_hidden, path = found.left_out
-    remedy = ""
+    log_hidden, path = found.left_out.log_most_hidden, found.left_out.hiding_path
+    may_be_hidden, remedy = log_hidden > cut.floor, ""
     if found.left_out.log_bound > cut.floor:
         remedy = Status.BUDGET.message
-    elif (
-        path is not None and log_hidden > cut.floor and not hides_ghosts(distribution, cutoff, path)
-    ):
+    elif may_be_hidden and path is not None and not hides_ghosts(distribution, cutoff, path):
         remedy = (
             f"Outcomes of up to {format_probability(log_hidden)} may lie below the cutoff; a "
             "smaller one lists them, along with any ghosts of round-off."
