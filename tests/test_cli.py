@@ -155,6 +155,15 @@ def test_magic_of_a_tree_with_one_t_state(run):
     assert json.loads(Path("magic.json").read_text())["magic"] == pytest.approx(np.log(4 / 3))
 
 
+def test_magic_says_whether_its_error_bar_is_reliable(run):
+    sound = run("magic psi.npy -o sound.json")
+    assert "reliable: yes" in sound.out and not sound.err
+    assert json.loads(Path("sound.json").read_text())["reliable"] is True
+    doubtful = run("magic psi.npy --budget 2 -o doubtful.csv")
+    assert "reliable: no" in doubtful.out and "raise the budget" in doubtful.err
+    assert np.genfromtxt("doubtful.csv", delimiter=",", names=True)["reliable"] == 0
+
+
 def test_info_describes_a_state_and_warns_in_one_line(run):
     jopes.save("w.npz", jopes.examples.w(5))
     out, err = run("info w.npz --max-bond 1")

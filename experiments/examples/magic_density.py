@@ -32,9 +32,12 @@ def draw(sites: int, fields: Sequence[float], values: Curve, stderrs: Curve) -> 
     near = abs(np.array(fields) - 1) < 0.06
     style = {"marker": "o", "markersize": 2.5, "linewidth": 0.8, "capsize": 3, "ecolor": "black"}
     whole.errorbar(fields, values, 2 * stderrs, **style)
-    whole.set(title=f"Ising chain of {sites} sites", ylabel="magic for each site (nats)")
+    whole.set(
+        title=f"Ising chain, {sites} sites, ± 2 standard errors",
+        ylabel="magic for each site (nats)",
+    )
     peak.errorbar(np.array(fields)[near], values[near], 2 * stderrs[near], **style)
-    peak.set(title="The peak, with two standard errors")
+    peak.set(title="The peak")
     for ax in (whole, peak):
         ax.axvline(1, color="grey", linewidth=0.5)
         ax.set_xlabel("transverse field g")

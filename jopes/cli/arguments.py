@@ -210,7 +210,7 @@ def _add_cover(commands: Any) -> None:
 def _add_magic(commands: Any) -> None:
     add = _file_command(commands, "magic", "estimate the stabilizer Renyi entropy").add_argument
     add("--order", type=values.positive, default=2.0, metavar="A", help="Renyi order (default: 2)")
-    _count(add, "--budget", "the number of draws", 2000, least=2)
+    _count(add, "--budget", "the number of prefixes or draws", 2000, least=2)
     _add_seed(add)
     _add_output_file(add, ".csv or .json")
 

@@ -154,7 +154,9 @@ def magic(arguments: Namespace) -> int:
     options = {"order": arguments.order, "budget": arguments.budget}
     estimate = jopes.magic(_paulis(_state(arguments)), jax.random.key(arguments.seed), **options)
     facts = {"magic": float(estimate.value), "stderr": float(estimate.stderr), **options}
-    report.numbers(facts, arguments)
+    report.numbers(facts | {"reliable": bool(estimate.reliable)}, arguments)
+    if not estimate.reliable:
+        output.note(f"warning: the error bar is not reliable. {estimate.remedy}")
     return 0
 
 

@@ -114,7 +114,9 @@ def outcomes(
 
 def numbers(facts: Mapping[str, float], arguments: Namespace) -> None:
     if (path := arguments.output) is not None:
-        table = f"{','.join(facts)}\n{','.join(map(str, facts.values()))}"
+        # A yes or no is 1 or 0, so that the row holds only numbers.
+        cells = (str(int(x) if isinstance(x, bool) else x) for x in facts.values())
+        table = f"{','.join(facts)}\n{','.join(cells)}"
         text = table if targets.suffix(path) == ".csv" else json.dumps(facts)
         targets.make_way_for_table(path)
         with replacing(path) as file:

@@ -76,4 +76,5 @@ def _systematic(chances: Float[Array, " entries"], u: Float[Array, ""]) -> Bool[
     In fixed point the whole part may overflow, and no digit of the rest is lost along the list.
     """
     steps, start = ((x * _ONE).astype(jnp.int32) for x in (chances, u))
-    return (jnp.cumsum(steps, dtype=jnp.int32) + start) & (_ONE - 1) < steps
+    fractions = (jnp.append(0, jnp.cumsum(steps, dtype=jnp.int32)) + start) & (_ONE - 1)
+    return fractions[1:] < fractions[:-1]
