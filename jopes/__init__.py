@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 # ruff: noqa: F405
 __all__ = [
     "LPTN",
+    "MPO",
     "MPS",
     "TTN",
     "TTO",

@@ -26,5 +26,6 @@ from jopes.samplers.shots import sample as sample
 from jopes.states.chain import LPTN as LPTN
 from jopes.states.chain import MPS as MPS
 from jopes.states.dense import Dense as Dense
+from jopes.states.mpo import MPO as MPO
 from jopes.states.tree import TTN as TTN
 from jopes.states.tree import TTO as TTO

@@ -34,6 +34,12 @@ def chain_legs(sites, mixed=False):
     return [(f"b{k}", k, *[f"q{k}"] * mixed, f"b{k + 1}") for k in range(sites)]
 
 
+def purification_as_mpo(tensors):
+    """The tensors of X X†, from those of X with the legs (left, physical, purification, right)."""
+    doubled = [np.einsum("lpkr,mqks->lmpqrs", x, x.conj()) for x in tensors]
+    return [x.reshape(len(x) ** 2, *x.shape[2:4], -1) for x in doubled]
+
+
 def random_network(kind, rng, dtype, dims=(2, 3, 2, 2, 2)):
     """A state in a random gauge, with a rank-deficient bond, and its density matrix."""
     n = len(dims)
@@ -43,8 +49,8 @@ def random_network(kind, rng, dtype, dims=(2, 3, 2, 2, 2)):
         rho = np.outer(array, array.conj()) if kind == "vector" else array
         return jopes.Dense(array, dims), rho.astype(complex)
     sizes = dict(enumerate(dims))
-    if kind in ("mps", "lptn"):
-        legs = chain_legs(n, kind == "lptn")
+    if kind in ("mps", "lptn", "mpo"):
+        legs = chain_legs(n, kind != "mps")
         sizes |= {f"b{k}": 3 + k % 2 for k in range(n)} | {"b0": 1, f"b{n}": 1}
         sizes |= {f"q{k}": 1 + (k != 1) for k in range(n)}
     else:
@@ -57,7 +63,9 @@ def random_network(kind, rng, dtype, dims=(2, 3, 2, 2, 2)):
             bond = np.moveaxis(tensor, own.index("b2"), 0)
             bond[-1] = 2 * bond[0]
     x = contract(tensors, legs, n)
-    if kind in ("mps", "lptn"):
+    if kind == "mpo":
+        state = jopes.MPO(purification_as_mpo(tensors))
+    elif kind in ("mps", "lptn"):
         state = (jopes.MPS if kind == "mps" else jopes.LPTN)(tensors)
     else:
         state = (jopes.TTN if kind == "ttn" else jopes.TTO)(tensors, legs)

@@ -46,9 +46,10 @@ MEASUREMENTS = {
 
 def _cases():
     """Each case compiles anew, so by default every network meets half of the measurements."""
+    kinds = [*KINDS, "mpo"]  # other tests of KINDS build them from amplitudes
     if os.environ.get("JOPES_TEST_ALL"):
-        return list(itertools.product(KINDS, MEASUREMENTS, DTYPES))
-    pairs = itertools.product(enumerate(KINDS), enumerate(MEASUREMENTS))
+        return list(itertools.product(kinds, MEASUREMENTS, DTYPES))
+    pairs = itertools.product(enumerate(kinds), enumerate(MEASUREMENTS))
     return [
         (k, m, DTYPES[(i + j // 2) % 4]) for (i, k), (j, m) in pairs if (i + i // 2 + j) % 2 == 0
     ]

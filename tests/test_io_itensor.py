@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 import jopes
+from tests import operators
 
 RNG = np.random.default_rng(0)
 PURIFIER = 200  # indices from this id on are tagged as PastaQ does
+PRIME = 1000  # added to an id for each prime
 SHAPES = [(1, 2, 3), (3, 3, 4), (4, 2, 1)]
 TENSORS = [RNG.normal(size=shape) + 1j * RNG.normal(size=shape) for shape in SHAPES]
 
@@ -18,8 +20,9 @@ def write_tensor(group, array, ids, sparse):
     group["inds/length"] = array.ndim
     for k, (identity, dim) in enumerate(zip(ids, array.shape, strict=True), start=1):
         index = group.create_group(f"inds/index_{k}")
-        tags = "Purifier,k=1" if identity >= PURIFIER else "Link"
-        index.update({"id": np.uint64(2**63 + identity), "dim": dim, "plev": 0, "tags/tags": tags})
+        primes, own = divmod(identity, PRIME)
+        tags = "Purifier,k=1" if own >= PURIFIER else "Link"
+        index.update({"id": np.uint64(2**63 + own), "dim": dim, "plev": primes, "tags/tags": tags})
         index["space/dims"] = [1, dim - 1]
     storage = group.create_group("storage")
     storage.attrs["type"] = np.bytes_("BlockSparse{ComplexF64}" if sparse else "Dense{ComplexF64}")
@@ -35,13 +38,13 @@ def write_tensor(group, array, ids, sparse):
     storage.update({"data": data, "offsets": offsets, "ndims": array.ndim})
 
 
-def write(path, tensors, name="psi", kind="MPS", sparse=False):
+def write(path, tensors, name="psi", kind="MPS", sparse=False, inner=(100, PURIFIER)):
     with h5py.File(path, "a") as file:
         group = file.create_group(name)
         group.attrs["type"] = np.bytes_(kind)
         group["length"] = len(tensors)
         for site, tensor in enumerate(tensors):
-            middle = [100 + site, PURIFIER + site][: tensor.ndim - 2]
+            middle = [first + site for first in inner[: tensor.ndim - 2]]
             ids = np.array([site, *middle, (site + 1) % len(tensors)])[np.array(tensor.shape) > 1]
             order = np.roll(np.arange(len(ids)), site + 1)
             array = tensor.squeeze().transpose(order)
@@ -85,6 +88,21 @@ def test_pastaqs_lpdo_is_a_purification(tmp_path, name):
     x = np.einsum("aipb,bjqc,ckrd->ijkpqr", *tensors).reshape(8, -1)
     assert isinstance(state, jopes.LPTN)
     np.testing.assert_allclose(state.to_dense(), x @ x.conj().T)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_the_primed_index_of_an_mpo_is_the_ket(tmp_path, sparse):
+    rho, inner = operators.noisy_circuit(4, 3, 0.1), (100 + PRIME, 100)
+    path = write(tmp_path / "a.h5", operators.split(rho), "rho", "MPO", sparse, inner)
+    np.testing.assert_allclose(jopes.load(path).to_dense(), rho, atol=1e-12)
+    write(path, TENSORS)
+    write(path, operators.ising_hamiltonian(3, 0), "H", "MPO", inner=inner)
+    write(path, operators.split(rho), "unprimed", "MPO", inner=(100, 150))
+    assert isinstance(jopes.load(path), jopes.MPS)
+    assert isinstance(jopes.load(path, group="rho"), jopes.MPO)
+    for group, words in [("H", "no state"), ("unprimed", "ket cannot be told")]:
+        with pytest.raises(ValueError, match=words):
+            jopes.load(path, group=group)
 
 
 def test_a_whole_file_of_another_layout_is_not_called_damaged(tmp_path):

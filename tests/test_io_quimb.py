@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jopes
+from tests import operators
 
 # Compiling quimb's kernels would take far longer than running these small cases without.
 os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
@@ -115,12 +116,22 @@ def test_traced_arrays_give_quimbs_own_gradient(psi):
     jax.tree.map(np.testing.assert_allclose, ours, gradient(lambda network: network.to_dense()))
 
 
+def test_the_upper_legs_of_a_density_operator_are_its_kets():
+    rho = operators.noisy_circuit(4, 3, 0.1)
+    mpo = qtn.MatrixProductOperator.from_dense(rho, cutoff=0)
+    mpo.permute_arrays("dlur")
+    np.testing.assert_allclose(jopes.as_state(mpo).to_dense(), rho, atol=1e-12)
+    in_two_layers = mpo.apply(mpo, contract=False)
+    np.testing.assert_allclose(jopes.as_state(in_two_layers).to_dense(), rho @ rho, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("make", "error", "words"),
     [
         (lambda: qtn.MPS_rand_state(4, 2, cyclic=True, normalize=False), ValueError, "cyclic"),
-        (lambda: qtn.MPO_identity(4), ValueError, "MPO"),
+        (lambda: qtn.MPO_ham_heis(4), ValueError, "MPO is no state"),
         (lambda: qtn.PEPS.rand(2, 2, 2), ValueError, "loop"),
+        (lambda: qtn.MPO_rand(4, 2, cyclic=True), ValueError, "cyclic"),
         (lambda: qtn.Circuit(2), TypeError, "CircuitMPS"),
     ],
 )

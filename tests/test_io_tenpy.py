@@ -9,12 +9,14 @@ from tenpy.algorithms.exact_diag import get_full_wavefunction
 from tenpy.linalg import np_conserved as npc
 from tenpy.models.spins import SpinChain
 from tenpy.models.tf_ising import TFIChain
+from tenpy.networks.mpo import MPO
 from tenpy.networks.mps import MPS
 from tenpy.networks.purification_mps import PurificationMPS
 from tenpy.networks.site import SpinHalfFermionSite, SpinHalfSite
 from tenpy.tools import hdf5_io
 
 import jopes
+from tests import operators
 
 
 def stir(psi):
@@ -147,6 +149,35 @@ def test_a_state_taken_while_the_mixer_is_on(convert, form):
     if form:
         psi.convert_form(form)
     np.testing.assert_allclose(convert(psi).to_dense(), get_full_wavefunction(psi), atol=1e-8)
+
+
+@pytest.mark.parametrize("plus_adjoint", [False, True])
+def test_a_density_operator_keeps_its_kets_and_its_basis(convert, plus_adjoint):
+    site = SpinHalfSite("Sz", sort_charge=True)
+    # 2 + Sz(0) + Sz(1) + i S+(0) S-(1) - i S-(0) S+(1), or half of that and its adjoint.
+    share, adjoint = (0.5, 0) if plus_adjoint else (1, -1j)
+    first = [[[("Id", 2 * share), ("Sz", share)], [("Sp", 1j)], [("Sm", adjoint)], "Id"]]
+    second = [["Id"], ["Sm"], ["Sp"], [[("Sz", share)]]]
+    mpo = MPO.from_grids(
+        [site] * 2,
+        [first, second],
+        "finite",
+        [0, None, None],
+        [None, None, 0],
+        explicit_plus_hc=plus_adjoint,
+        mps_unit_cell_width=2,
+    )
+    expected = np.diag([3, 2, 2, 1]).astype(complex)
+    expected[1, 2], expected[2, 1] = 1j, -1j
+    np.testing.assert_allclose(convert(mpo).to_dense(), expected, atol=1e-12)
+
+
+def test_an_exponential_of_a_hamiltonian_is_a_state(convert):
+    model = TFIChain({"L": 4, "g": 0.7, "bc_MPS": "finite", "conserve": None})
+    couplings = sum(operators.on(4, k, np.kron(operators.X, operators.X)) for k in range(3))
+    h = -couplings - 0.7 * sum(operators.on(4, k, operators.Z) for k in range(4))
+    rho = convert(model.H_MPO.make_U(-1e-3, "II")).to_dense()
+    np.testing.assert_allclose(rho, np.eye(16) - 1e-3 * h, atol=2e-5)
 
 
 def test_infinite_chains_and_operators_are_refused(convert):

@@ -32,7 +32,7 @@ from jopes.states.packing import clear_padding
 Canonical = tuple[list[Block], Float[AnyArray, ""]]
 
 
-def _spans(blocks: Sequence[Array]) -> list[slice]:
+def spans(blocks: Sequence[Array]) -> list[slice]:
     edges = [0, *itertools.accumulate(len(block) for block in blocks)]
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
@@ -51,7 +51,7 @@ def _scaled(block: AnyArray, shapes: Sequence[tuple[int, ...]]) -> AnyArray:
 def scaled_blocks(state: Chain) -> list[Block]:
     """The blocks with a purification leg, and each tensor scaled to entries near one."""
     blocks = []
-    for block, span in zip(state.blocks, _spans(state.blocks), strict=True):
+    for block, span in zip(state.blocks, spans(state.blocks), strict=True):
         block = _scaled(block, state.shapes[span])
         blocks.append(block if state.mixed else block[:, :, :, None])
     return blocks
@@ -73,11 +73,11 @@ def right_canonical(blocks: Sequence[Block]) -> Canonical:
     return gauged, log_scaled(abs2(factor[0, 0]), 2 * total)
 
 
-def _between(blocks: Sequence[Block], start: int, stop: int) -> list[Block]:
+def between(blocks: Sequence[Block], start: int, stop: int) -> list[Block]:
     """The blocks, cut to the sites from `start` up to `stop`."""
     return [
         block[max(start - span.start, 0) : stop - span.start]
-        for block, span in zip(blocks, _spans(blocks), strict=True)
+        for block, span in zip(blocks, spans(blocks), strict=True)
         if max(start, span.start) < min(stop, span.stop)
     ]
 
@@ -89,9 +89,9 @@ def build_runs(
 
     In this gauge the later sites drop out, and the earlier ones leave a single environment.
     """
-    earlier = [kind.prepare(block) for block in _between(blocks, 0, first)]
+    earlier = [kind.prepare(block) for block in between(blocks, 0, first)]
     start, _ = contract_chain(kind, earlier, np.zeros(first, np.int32))
-    own = [kind.prepare(block) for block in _between(blocks, first, last + 1)]
+    own = [kind.prepare(block) for block in between(blocks, first, last + 1)]
     return [(kind(kind.fit(start, block), block), len(block)) for block in own]
 
 
@@ -106,7 +106,7 @@ def contract_chain(
 
     env: Any = None
     total = np.int32(0)
-    for block, span in zip(blocks, _spans(blocks), strict=True):
+    for block, span in zip(blocks, spans(blocks), strict=True):
         (env, total), _ = scan(step, (kind.fit(env, block), total), (block, values[span]), False)
     return env, total
 
@@ -125,7 +125,7 @@ class ChainDistribution(Distribution):
         if (maps := self.measurement.maps()) is None:
             return blocks
         measured = []
-        for block, span in zip(blocks, _spans(blocks), strict=True):
+        for block, span in zip(blocks, spans(blocks), strict=True):
             values, hidden = np.max(self.measurement.shapes[span], axis=0).tolist()
             sites, bond, dim, _, _ = block.shape
             own = resize(maps[span], (sites, values, hidden, dim))

@@ -13,6 +13,7 @@ from jopes.distributions.chain import ChainDistribution
 from jopes.distributions.dense import DenseDistribution
 from jopes.distributions.gauging import log_norm
 from jopes.distributions.measurement import parse, plain
+from jopes.distributions.mpo import MPODistribution
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
 from jopes.distributions.shaking import shaken, withstands
 from jopes.distributions.tree import TreeDistribution
@@ -21,9 +22,11 @@ from jopes.runtime.placement import placed
 from jopes.states.base import State, in_working_precision
 from jopes.states.chain import Chain
 from jopes.states.dense import Dense
+from jopes.states.mpo import MPO
 from jopes.states.tree import Tree
 
 _DISTRIBUTIONS: dict[type, type[Distribution]] = {
+    MPO: MPODistribution,  # before the chains, of which it is one
     Chain: ChainDistribution,
     Tree: TreeDistribution,
     Dense: DenseDistribution,
@@ -44,7 +47,10 @@ def as_distribution(state: State | Distribution, mesh: Mesh | None = None) -> Di
     """A state stands for the measurement of all its sites in the computational basis."""
     if not isinstance(state, Distribution):
         state = _kind(state)(state, plain(state.dims))
-    return placed(in_working_precision(state), mesh)
+    distribution = in_working_precision(state)
+    if isinstance(distribution, MPODistribution):
+        distribution.warn_of_clipping()
+    return placed(distribution, mesh)
 
 
 def state_of(state: State | Distribution, function: str) -> State:

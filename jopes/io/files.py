@@ -28,6 +28,12 @@ from jopes.results.exploration import Exploration
 from jopes.states.base import State
 
 _VARIABLE_READERS = {"npz": npz.read, "mat": matlab.read, "mat-hdf5": matlab.read_hdf5}
+_HDF5_READERS = {
+    "tenpy": tenpy.read,
+    "tenpy MPO": tenpy.read_mpo,
+    "itensor": itensor.read,
+    "itensor MPO": itensor.read_mpo,
+}
 # An object whose first key is a word. One with bitstrings for keys is a table of amplitudes.
 _JSON = re.compile(r'[\s\[]*\{\s*"(?![|\d])')
 
@@ -77,8 +83,8 @@ def _read(source: Source, dims: arrays.Dims, group: str | None, max_bond: int | 
     if kind == "native":
         return native.read(source.path)
     if kind == "hdf5":
-        with hdf5.open_state(source.path, group) as (library, saved):
-            return tenpy.read(saved) if library == "tenpy" else itensor.read(saved)
+        with hdf5.open_state(source.path, group) as (found, saved):
+            return _HDF5_READERS[found](saved)
     if kind in (".qasm", "qpy"):
         return circuits.simulate(_circuit(source, kind, content), max_bond)
     return qtealeaves.read(content, kind)

@@ -11,7 +11,6 @@ from jaxtyping import Inexact, Shaped
 
 from jopes._checks import check_fits
 from jopes.io.extras import require
-from jopes.io.network import OPERATOR
 
 
 def values(dataset: Any) -> Shaped[np.ndarray, "..."]:
@@ -54,10 +53,12 @@ def _has_purifier(operator: Any) -> bool:
 
 
 def _kind(group: Any) -> str | None:
-    """Whose state a group holds, if any, or "operator"."""
+    """Whose state a group holds, if any. That of a density operator ends in " MPO"."""
     name = text(group.attrs.get("class", group.attrs.get("type", "")))
     if name == "MPO":
-        return "itensor" if _has_purifier(group) else "operator"
+        if "class" in group.attrs:
+            return "tenpy MPO"
+        return "itensor" if _has_purifier(group) else "itensor MPO"
     if "class" in group.attrs:
         return "tenpy" if "canonical_form" in group or name == "UniformMPS" else None
     return "itensor" if name == "MPS" else None
@@ -108,18 +109,19 @@ def open_file(path: Path) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def open_state(path: Path, name: str | None) -> Iterator[tuple[str, Any]]:
-    """The library that wrote the file's one state, or the one under `name`, and its group."""
+    """The kind of the file's one state, or the one under `name`, and its group."""
     h5py = require("h5py", "reading HDF5")
     with open_file(path) as file:
         if name is not None and not isinstance(file.get(name), h5py.Group):
             raise ValueError(f"there is no group {name!r}; the top ones are {list(file)}")
         found = _networks(h5py, file[name or "/"])
-        states = [key for key, kind in found.items() if kind != "operator"]
+        # Beside another state, an MPO is most likely its Hamiltonian.
+        states = [key for key, kind in found.items() if not kind.endswith(" MPO")] or list(found)
         if len(states) > 1:
             raise ValueError(
                 f"there are {len(states)} states ({', '.join(states[:8])}); choose one with "
                 "group= or --group"
             )
         if not states:
-            raise ValueError(OPERATOR if found else "there is no MPS of ITensor or TeNPy in it")
+            raise ValueError("there is no MPS or MPO of ITensor or TeNPy in it")
         yield found[states[0]], file[states[0]]

@@ -1,4 +1,4 @@
-"""ITensor's MPS and PastaQ's LPDO in HDF5."""
+"""ITensor's MPS and MPO, and PastaQ's LPDO in HDF5."""
 
 import collections
 import math
@@ -9,8 +9,9 @@ from jaxtyping import Inexact
 
 from jopes._checks import check_fits
 from jopes.io import hdf5
-from jopes.io.network import CYCLIC, OPERATOR, Labelled, as_chain
+from jopes.io.network import CYCLIC, OPERATOR, Labelled, as_chain, as_mpo
 from jopes.states.chain import LPTN, MPS
+from jopes.states.mpo import MPO
 
 
 class _Index(NamedTuple):
@@ -87,17 +88,46 @@ def _physical(site: int, loose: dict[_Index, int]) -> _Index:
     return max(loose, key=loose.__getitem__)
 
 
-def read(group: Any) -> MPS | LPTN:
-    if "MPS[0]" in group or "length" not in group:
-        raise ValueError(f"{group.name} is an MPS, but not in ITensor's layout")
+def _network(group: Any) -> tuple[list[Labelled], list[dict[_Index, int]]]:
+    """The tensors, and the open indices of each with their sizes."""
+    if f"{(kind := hdf5.text(group.attrs['type']))}[0]" in group or "length" not in group:
+        raise ValueError(f"{group.name} is an {kind}, but not in ITensor's layout")
     saved = _saved_tensors(group)
     check_fits("the tensors", 32 * sum(math.prod(_shape(tensor)) for tensor in saved))
     legs = [tuple(map(_identity, _indices(tensor))) for tensor in saved]
     tensors = [Labelled(_array(tensor), own) for tensor, own in zip(saved, legs, strict=True)]
     uses = collections.Counter(leg for own in legs for leg in own)
+    return tensors, [
+        {k: size for k, size in zip(own, tensor.array.shape, strict=True) if uses[k] == 1}
+        for own, tensor in zip(legs, tensors, strict=True)
+    ]
+
+
+def _ket_and_bra(site: int, loose: dict[_Index, int]) -> list[_Index]:
+    """An operator acts on the index with fewer primes, so the other one is its row."""
+    wide = [index for index, size in loose.items() if size > 1] or list(loose)
+    if len(wide) != 2:
+        raise ValueError(f"site {site} of the MPO has {len(wide)} open indices: {OPERATOR}")
+    if wide[0].id != wide[1].id or wide[0].prime_level == wide[1].prime_level:
+        raise ValueError(
+            f"site {site} of the MPO does not have one index at two prime levels, so its ket "
+            "cannot be told from its bra"
+        )
+    return sorted(wide, key=lambda index: -index.prime_level)
+
+
+def read_mpo(group: Any) -> MPO:
+    tensors, open_indices = _network(group)
+    kets, bras = zip(*(_ket_and_bra(*pair) for pair in enumerate(open_indices)), strict=True)
+    if (mpo := as_mpo(tensors, kets, set(bras))) is None:
+        raise ValueError(CYCLIC)
+    return mpo
+
+
+def read(group: Any) -> MPS | LPTN:
+    tensors, open_indices = _network(group)
     physical, purifiers = [], set()
-    for site, (own, tensor) in enumerate(zip(legs, tensors, strict=True)):
-        loose = {k: size for k, size in zip(own, tensor.array.shape, strict=True) if uses[k] == 1}
+    for site, loose in enumerate(open_indices):
         traced = {leg for leg in loose if hdf5.is_purifier(leg.tags) and len(loose) > 1}
         physical.append(_physical(site, {k: loose[k] for k in loose if k not in traced}))
         purifiers |= traced

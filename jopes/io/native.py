@@ -12,12 +12,14 @@ from jopes.results.exploration import Exploration
 from jopes.states.base import State
 from jopes.states.chain import LPTN, MPS
 from jopes.states.dense import Dense
+from jopes.states.mpo import MPO
 from jopes.states.tree import TTN, TTO
 
 # The class of each kind, and the header's name for what its constructor needs beside the tensors.
 _STATES: dict[str, tuple[Any, str | None]] = {
     "mps": (MPS, None),
     "lptn": (LPTN, None),
+    "mpo": (MPO, None),
     "ttn": (TTN, "legs"),
     "tto": (TTO, "legs"),
     "dense": (Dense, "dims"),

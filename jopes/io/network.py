@@ -12,13 +12,14 @@ from jopes._checks import is_traced
 from jopes.states.base import State, Tensor, warn
 from jopes.states.chain import LPTN, MPS
 from jopes.states.dense import Dense
+from jopes.states.mpo import MPO
 from jopes.states.tree import TTN
 
 CYCLIC = "this is a cyclic chain, which cannot be sampled exactly; only open chains and trees can"
 INFINITE = "this is an infinite chain, which cannot be sampled; cut a finite segment out of it"
 OPERATOR = (
-    "this is an MPO or another operator, not a state; a mixed state must come as a purification "
-    "(LPTN or TTO) or as a dense density matrix"
+    "this operator is not read as a state; a density operator must be an MPO on an open chain, "
+    "with one ket and one bra a site, from quimb, TeNPy or ITensor, or made with jopes.MPO"
 )
 
 
@@ -57,21 +58,37 @@ def as_chain(
 
     Neighbours may share no bond, or several. With `purifiers`, the legs to trace out, an LPTN.
     """
-    arrays = []
+    if (arrays := _chain_arrays(tensors, physical, purifiers)) is None:
+        return None
+    return LPTN(arrays) if purifiers else MPS([array[:, :, 0] for array in arrays])
+
+
+def as_mpo(
+    tensors: Sequence[Labelled], kets: Sequence[Hashable], bras: Collection[Hashable]
+) -> MPO | None:
+    """As `as_chain`, for tensors that each have one of the `bras` too."""
+    arrays = _chain_arrays(tensors, kets, bras)
+    return None if arrays is None else MPO(arrays)
+
+
+def _chain_arrays(
+    tensors: Sequence[Labelled], physical: Sequence[Hashable], others: Collection[Hashable]
+) -> list[Tensor] | None:
+    """With the legs (left, physical, those among `others`, right)."""
+    arrays: list[Tensor] = []
     right: list[Hashable] = []
     for site, (tensor, leg) in enumerate(zip(tensors, physical, strict=True)):
         sizes = dict(zip(tensor.legs, tensor.array.shape, strict=True))
         array, legs = _without(tensor, [k for k in sizes if sizes[k] == 1 and k != leg])
         following = tensors[site + 1].legs if site + 1 < len(tensors) else ()
         left, right = right, [k for k in legs if k in following]
-        traced = [k for k in legs if k in purifiers]
-        order = [*left, leg, *traced, *right]
+        own = [k for k in legs if k in others]
+        order = [*left, leg, *own, *right]
         if collections.Counter(order) != collections.Counter(legs):
             return None
-        groups = [left, [leg], traced, right] if purifiers else [left, [leg], right]
-        shape = [math.prod(sizes[k] for k in group) for group in groups]
+        shape = [math.prod(sizes[k] for k in group) for group in (left, [leg], own, right)]
         arrays.append(array.transpose([legs.index(k) for k in order]).reshape(shape))
-    return LPTN(arrays) if purifiers else MPS(arrays)
+    return arrays
 
 
 def as_tree(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> TTN:

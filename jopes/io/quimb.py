@@ -1,4 +1,4 @@
-"""quimb's chains, trees and circuits."""
+"""quimb's chains, trees, density operators and circuits."""
 
 import math
 import re
@@ -13,11 +13,13 @@ from jopes.io.network import (
     OPERATOR,
     Labelled,
     as_chain,
+    as_mpo,
     as_tree,
     class_names,
     to_tensor,
 )
 from jopes.states.base import State, Tensor
+from jopes.states.mpo import MPO
 
 # Swaps may widen a bond to this, or to twice what it was. Beyond that a tree is cheaper.
 _SWAPPED_BOND = 64
@@ -44,8 +46,6 @@ def _network(obj: Any) -> Any:
     if "CircuitMPS" in names:
         # Asking a lazy circuit for its state compresses it in place.
         return (obj.copy() if "CircuitMPSLazy" in names else obj).psi
-    if "TensorNetworkGenOperator" in names:
-        raise ValueError(OPERATOR)
     if "TensorNetworkGenVector" not in names:
         raise TypeError(
             f"quimb's {type(obj).__name__} is not a state with sites; pass a MatrixProductState, "
@@ -83,7 +83,36 @@ def _physical_legs(network: Any) -> dict[Any, str]:
     return {site: network.site_ind_id.format(site) for site in sorted(held)}
 
 
+def _labelled(network: Any) -> list[Labelled]:
+    """The tensors of a copy, whose bonds this may fuse."""
+    network.fuse_multibonds_()
+    arrays = [to_tensor(tensor.data) for tensor in network.tensors]
+    share = _share_of_exponent(network, arrays)
+    return [Labelled(a * share, t.inds) for a, t in zip(arrays, network.tensors, strict=True)]
+
+
+def _density_operator(operator: Any) -> MPO:
+    """The upper legs are the kets, as they are the rows of quimb's `to_dense`."""
+    network = operator.copy()
+    sites = list(network.gen_sites_present())
+    kets, bras = list(map(network.upper_ind, sites)), list(map(network.lower_ind, sites))
+    if not {*kets, *bras} <= set(network.outer_inds()):
+        raise ValueError(OPERATOR)
+    if network.num_tensors > len(sites):  # as after applying an operator without contracting
+        for site in sites:
+            network.contract_tags_(network.site_tag(site))
+    tensors = _labelled(network)
+    holder = {leg: tensor for tensor in tensors for leg in tensor.legs}
+    in_order = [holder[ket] for ket in kets]
+    one_a_site = len(tensors) == len(sites) == len(set(map(id, in_order)))
+    if one_a_site and (mpo := as_mpo(in_order, kets, set(bras))) is not None:
+        return mpo
+    raise ValueError(CYCLIC if getattr(network, "cyclic", False) else OPERATOR)
+
+
 def convert(obj: Any) -> State:
+    if "TensorNetworkGenOperator" in class_names(obj, "quimb"):
+        return _density_operator(obj)
     network = _network(obj).copy()
     legs = _physical_legs(network)
     physical = list(legs.values())
@@ -92,10 +121,7 @@ def convert(obj: Any) -> State:
         raise ValueError(f"the network has no open leg for the sites {missing}")
     if spare := sorted(leg for leg in outer - set(physical) if network.ind_size(leg) > 1):
         raise ValueError(f"the open legs {spare} are no sites, so this is not a pure state")
-    network.fuse_multibonds_()
-    arrays = [to_tensor(tensor.data) for tensor in network.tensors]
-    share = _share_of_exponent(network, arrays)
-    tensors = [Labelled(a * share, t.inds) for a, t in zip(arrays, network.tensors, strict=True)]
+    tensors = _labelled(network)
 
     holder = {leg: tensor for tensor in tensors for leg in tensor.legs}
     in_order = [holder[leg] for leg in physical]

@@ -1,4 +1,4 @@
-"""TeNPy's chains, as objects and in its HDF5 files."""
+"""TeNPy's chains and density operators, as objects and in its HDF5 files."""
 
 import itertools
 import math
@@ -10,9 +10,10 @@ from jaxtyping import Float, Inexact, Int
 
 from jopes._checks import check_fits
 from jopes.io import hdf5
-from jopes.io.network import INFINITE, OPERATOR, class_names
+from jopes.io.network import INFINITE, class_names
 from jopes.io.tenpy_arrays import dense, items
 from jopes.states.chain import LPTN, MPS
+from jopes.states.mpo import MPO
 
 # The powers of the singular values to its left and right that a stored tensor includes.
 Form = tuple[float, float] | None
@@ -49,6 +50,8 @@ def _stored_order(site: _Site) -> Int[np.ndarray, " dim"]:
 
 def _leg_order(labels: Sequence[str]) -> list[int]:
     wanted = ["vL", "p", "q", "vR"] if "q" in labels else ["vL", "p", "vR"]
+    if "wL" in labels:
+        wanted = ["wL", "p", "p*", "wR"]
     if sorted(map(str, labels)) != sorted(wanted):
         raise ValueError(f"a tensor has the legs {list(labels)}, but needs {wanted}")
     return [labels.index(label) for label in wanted]
@@ -110,25 +113,64 @@ def _assemble(
     return LPTN(tensors)
 
 
+def _assemble_mpo(
+    stored: Sequence[Inexact[np.ndarray, "left ket bra right"]],
+    sites: Sequence[_Site],
+    boundary: str,
+    ends: tuple[int | None, int | None],
+    plus_adjoint: bool,
+) -> MPO:
+    """`ends` are the indices of the two outer bonds at which the operator starts and stops."""
+    if boundary != "finite":
+        raise ValueError(f"this MPO is {boundary!r}, and only a finite one can be a state")
+    orders = map(_stored_order, sites)
+    tensors = [t[:, order][:, :, order] for t, order in zip(stored, orders, strict=True)]
+    if ends[0] is not None:
+        tensors[0] = tensors[0][[ends[0]]]
+    if ends[1] is not None:
+        tensors[-1] = tensors[-1][..., [ends[1]]]
+    if plus_adjoint:
+        tensors = list(map(_beside_adjoint, tensors))
+        tensors[0] = tensors[0].reshape(2, -1, *tensors[0].shape[1:]).sum(axis=0)
+        tensors[-1] = tensors[-1].reshape(*tensors[-1].shape[:3], 2, -1).sum(axis=3)
+    return MPO(tensors)
+
+
+def _beside_adjoint(tensor: Inexact[np.ndarray, "..."]) -> Inexact[np.ndarray, "..."]:
+    left, dim, _, right = tensor.shape
+    both = np.zeros((2 * left, dim, dim, 2 * right), tensor.dtype)
+    both[:left, :, :, :right], both[left:, :, :, right:] = tensor, tensor.conj().swapaxes(1, 2)
+    return both
+
+
 def _site_of_object(site: Any) -> _Site:
     grouped = "GroupedSite" in class_names(site, "tenpy")
     parts = list(zip(map(_site_of_object, site.sites), site.labels, strict=True)) if grouped else []
     return _Site(site.perm, site.state_labels, site.leg.chinfo.qnumber > 0, parts)
 
 
-def convert(psi: Any) -> MPS | LPTN:
+def _tensors_of_object(stored: Sequence[Any]) -> list[Inexact[np.ndarray, "..."]]:
+    check_fits("the tensors without charges", 32 * sum(math.prod(t.shape) for t in stored))
+    return [t.to_ndarray().transpose(_leg_order(t.get_leg_labels())) for t in stored]
+
+
+def convert(psi: Any) -> MPS | LPTN | MPO:
     names = class_names(psi, "tenpy")
     if "MPO" in names:
-        raise ValueError(OPERATOR)
+        return _assemble_mpo(
+            _tensors_of_object([psi.get_W(site) for site in range(psi.L)]),
+            [_site_of_object(site) for site in psi.sites],
+            psi.bc,
+            (psi.IdL[0], psi.IdR[-1]),
+            psi.explicit_plus_hc,
+        )
     if names & {"UniformMPS", "MomentumMPS"} or ("MPS" in names and psi.bc == "infinite"):
         raise ValueError(INFINITE)
     if "MPS" not in names:
-        raise TypeError(f"TeNPy's {type(psi).__name__} is not an MPS or a PurificationMPS")
-    stored = [psi.get_B(site, None) for site in range(psi.L)]
-    check_fits("the tensors without charges", 32 * sum(math.prod(t.shape) for t in stored))
+        raise TypeError(f"TeNPy's {type(psi).__name__} is not an MPS, a PurificationMPS or an MPO")
     values = [*map(psi.get_SL, range(psi.L)), psi.get_SR(psi.L - 1)]
     return _assemble(
-        [t.to_ndarray().transpose(_leg_order(t.get_leg_labels())) for t in stored],
+        _tensors_of_object([psi.get_B(site, None) for site in range(psi.L)]),
         [v.to_ndarray() if hasattr(v, "to_ndarray") else v for v in values],
         psi.form,
         [_site_of_object(site) for site in psi.sites],
@@ -156,6 +198,24 @@ def _tensor_in_file(group: Any) -> Inexact[np.ndarray, "..."]:
     return dense(group).transpose(_leg_order(labels))
 
 
+def _tensors_in_file(group: Any) -> list[Inexact[np.ndarray, "..."]]:
+    tensors = items(group["tensors"])
+    entries = sum(math.prod(tensor.attrs["shape"].tolist()) for tensor in tensors)
+    check_fits("the tensors without charges", 32 * entries)
+    return [_tensor_in_file(tensor) for tensor in tensors]
+
+
+def _sites_in_file(group: Any) -> list[_Site]:
+    # The sites of a chain are mostly links to one group.
+    sites = items(group["sites"])
+    distinct = {site: _site_in_file(site) for site in set(sites)}
+    return [distinct[site] for site in sites]
+
+
+def _index_in_file(saved: Any) -> int | None:
+    return None if hdf5.text(saved.attrs["type"]) == "None" else int(hdf5.values(saved))
+
+
 def _bond_in_file(saved: Any) -> Bond:
     if "class" in saved.attrs:
         return dense(saved)
@@ -176,20 +236,21 @@ def read(group: Any) -> MPS | LPTN:
     boundary = hdf5.text(group["boundary_condition"])
     if boundary == "infinite" or hdf5.text(group.attrs["class"]) == "UniformMPS":
         raise ValueError(INFINITE)
-    tensors = items(group["tensors"])
-    entries = sum(math.prod(tensor.attrs["shape"].tolist()) for tensor in tensors)
-    check_fits("the tensors without charges", 32 * entries)
+    tensors = _tensors_in_file(group)
     values = items(group["singular_values"])
     forms = _forms_in_file(group["canonical_form"])
     if len(values) != len(tensors) + 1 or len(forms) != len(tensors):
         raise ValueError("the numbers of tensors, forms and singular values do not match")
-    # The sites of a chain are mostly links to one group.
-    sites = items(group["sites"])
-    distinct = {site: _site_in_file(site) for site in set(sites)}
-    return _assemble(
-        [_tensor_in_file(tensor) for tensor in tensors],
-        [_bond_in_file(saved) for saved in values],
-        forms,
-        [distinct[site] for site in sites],
-        boundary == "segment",
+    bonds = [_bond_in_file(saved) for saved in values]
+    return _assemble(tensors, bonds, forms, _sites_in_file(group), boundary == "segment")
+
+
+def read_mpo(group: Any) -> MPO:
+    first, last = items(group["index_identity_left"])[0], items(group["index_identity_right"])[-1]
+    return _assemble_mpo(
+        _tensors_in_file(group),
+        _sites_in_file(group),
+        hdf5.text(group["boundary_condition"]),
+        (_index_in_file(first), _index_in_file(last)),
+        bool(group.attrs.get("explicit_plus_hc", False)),
     )

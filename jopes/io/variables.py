@@ -86,8 +86,8 @@ def _chain(names: Sequence[str], found: Mapping[str, Variable]) -> MPS | LPTN:
     full = [tensor for tensor in tensors if tensor.ndim == 4]
     if full and all(tensor.shape[1] == tensor.shape[2] for tensor in full):
         raise ValueError(
-            f"{span} are ambiguous: they may be an MPO, which is no state, or a purification; for "
-            "that use jopes.LPTN(tensors)"
+            f"{span} are ambiguous: they may be an MPO or a purification; use "
+            "jopes.MPO(tensors) or jopes.LPTN(tensors)"
         )
     try:
         return LPTN(tensors) if full else MPS(tensors)

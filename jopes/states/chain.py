@@ -69,6 +69,7 @@ class Chain(State):
         arrays = _with_edge_bonds(as_tensors(tensors, _name), legs)
         packed = pack(arrays)
         self._blocks, self._shapes = packed.blocks, packed.shapes
+        self._check_shapes()
         if not is_traced(arrays):
             self.validate()
 
@@ -103,6 +104,12 @@ class Chain(State):
         tensors = [np.asarray(tensor) for tensor in self.definition()[0]]
         for site, tensor in enumerate(tensors):
             check_finite(_name(site), tensor)
+        self._check_values(tensors)
+
+    def _check_shapes(self) -> None:
+        """For a kind of chain that asks more than matching bonds."""
+
+    def _check_values(self, tensors: list[np.ndarray]) -> None:
         open_legs = [None] * (tensors[0].ndim - 2)
         nodes = [Node(f"site {k}", t, k, [*open_legs, k + 1]) for k, t in enumerate(tensors)]
         check_not_zero(nodes[::-1])

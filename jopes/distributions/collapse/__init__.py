@@ -10,6 +10,7 @@ from jopes.distributions.base import Distribution
 from jopes.distributions.collapse.chain import project_chain
 from jopes.distributions.collapse.condition import Condition
 from jopes.distributions.collapse.dense import project_dense
+from jopes.distributions.collapse.mpo import project_mpo
 from jopes.distributions.collapse.norms import normalised
 from jopes.distributions.collapse.tree import project_tree
 from jopes.distributions.measure import measure, state_of
@@ -18,6 +19,7 @@ from jopes.runtime.compiling import runs_now
 from jopes.states.base import State, to_device
 from jopes.states.chain import Chain
 from jopes.states.dense import Dense
+from jopes.states.mpo import MPO
 from jopes.states.tree import Tree
 
 
@@ -60,6 +62,8 @@ def collapse(
 
 def _collapse(distribution: Distribution) -> State:
     state, condition = distribution.state, Condition.of(distribution)
+    if isinstance(state, MPO):
+        return project_mpo(state, condition)
     if isinstance(state, Chain):
         return normalised(project_chain(state, condition))
     if isinstance(state, Tree):

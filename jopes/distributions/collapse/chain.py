@@ -25,36 +25,43 @@ def project_chain(state: Chain, condition: Condition) -> Chain:
     shapes = [s if state.mixed else (*s[:2], 1, s[2]) for s in state.shapes]
     if any(rank * shapes[site][2] > 1 for site, rank in condition.ranks.items()):
         return LPTN(_with_hidden_legs(unpack(blocks, shapes), condition))
-    stacks, shapes = _with_matrices(blocks, shapes, condition)
+    bras = condition.factors[:, 0, :, None]
+    stacks, shapes = with_matrices(blocks, shapes, list(condition.ranks), bras)
     if state.mixed:
         return LPTN(repack(stacks, shapes))
     return MPS(repack([own[:, :, :, 0] for own in stacks], [(*s[:2], s[3]) for s in shapes]))
 
 
-def _with_matrices(
-    blocks: list[AnyArray], shapes: list[Shape], condition: Condition
+def with_matrices(
+    blocks: list[AnyArray],
+    shapes: list[Shape],
+    given_sites: list[int],
+    caps: Inexact[AnyArray, "sites physical hidden"],
 ) -> tuple[list[AnyArray], list[Shape]]:
-    """Each given site leaves a matrix. Scans take them in, so that compiling ignores the length."""
+    """Each given site leaves a matrix. Scans take them in, so that compiling ignores the length.
+
+    A given site's cap closes both of its inner legs.
+    """
     xp = namespace(*blocks)
-    is_given = np.isin(np.arange(len(shapes)), list(condition.ranks))
+    is_given = np.isin(np.arange(len(shapes)), given_sites)
     # The left bond of each site, once the given sites just before it have gone into it.
     lefts = [1]
     for site, shape in enumerate(shapes[1:]):
         lefts.append(lefts[-1] if is_given[site] else shape[0])
 
     def step(pending: AnyArray, inputs: Any) -> tuple[AnyArray, Site]:
-        site, bra, given = inputs
+        site, cap, given = inputs
         tensor = einsum("wl,lpqr->wpqr", pending, site)
-        matrix, _ = rescale(einsum("p,wpr->wr", bra, tensor[:, :, 0]))
+        matrix, _ = rescale(einsum("pq,wpqr->wr", cap, tensor))
         return xp.where(given, matrix, np.eye(*matrix.shape, dtype=matrix.dtype)), tensor
 
     stacks, start = [], 0
     pending = xp.ones((1, 1), blocks[0].dtype)
     for block in blocks:
-        sites, bond, dim, _, _ = block.shape
+        sites, bond, dim, hidden, _ = block.shape
         span, start = slice(start, start + sites), start + sites
         pending = resize(pending, (max(bond, *lefts[span]), bond))
-        inputs = block, condition.factors[span, 0, :dim], is_given[span]
+        inputs = block, resize(caps[span], (sites, dim, hidden)), is_given[span]
         pending, tensors = scan(step, pending, inputs, False)
         if not is_given[span].all():
             stacks.append(tensors[np.flatnonzero(~is_given[span])])

@@ -1,0 +1,152 @@
+"""The distribution of a measurement on an MPO: the product of its clipped conditionals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from jopes._numerics import (
+    AnyArray,
+    einsum,
+    log_scaled,
+    namespace,
+    pick,
+    rescale,
+    resize,
+    safe_log,
+    scan,
+)
+from jopes.distributions.base import Distribution, Weigher
+from jopes.distributions.chain import between, contract_chain, scaled_blocks, spans
+from jopes.distributions.chain_runs import Block, VectorRun
+from jopes.distributions.gauging import whole_sweep
+from jopes.distributions.mpo.clipping import clipped_mass
+from jopes.distributions.mpo.run import MPORun, clip
+from jopes.distributions.sweep import Sweep
+from jopes.runtime.compiling import runs_now
+from jopes.runtime.memo import remembered
+from jopes.states.base import warn
+from jopes.states.mpo import MPO
+
+Remainders = Float[AnyArray, "sites bond"]
+
+
+def _remainders(blocks: Sequence[Block]) -> tuple[list[Remainders], Float[AnyArray, ""]]:
+    """For each site the sum over the values of all later ones, and the log of the whole sum."""
+
+    def absorb(remainder: AnyArray, summed: AnyArray) -> tuple[AnyArray, Any]:
+        longer, exponent = rescale((summed * remainder[None]).sum(axis=1))
+        return longer, (remainder, exponent)
+
+    remainder: Any = None
+    total: Any = np.int32(0)
+    found: list[Remainders] = []
+    for block in reversed(blocks):
+        start, summed = VectorRun.fit(remainder, block), block.sum(axis=(2, 3))
+        remainder, (own, exponents) = scan(absorb, start, summed, True)
+        found.insert(0, own)
+        total += exponents.sum(dtype=np.int32)
+    return found, log_scaled(remainder[0], total)
+
+
+def _follow(env: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Float[Array, ""]]:
+    """The log of one clipped conditional, by differentiable steps."""
+    site, remainder, value = inputs
+    branches = VectorRun.branches(site, env)
+    weights = clip(einsum("vr,r->v", branches, remainder))
+    log_prob = safe_log(pick(weights, value)) - jnp.log(weights.sum())
+    return rescale(pick(branches, value))[0], log_prob
+
+
+class MPODistribution(Distribution):
+    """It keeps the caller's gauge. One that is orthogonal would weigh a nearly pure part of the
+    state far above a very mixed one of the same trace, and so lose that on a long chain.
+    """
+
+    state: MPO
+
+    @property
+    def clipped(self) -> float:
+        """The negative probability that is clipped, as a share of the trace.
+
+        It sums the prefixes that are the first on their way to be negative. It is exact for up to
+        1,024 outcomes, and beyond that an estimate which can miss rare prefixes. Not under `jit`.
+        """
+        if not runs_now(self):
+            raise TypeError("clipped is worked out on the host; read it outside jit, vmap and grad")
+        return remembered("clipped", self, lambda: clipped_mass(whole_sweep(self)))
+
+    def warn_of_clipping(self) -> None:
+        """Once for each state and measurement, if it is above round-off."""
+
+        def check() -> None:
+            if (clipped := self.clipped) > np.finfo(self.real_dtype).eps ** 0.5:
+                warn(
+                    f"the MPO has negative probabilities, about {clipped:.2g} in all, which are "
+                    "clipped; results are those of the clipped distribution"
+                )
+
+        if runs_now(self):
+            remembered("warned", self, check)
+
+    @property
+    def coherent(self) -> bool:
+        return False
+
+    @property
+    def lane_entries(self) -> int:
+        return VectorRun.rounded(max(b.shape[-1] for b in self.state.blocks)) * (1 + max(self.dims))
+
+    def _effects(self) -> Inexact[AnyArray, "sites value ket bra"] | None:
+        maps = self.measurement.maps()
+        return None if maps is None else einsum("nvkp,nvkq->nvpq", maps, maps.conj())
+
+    def _measured(self) -> list[Block]:
+        """A real chain whose product of matrices, one for each site's value, is a probability."""
+        blocks, effects, measured = scaled_blocks(self.state), self._effects(), []
+        for block, span in zip(blocks, spans(blocks), strict=True):
+            if effects is None:
+                matrices = namespace(block).diagonal(block, axis1=2, axis2=3).swapaxes(2, 3)
+            else:
+                values = max(values for values, _ in self.measurement.shapes[span])
+                own = resize(effects[span], (len(block), values, *block.shape[2:4]))
+                matrices = einsum("nvpq,nlpqr->nlvr", own, block)
+            measured.append(VectorRun.prepare(matrices[:, :, :, None].copy()))
+        return measured
+
+    def _runs(self) -> tuple[list[MPORun], Float[AnyArray, ""]]:
+        """From the first reported site to the last, with the log of the norm."""
+        blocks, first, stop = self._measured(), min(self.sites), max(self.sites) + 1
+        remainders, log_norm = _remainders(blocks)
+        start, _ = contract_chain(VectorRun, between(blocks, 0, first), np.zeros(first, np.int32))
+        own = zip(between(blocks, first, stop), between(remainders, first, stop), strict=True)
+        return [MPORun(VectorRun.fit(start, block), block, rest) for block, rest in own], log_norm
+
+    def _stops(self) -> list[int]:
+        sites = self.visited_sites()
+        return [site - sites[0] for site in sites]
+
+    def gauge(self, gauged_state: None) -> Sweep:
+        runs, log_norm = self._runs()
+        counted = [(run, run.capacity) for run in runs]
+        return Sweep.of(counted, log_norm, self.step_dims, False, self._stops())
+
+    def weigher(self) -> Weigher:
+        (runs, log_norm), stops = self._runs(), np.array(self._stops())
+
+        def weigh(values: Array) -> Array:
+            by_stop = jnp.zeros(stops[-1] + 1, values.dtype).at[stops].set(values)
+            env, log_prob = runs[0].start, jnp.zeros_like(log_norm)
+            for run, span in zip(runs, spans([run.block for run in runs]), strict=True):
+                inputs = run.block, run.remainders, by_stop[span]
+                env, logs = lax.scan(_follow, VectorRun.fit(env, run.block), inputs)
+                log_prob += logs.sum()
+            return log_prob + log_norm
+
+        return weigh
+
+    def log_norm(self) -> Float[Array, ""]:
+        return _remainders(self._measured())[1]
