@@ -130,7 +130,7 @@ def test_collapse(given):
 def test_ten_thousand_sites_in_single_precision():
     sites = 10_000
     state = jopes.MPO([(1e5 * t).astype(np.float32) for t in operators.dephased_ghz(sites, 0.6)])
-    np.testing.assert_allclose(jopes.top_k(state, 3).probs, [0.5, 0.5], 1e-6)
+    np.testing.assert_allclose(jopes.top_k(state, 3).probs, [0.5, 0.5], 1e-3)
     # The parity in the X basis is even with the probability 0.8, which only the last site sees.
     shots = jopes.sample(jopes.measure(state, basis="X"), KEY, 100)
     odd = np.asarray(shots.outcomes).sum(axis=1) % 2

@@ -14,6 +14,8 @@ from jopes.cli import output, report, targets
 from jopes.cli.arguments import UsageError
 from jopes.distributions.base import Distribution
 from jopes.distributions.log_amplitude import check_has_amplitudes
+from jopes.distributions.measurement import plain
+from jopes.distributions.mpo import MPODistribution
 from jopes.io.files import load_circuit
 from jopes.results.exploration import Exploration
 from jopes.results.outcomes import Outcomes, Ranking
@@ -189,6 +191,8 @@ def info(arguments: Namespace) -> int:
         jopes.save(arguments.output, loaded)
     if bonds := getattr(loaded, "bond_dims", ()):
         facts["bonds"] = _sizes(bonds)
+    if isinstance(loaded, jopes.MPO):
+        facts["clipped"] = MPODistribution(loaded, plain(loaded.dims)).clipped
     entries = sum(tensor.size for tensor in loaded.definition()[0])
     output.print_facts({**facts, "mixed": loaded.mixed, "dtype": loaded.dtype, "entries": entries})
     return 0
