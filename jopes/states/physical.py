@@ -64,9 +64,9 @@ def check_is_state(tensors: Sequence[Site]) -> None:
     if hermiticity < math.exp(-2 * _SKEW**2 - _ROOM_A_SITE * len(sites)):
         skew = math.sqrt((1 - hermiticity) / 2)
         _refuse(f"it is not Hermitian, by {skew:.2g} of its norm")
-    if log_purity > -math.log(np.finfo(sites[0].dtype).eps):
-        _refuse("its trace is zero, or next to nothing beside its norm")
     if log_purity > _PURITY + _ROOM_A_SITE * len(sites):
+        if log_purity > -math.log(np.finfo(sites[0].dtype).eps):
+            _refuse("its trace is zero, or next to nothing beside its norm")
         _refuse(f"its purity is {math.exp(log_purity):.3g}, which is above 1")
     _check_marginals(sites, lefts, rights)
     # A sum of local terms has a spectrum that is flat, but for a power of the length.
