@@ -148,6 +148,17 @@ def test_a_pure_and_a_flat_part_both_survive_a_long_chain():
     assert jopes.collapse(state, {0: 1}).num_sites == 999
 
 
+def test_a_condition_beyond_the_range_is_refused():
+    bulk = np.zeros((2, 2, 2, 2))
+    bulk[0, :, :, 0], bulk[1, :, :, 1] = np.diag([0.99, 0.01]), np.diag([0.01, 0.99])
+    tensors = [bulk.sum(axis=0), *[bulk] * 99, bulk.sum(axis=-1)]
+    given = {site: int(site > 50) for site in range(1, 101)}
+    logs = jopes.log_prob(jopes.measure(jopes.MPO(tensors), given=given), ["0", "1"])
+    np.testing.assert_allclose(np.exp(logs), 0.5)
+    with pytest.raises(ValueError, match="beyond the range of float32"):
+        jopes.measure(jopes.MPO([t.astype(np.float32) for t in tensors]), given=given)
+
+
 def test_a_new_length_compiles_nothing():
     def ask(sites):
         state = jopes.MPO(operators.dephased_ghz(sites, 0.5))

@@ -74,6 +74,10 @@ def measure(
     distribution = _kind(state)(state, measurement)
     if measurement.conditioned and runs_now(distribution) and _impossible(distribution):
         state.validate()
+        if math.isnan(log_norm(distribution)):
+            raise ValueError(
+                f"the condition has probability zero, or is beyond the range of {state.dtype}"
+            )
         raise ValueError(f"the condition given={given} has probability zero")
     return distribution
 

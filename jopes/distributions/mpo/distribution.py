@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jopes._numerics import (
     AnyArray,
@@ -50,6 +50,20 @@ def _remainders(blocks: Sequence[Block]) -> tuple[list[Remainders], Float[AnyArr
         found.insert(0, own)
         total += exponents.sum(dtype=np.int32)
     return found, log_scaled(remainder[0], total)
+
+
+def _in_range(blocks: Sequence[Block], remainders: Sequence[Remainders]) -> Bool[AnyArray, ""]:
+    """Whether the two sides of every bond still overlap.
+
+    A condition can so favour one part of the state on the left, and another on the right, that
+    each side loses the other's part to underflow.
+    """
+    xp = namespace(*blocks)
+    mirrored, _ = _remainders([block[::-1].swapaxes(1, 4) for block in blocks[::-1]])
+    overlaps = []
+    for block, before, after in zip(blocks, mirrored[::-1], remainders, strict=True):
+        overlaps.append(einsum("nl,nlr,nr->n", before[::-1], block.sum(axis=(2, 3)), after))
+    return (xp.concatenate(overlaps) >= np.finfo(overlaps[0].dtype).tiny).all()
 
 
 def _follow(env: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Float[Array, ""]]:
@@ -121,6 +135,9 @@ class MPODistribution(Distribution):
         """From the first reported site to the last, with the log of the norm."""
         blocks, first, stop = self._measured(), min(self.sites), max(self.sites) + 1
         remainders, log_norm = _remainders(blocks)
+        if self.measurement.conditioned:  # without one, the state's own check has seen to this
+            lost = ~_in_range(blocks, remainders) & (log_norm > -np.inf)
+            log_norm = namespace(log_norm).where(lost, np.nan, log_norm)
         start, _ = contract_chain(VectorRun, between(blocks, 0, first), np.zeros(first, np.int32))
         own = zip(between(blocks, first, stop), between(remainders, first, stop), strict=True)
         return [MPORun(VectorRun.fit(start, block), block, rest) for block, rest in own], log_norm
