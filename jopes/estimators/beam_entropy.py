@@ -40,7 +40,7 @@ _LEAST_WHOLE = 2048
 # The number of plain shots that check the beams, for each unit of the budget.
 _SHOTS = 1 / 8
 
-# Their log probabilities, or None where the beams are exact.
+# The log probabilities of those shots, or None where the beams are exact.
 Shots = Float[AnyArray, " shots"] | None
 
 
@@ -128,9 +128,10 @@ def _pooled(tally: Tally, order: Order, shots: Shots) -> Estimate:
     deviations = (deficits - deficits.mean()) / order.excess / (1 + deficits.mean())
     stderr = jnp.sqrt((deviations**2).sum() / max(count * (count - 1), 1))
     unexplored = jnp.minimum(tally.unexplored.mean(), 1)
-    exact = (count == 1) | (unexplored <= jnp.finfo(value.dtype).eps)
+    eps = jnp.finfo(value.dtype).eps
+    exact = (count == 1) | (unexplored ** jnp.minimum(order.value, 1) <= eps)
     # Beams that agree to the last digit, as on a product state, still carry round-off.
-    stderr = jnp.where(exact, stderr, jnp.hypot(stderr, 4 * jnp.finfo(value.dtype).eps * value))
+    stderr = jnp.where(exact, stderr, jnp.hypot(stderr, 4 * eps * value))
     doubt = doubts.of_cutoff(value, stderr, order, tally.cut.mean(), tally.faint.mean())
     if shots is not None:
         spread = stderr * abs(order.excess)

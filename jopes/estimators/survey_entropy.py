@@ -57,14 +57,14 @@ def _doubt(
 
     # The known outcomes have no part in the spread, however much they weigh.
     spread = error / jnp.where(rows.fresh[:, None], terms, 0).sum()
-    # Equal draws are what a stabilizer state gives, whose entropy is a whole number of bits.
     noise = 16 * eps * (1 + abs(value))
     alike = (stderr <= noise * jnp.exp(rows.log_open)) & (rows.log_open > np.log(eps) / 2)
+    # A stabilizer state rightly gives equal draws, and its entropy is a whole number of bits.
     alike &= abs(value - LN2 * jnp.round(value / LN2)) > 16 * noise
     of_draws = doubts.of_draws(rows.fresh.sum(), spread, exponent)
     return doubts.first_of(
         doubts.of_cutoff(value, stderr, exponent, cut, faint),
         doubts.of_cancellation(stderr, exponent),
-        doubts.when(rows.log_open > -jnp.inf, of_draws),
+        doubts.when(min(order, 1) * rows.log_open > np.log(eps), of_draws),
         doubts.when(alike, doubts.ALIKE),
     )
