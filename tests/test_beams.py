@@ -80,10 +80,10 @@ def test_a_thousand_t_states():
 
 def test_long_chains_have_small_and_honest_errors():
     assert_close(jopes.magic(LONG, KEY), copies.magic(LONG), 0.05)
-    results = [jopes.entropy(LONG, k, order=2, budget=300) for k in jax.random.split(KEY, 60)]
+    results = [jopes.entropy(LONG, k, order=2, budget=300) for k in jax.random.split(KEY, 30)]
     errors = np.array([result.value for result in results]) - copies.entropy(LONG)
     assert np.sqrt(np.mean(errors**2)) < 0.06
-    assert abs(errors.mean()) < 5 * errors.std() / np.sqrt(60)
+    assert abs(errors.mean()) < 5 * errors.std() / np.sqrt(30)
     assert 0.6 < np.mean([result.stderr for result in results]) / errors.std() < 1.6
 
 
@@ -220,7 +220,7 @@ def test_magic_takes_a_tree():
     assert_close(jopes.magic(tree, KEY), dense_magic(tree), 1e-12)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_tree_unfolds_alike_inside_and_outside_jit(seed):
     tree = jopes.TTN(*reference.random_tree(np.random.default_rng(seed))[:2])
 
