@@ -22,6 +22,8 @@ from jopes.samplers.shots import sample
 from jopes.states.base import State
 
 _ROUNDS = 32
+# Draws of one round that meet in a gap are wasted, so a large budget goes to many small rounds.
+_SMALL_ROUND, _MANY_ROUNDS = 504, 256
 # The shares of the budget that go to exploring at least and at most.
 _LEAST, _MOST = 1 / 8, 3 / 4
 _TABLE_BYTES = 2**28
@@ -73,6 +75,7 @@ class _Progress(NamedTuple):
 
 
 def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: Devices) -> Any:
+    most = min(most, max(_SMALL_ROUND, budget // _MANY_ROUNDS))
     rounds = max(min(_ROUNDS, budget), -(-budget // (most * devices.count)))
     lanes = -(-budget // (rounds * devices.count))
     capacity = min(int(_MOST * rounds + 1) * lanes, _TABLE_BYTES // tables.row_bytes(sweep))

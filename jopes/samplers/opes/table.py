@@ -131,8 +131,11 @@ def _enter(
 
     closed = jnp.where(active & close, row, capacity)
     table = table._replace(gaps=table.gaps.at[closed, cell].set(-jnp.inf, mode="drop"))
-    table = _with_mass(table, closed, log_total(take(table.gaps, row)), closed // BLOCK)
-    return table, Prefixes(values, jnp.where(active, depths, IDLE))
+    mass = log_total(take(table.gaps, row))
+    table = _with_mass(table, closed, mass, closed // BLOCK)
+    # No mass is infinite. But so the gaps are read before the new paths are written, and XLA
+    # updates them in place, where it would copy them all twice in each round.
+    return table, Prefixes(values, jnp.where(active & (mass != jnp.inf), depths, IDLE))
 
 
 def _draw(
