@@ -371,7 +371,7 @@ def test_a_state_on_stdin_and_a_compile_cache_that_heals(tmp_path):
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 
     def top():
-        command = [sys.executable, "-m", "jopes", "top", "-"]
+        command = [sys.executable, "-m", "jopes", "top", "-", "--cutoff", "0"]  # which walks
         options = {"env": environment, "capture_output": True, "text": True}
         done = subprocess.run(command, input="0.6\n0.8\n", **options)
         assert (done.returncode, done.stderr) == (0, "")
