@@ -7,6 +7,7 @@ from jopes.distributions.collapse import collapse as collapse
 from jopes.distributions.log_amplitude import log_amplitude as log_amplitude
 from jopes.distributions.log_prob import log_prob as log_prob
 from jopes.distributions.measure import pauli as pauli
+from jopes.estimators.accuracy import accuracy as accuracy
 from jopes.estimators.entropy import entropy as entropy
 from jopes.estimators.entropy import magic as magic
 from jopes.estimators.expectation import expectation as expectation
@@ -26,6 +27,7 @@ from jopes.samplers.shots import sample as sample
 from jopes.states.chain import LPTN as LPTN
 from jopes.states.chain import MPS as MPS
 from jopes.states.dense import Dense as Dense
+from jopes.states.lattice import PEPS as PEPS
 from jopes.states.mpo import MPO as MPO
 from jopes.states.tree import TTN as TTN
 from jopes.states.tree import TTO as TTO

@@ -6,22 +6,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from jopes._checks import check_count
+from jopes.distributions.base import Distribution
 from jopes.io.extras import require
 from jopes.results.exploration import Exploration
 from jopes.results.export import labels
 from jopes.results.outcomes import Outcomes, format_probability
 from jopes.results.samples import Samples
+from jopes.states.lattice import PEPS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "intervals", "overview", "probabilities"]
+__all__ = ["convergence", "intervals", "lattice", "overview", "probabilities"]
 
 _PURPOSE = "plotting"
 _EXPLORED, _UNEXPLORED, _BORDER = "#2a6fb0", "#e3e3e3", "#10304f"
 _MARKED_POINTS = 150
 _BINS = 1500
+_LATTICES_IN_A_ROW = 6
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -31,6 +35,11 @@ def _axes(ax: "Axes | None") -> "Axes":
 def _check_exploration(result: Any) -> None:
     if not isinstance(result, Exploration):
         raise TypeError(f"this plot needs a result of explore, got {type(result).__name__}")
+
+
+def _check_result(result: Any) -> None:
+    if not isinstance(result, Outcomes) or result.log_probs.ndim != 1:
+        raise TypeError(f"this plot needs one result of a sampler, got {type(result).__name__}")
 
 
 def _heights(ax: "Axes", logs: Float[np.ndarray, " count"]) -> Float[np.ndarray, " count"]:
@@ -57,8 +66,7 @@ def _style(points: int, given: dict[str, Any]) -> dict[str, Any]:
 
 def probabilities(result: Outcomes, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The probability of each distinct outcome against its rank. `style` goes to `Axes.plot`."""
-    if not isinstance(result, Outcomes) or result.log_probs.ndim != 1:
-        raise TypeError(f"this plot needs one result of a sampler, got {type(result).__name__}")
+    _check_result(result)
     logs = np.asarray(result.log_probs, float)
     if isinstance(result, Samples):
         logs = logs[np.unique(np.asarray(result.outcomes), axis=0, return_index=True)[1]]
@@ -133,16 +141,73 @@ def convergence(
     return ax
 
 
-def overview(result: Outcomes, figure: "Figure | None" = None) -> "Figure":
-    """Every plot that suits `result`, in one figure."""
+def _on_the_lattice(result: Outcomes, state: Any, count: int) -> Float[np.ndarray, "count _ _"]:
+    """The first outcomes as pictures, with NaN at the sites that are not reported."""
+    peps = state.state if isinstance(state, Distribution) else state
+    if not isinstance(peps, PEPS):
+        raise TypeError(
+            f"this plot needs a PEPS or a measurement of one, got {type(peps).__name__}"
+        )
+    if result.dims != state.dims:
+        raise ValueError("the result is not of this state; pass what the sampler was given")
+    outcomes = np.asarray(result.outcomes)[:count]
+    pictures = np.full((len(outcomes), peps.num_sites), np.nan)
+    pictures[:, slice(None) if state is peps else list(state.sites)] = outcomes
+    return pictures.reshape(-1, *peps.shape)
+
+
+def lattice(
+    result: Outcomes, state: PEPS | Distribution, ax: "Axes | None" = None, *, count: int = 12
+) -> "Axes":
+    """The first `count` outcomes on the lattice, each under its probability.
+
+    `state` is what the sampler was given. The value 0 is lightest, and given sites are grey.
+    """
+    _check_result(result)
+    pictures = _on_the_lattice(result, state, check_count("count", count))
+    ax, (_, height, width) = _axes(ax), pictures.shape
+    shades = require("matplotlib.colors", _PURPOSE).LinearSegmentedColormap.from_list(
+        "values", ["#dcebf8", _EXPLORED, _BORDER]
+    )
+    style = {
+        "cmap": shades.with_extremes(bad="#999999"),
+        "vmin": 0,
+        "vmax": max(*result.dims, 2) - 1,
+    }
+    gap, relation = max(height, width) / 4, "≈" if result.approximate else "="
+    for k, (picture, log) in enumerate(zip(pictures, result.log_probs, strict=False)):
+        row, column = divmod(k, _LATTICES_IN_A_ROW)
+        left, top = column * (width + gap), row * (height + 1.5 * gap)
+        edges = left + np.arange(width + 1), top + np.arange(height + 1)
+        ax.pcolormesh(
+            *edges, picture, edgecolors="white", linewidth=4 / max(height, width), **style
+        )
+        mantissa, e, exponent = format_probability(float(log)).partition("e")
+        label = f"p {relation} {float(mantissa):.3g}{e}{exponent}"
+        ax.text(left + width / 2, top - gap / 8, label, ha="center", va="bottom", size=8)
+    ax.set_aspect("equal")
+    ax.yaxis.set_inverted(True)
+    ax.set_axis_off()
+    return ax
+
+
+def overview(
+    result: Outcomes, figure: "Figure | None" = None, *, state: PEPS | Distribution | None = None
+) -> "Figure":
+    """Every plot that suits `result`, in one figure. With a PEPS as `state`, `lattice` is one."""
     figure = figure or require("matplotlib.pyplot", _PURPOSE).figure()
     figure.set_layout_engine("constrained")
-    if not isinstance(result, Exploration):
-        probabilities(result, figure.subplots())
-        return figure
-    figure.set_size_inches(10, 6)
-    axes = figure.subplot_mosaic("AB\nCC", height_ratios=[2, 1])
+    # The rows of panels, with their heights in inches.
+    rows: dict[str, float] = {"AB": 4, "CC": 2} if isinstance(result, Exploration) else {"AA": 4}
+    if state is not None:
+        rows = {"DD": 3.5, **rows}
+    if len(rows) > 1:
+        figure.set_size_inches(10, sum(rows.values()))
+    axes = figure.subplot_mosaic("\n".join(rows), height_ratios=list(rows.values()))
     probabilities(result, axes["A"])
-    convergence(result, axes["B"])
-    intervals(result, axes["C"])
+    if isinstance(result, Exploration):
+        convergence(result, axes["B"])
+        intervals(result, axes["C"])
+    if state is not None:
+        lattice(result, state, axes["D"])
     return figure

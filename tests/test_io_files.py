@@ -134,7 +134,7 @@ BAD_FILES = {
     "cut.npz": (archive()[:-30], "cut off"),
     "cut.npy": (written(np.save, np.ones(4))[:-3], "cut off"),
     "newer.npz": (archive(version=2), "version 2.*upgrade"),
-    "kind.npz": (archive(kind="peps"), "'peps'.*upgrade"),
+    "kind.npz": (archive(kind="mera"), "'mera'.*upgrade"),
     "meta.npz": (archive(meta={}), "damaged"),
     "shapes.npz": (archive(meta={"shapes": [[10**9, 2, 10**9]]}), "shapes need"),
     "exploration.npz": (archive(kind="exploration"), "damaged"),

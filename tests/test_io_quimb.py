@@ -130,7 +130,7 @@ def test_the_upper_legs_of_a_density_operator_are_its_kets():
     [
         (lambda: qtn.MPS_rand_state(4, 2, cyclic=True, normalize=False), ValueError, "cyclic"),
         (lambda: qtn.MPO_ham_heis(4), ValueError, "MPO is no state"),
-        (lambda: qtn.PEPS.rand(2, 2, 2), ValueError, "loop"),
+        (lambda: qtn.PEPS3D.rand(2, 2, 2, 2), ValueError, "loop"),
         (lambda: qtn.MPO_rand(4, 2, cyclic=True), ValueError, "cyclic"),
         (lambda: qtn.Circuit(2), TypeError, "CircuitMPS"),
     ],

@@ -16,6 +16,7 @@ from experiments.benchmarks import (
     coverage,
     devices,
     entropies,
+    lattices,
     likely,
     queries,
     rates,
@@ -45,6 +46,7 @@ _WARM: dict[str, Case] = {
     "cliffs": cliffs.rows,
     "gradient": queries.gradient,
     "entropies": entropies.rows,
+    "lattices": lattices.rows,
     "scaling": scaling.tenfold,
 }
 CASES: dict[str, Case] = {name: partial(fresh, case) for name, case in _WARM.items()} | {

@@ -121,6 +121,7 @@ def _sampler_command(commands: Any, name: str, summary: str, formats: str = ".cs
         metavar="P",
         help="conditional probabilities below P are never drawn",
     )
+    _count(add, "--boundary-bond", "for a PEPS: larger is slower and more accurate (default: 3D-1)")
     add = _add_output(parser, formats)
     add("--amplitudes", action="store_true", help="add each outcome's amplitude, of a pure state")
     _add_seed(parser.add_argument)
@@ -237,7 +238,7 @@ def _parser() -> argparse.ArgumentParser:
 def _check_together(options: dict[str, Any]) -> None:
     """Refuse options that are each fine alone."""
     clashes = {
-        "pauli": ("sites", "basis", "povm", "given", "as_measured", "amplitudes"),
+        "pauli": ("sites", "basis", "povm", "given", "as_measured", "amplitudes", "boundary_bond"),
         "povm": ("amplitudes",),
         "as_measured": ("dims", "group"),
     }

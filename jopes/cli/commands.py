@@ -62,7 +62,9 @@ def _effects(name: str | None) -> np.ndarray | None:
 def _measured(arguments: Namespace) -> Distribution:
     if arguments.pauli:
         return _paulis(_state(arguments))
-    options = {name: getattr(arguments, name) for name in ("sites", "basis", "given")}
+    options = {
+        name: getattr(arguments, name) for name in ("sites", "basis", "given", "boundary_bond")
+    }
     options["povm"] = _effects(arguments.povm)
     if arguments.as_measured:
         circuit = load_circuit(arguments.file)
@@ -86,7 +88,8 @@ def _report(
     logs = None
     if arguments.amplitudes:
         logs = np.asarray(jopes.log_amplitude(distribution, result.outcomes))
-    report.outcomes(result, arguments, rows, logs)
+    lattice = distribution if isinstance(distribution.state, jopes.PEPS) else None
+    report.outcomes(result, arguments, rows, logs, lattice)
 
 
 def _earlier(arguments: Namespace) -> Exploration | None:
@@ -189,6 +192,8 @@ def info(arguments: Namespace) -> int:
             raise ValueError(f"{arguments.file} holds a state, which -o can only save as .npz")
         targets.make_way_for_state(arguments.output, loaded)
         jopes.save(arguments.output, loaded)
+    if isinstance(loaded, jopes.PEPS):
+        facts["lattice"] = "x".join(map(str, loaded.shape))
     if bonds := getattr(loaded, "bond_dims", ()):
         facts["bonds"] = _sizes(bonds)
     if isinstance(loaded, jopes.MPO):

@@ -13,11 +13,12 @@ from jopes import plot
 from jopes._writing import descriptor, replacing
 from jopes.cli import targets
 from jopes.cli.output import amplitude, print_facts, probability
+from jopes.distributions.base import Distribution
 from jopes.io.extras import require
 from jopes.io.files import save
 from jopes.results import export
 from jopes.results.exploration import Exploration
-from jopes.results.outcomes import Outcomes
+from jopes.results.outcomes import APPROXIMATE, Outcomes
 
 # One for each row, with --amplitudes.
 LogAmplitudes = Complex[np.ndarray, " count"] | None
@@ -35,10 +36,11 @@ def summary_stream(arguments: Namespace) -> TextIO:
     return sys.stderr if _output_is_stdout(arguments) else sys.stdout
 
 
-def draw(result: Outcomes, path: str | None) -> None:
+def draw(result: Outcomes, path: str | None, lattice: Distribution | None = None) -> None:
     if path is not None:
         # A figure of its own needs no display, as pyplot's might.
-        figure = plot.overview(result, require("matplotlib.figure", "--plot").Figure())
+        blank = require("matplotlib.figure", "--plot").Figure()
+        figure = plot.overview(result, blank, state=lattice)
         with replacing(path) as file:
             figure.savefig(file, format=targets.suffix(path)[1:], dpi=150)
 
@@ -96,18 +98,21 @@ def outcomes(
     arguments: Namespace,
     rows: int | None = None,
     log_amplitudes: LogAmplitudes = None,
+    lattice: Distribution | None = None,
 ) -> None:
     """Write the files first, since the reader of stdout may leave early."""
     to_stdout = _output_is_stdout(arguments)
     if arguments.output is not None and not to_stdout:
         _write(result, arguments, log_amplitudes)
-    draw(result, arguments.plot)
+    draw(result, arguments.plot, lattice)
     if to_stdout:
         _write(result, arguments, log_amplitudes)
     else:
         _print_table(result, arguments, rows, log_amplitudes)
     stream = summary_stream(arguments)
     print_facts({"rows": len(result), **result.summary()}, "# ", stream)
+    if result.approximate:
+        print("#", APPROXIMATE, file=stream)
     if isinstance(result, Exploration):
         print("#", result.status.message, file=stream)
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,9 @@ class Distribution(eqx.Module):
 
     state: State
     _measurement: Measurement
+
+    # Whether `gauge` needs NumPy arrays, and so runs on the host even inside a caller's `jit`.
+    gauged_on_host: ClassVar[bool] = False
 
     @property
     def measurement(self) -> Measurement:
@@ -66,12 +69,24 @@ class Distribution(eqx.Module):
 
         if not self.measurement.conditioned:
             return to_device(np.zeros((), self.real_dtype))
-        unconditioned = type(self)(self.state, plain(self.state.dims))
-        return to_device(log_norm(self) - log_norm(unconditioned))
+        return to_device(log_norm(self) - log_norm(self.unconditioned()))
 
     @property
     def prob_given(self) -> Float[Array, ""]:
         return jnp.exp(self.log_prob_given)
+
+    @property
+    def approximate(self) -> bool:
+        """Whether samplers draw from a distribution near the true one, and not from that itself."""
+        return bool(self.approximation())
+
+    def approximation(self) -> list[int]:
+        """The settings that fix which nearby distribution that is; none for the true one."""
+        return []
+
+    def unconditioned(self) -> "Distribution":
+        """A distribution whose norm is that of the whole state."""
+        return type(self)(self.state, plain(self.state.dims))
 
     def gauge_state(self) -> Any:
         """On the host: the part of the gauge that all measurements without a condition share."""

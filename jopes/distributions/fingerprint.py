@@ -13,6 +13,7 @@ def fingerprint(distribution: Distribution) -> str:
     tensors, structure = distribution.state.definition()
     measurement = distribution.measurement
     outline = [structure, measurement.sites, [values for values, _ in measurement.shapes]]
+    outline += distribution.approximation()
     digest = hashlib.sha256(json.dumps(outline).encode())
     for tensor in tensors:
         digest.update(f"{tensor.dtype}{tensor.shape}".encode())

@@ -35,7 +35,7 @@ def check_valid(distribution: Distribution, log_norm: Float[AnyArray, ""]) -> No
 def whole_sweep(distribution: Distribution, cutoff: float | None = None) -> Sweep:
     """The sweep for use inside a compiled program."""
     cutoff = check_cutoff(cutoff)
-    sweep = (_gauge_on_host if runs_now(distribution) else _gauge_in_jax)(distribution)
+    sweep = (_gauge_on_host if _suits_the_host(distribution) else _gauge_in_jax)(distribution)
     check_valid(distribution, sweep.log_norm)
     return sweep.with_cutoff(cutoff)
 
@@ -80,9 +80,13 @@ def _blocks(sweep: Sweep, device: Any) -> Sweep:
 
 def log_norm(distribution: Distribution) -> Float[AnyArray, ""]:
     """The sweep's `log_norm`, with its gradient."""
-    if runs_now(distribution):
+    if _suits_the_host(distribution):
         return _gauge_on_host(distribution).log_norm
     return _log_norm_in_jax(distribution)
+
+
+def _suits_the_host(distribution: Distribution) -> bool:
+    return runs_now(distribution) or (distribution.gauged_on_host and not is_traced(distribution))
 
 
 def _gauge_on_host(distribution: Distribution) -> Sweep:

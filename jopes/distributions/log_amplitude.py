@@ -19,6 +19,7 @@ from jopes.runtime.compiling import kernel
 from jopes.runtime.placement import placed
 from jopes.runtime.tiles import map_rows
 from jopes.states.base import State
+from jopes.states.lattice import PEPS
 
 
 def log_amplitude(
@@ -51,6 +52,8 @@ def check_has_amplitudes(distribution: Distribution) -> None:
     instead = "jopes.log_prob gives the probabilities"
     if isinstance(distribution, ChainPaulis | DensePaulis):
         raise ValueError(f"Pauli strings have no amplitudes; {instead}")
+    if isinstance(state, PEPS):
+        raise ValueError(f"a PEPS does not offer amplitudes; {instead}")
     if state.mixed:
         raise ValueError(f"a mixed state has no amplitudes, and {state!r} is mixed; {instead}")
     if measurement.has_povm:

@@ -12,6 +12,7 @@ from jopes.distributions.base import Distribution
 from jopes.distributions.chain import ChainDistribution
 from jopes.distributions.dense import DenseDistribution
 from jopes.distributions.gauging import log_norm
+from jopes.distributions.lattice import LatticeDistribution
 from jopes.distributions.measurement import parse, plain
 from jopes.distributions.mpo import MPODistribution
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
@@ -22,6 +23,7 @@ from jopes.runtime.placement import placed
 from jopes.states.base import State, in_working_precision
 from jopes.states.chain import Chain
 from jopes.states.dense import Dense
+from jopes.states.lattice import PEPS
 from jopes.states.mpo import MPO
 from jopes.states.tree import Tree
 
@@ -30,6 +32,7 @@ _DISTRIBUTIONS: dict[type, type[Distribution]] = {
     Chain: ChainDistribution,
     Tree: TreeDistribution,
     Dense: DenseDistribution,
+    PEPS: LatticeDistribution,
 }
 
 
@@ -67,11 +70,17 @@ def measure(
     basis: Any = None,
     povm: Any = None,
     given: Mapping[int, Any] | None = None,
+    boundary_bond: int | None = None,
 ) -> Distribution:
     """`jopes.measure`, for a jopes state."""
     state = state_of(state, "measure")
     measurement = parse(state.dims, jnp.finfo(state.dtype).dtype, sites, basis, povm, given)
-    distribution = _kind(state)(state, measurement)
+    if isinstance(state, PEPS):
+        distribution: Distribution = LatticeDistribution(state, measurement, boundary_bond)
+    elif boundary_bond is None:
+        distribution = _kind(state)(state, measurement)
+    else:
+        raise ValueError(f"boundary_bond is only for a PEPS; {state!r} is sampled exactly")
     if measurement.conditioned and runs_now(distribution) and _impossible(distribution):
         state.validate()
         if math.isnan(log_norm(distribution)):
@@ -95,6 +104,8 @@ def pauli(state: State) -> Distribution:
     The values 0, 1, 2 and 3 stand for I, X, Y and Z.
     """
     state = state_of(state, "pauli")
+    if isinstance(state, PEPS):
+        raise TypeError("a PEPS offers neither Pauli strings nor magic; they need an MPS")
     if state.mixed:
         raise ValueError(f"Pauli strings need a pure state, but this one is mixed: {state!r}")
     for site, dim in enumerate(state.dims):

@@ -101,9 +101,7 @@ def _entries(name: str, value: Any, rank: int, dims: tuple[int, ...]) -> list[An
     return entries
 
 
-def only_on(
-    sites: Collection[int], dims: tuple[int, ...], basis: Any, povm: Any
-) -> dict[str, dict[int, Any] | None]:
+def only_on(sites: Collection[int], dims: tuple[int, ...], basis: Any, povm: Any) -> dict[str, Any]:
     """The arguments `basis` and `povm`, less what they say of other sites."""
 
     def restricted(name: str, value: Any, rank: int) -> dict[int, Any] | None:

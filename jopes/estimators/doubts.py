@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jopes._numerics import AnyArray, safe_log
 from jopes.estimators.order import Order
 
-NONE, INVALID, CUTOFF, ROUND_OFF, NEAR_ONE, FEW, BEAMS, LOST, TAILS, ALIKE = range(10)
+NONE, INVALID, CUTOFF, ROUND_OFF, NEAR_ONE, FEW, BEAMS, LOST, TAILS, ALIKE, UNEVEN = range(11)
 REMEDIES = {
     INVALID: "The value is not finite; state.validate() tells whether the state is at fault.",
     CUTOFF: "What the cutoff hides may matter more than the error bar; lower the cutoff.",
@@ -26,6 +26,7 @@ REMEDIES = {
     LOST: 'Plain shots met heavy outcomes that the beams lost; compare with method="opes".',
     TAILS: 'A few draws outweigh the others, and those not met may weigh more; use method="beam".',
     ALIKE: "All draws gave the same value, which may not hold for rare outcomes; raise the budget.",
+    UNEVEN: "What was drawn lies too far from the true state; raise boundary_bond.",
 }
 
 # Fewer draws or beams give too rough a standard error.

@@ -14,6 +14,7 @@ from jopes.distributions.measure import pauli
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
 from jopes.estimators.beam_entropy import beam_entropy
 from jopes.estimators.estimate import Estimate
+from jopes.estimators.reweighting import truncated
 from jopes.estimators.survey import survey
 from jopes.estimators.survey_entropy import survey_entropy
 from jopes.runtime.memo import remembered
@@ -42,6 +43,9 @@ def entropy(
     Order 1 is unbiased. Any other is the log of an unbiased estimate, which leaves a bias of the
     order of `stderr**2`. The result is not `reliable` if its error bar shows signs of being wrong.
 
+    For a PEPS with a truncated boundary it is the entropy of the distribution that is drawn from,
+    and the result is `approximate`. Its error bar leaves out the distance to the true state.
+
     Args:
         budget: The number of draws, or of prefixes in all beams together.
         method: By default "opes" for order 1, and otherwise "beam", which follows the prefixes
@@ -52,10 +56,12 @@ def entropy(
     if method is None:
         method = "opes" if order == 1 else "beam"
     if method == "beam":
-        return beam_entropy(state, key, order, budget, cutoff, mesh)
-    if method not in ("opes", "plain"):
+        estimate = beam_entropy(state, key, order, budget, cutoff, mesh)
+    elif method in ("opes", "plain"):
+        estimate = survey_entropy(survey(state, key, budget, method, cutoff, mesh), order)
+    else:
         raise ValueError(f"method must be 'beam', 'opes' or 'plain', got {method!r}")
-    return survey_entropy(survey(state, key, budget, method, cutoff, mesh), order)
+    return dataclasses.replace(estimate, approximate=truncated(state) is not None)
 
 
 def magic(

@@ -29,6 +29,8 @@ class Estimate(eqx.Module):
     # An entropy's number in `doubts`, as a float so that `jax.jacobian` takes the whole result.
     # The doubts about a mean follow from its other fields.
     _doubt: Float[Array, "..."] | None = None
+    # Whether the draws came from a distribution near the true one, as for a truncated PEPS.
+    approximate: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def reliable(self) -> Bool[Array, "..."]:
@@ -63,7 +65,7 @@ class Estimate(eqx.Module):
             return f"Estimate(of shape {self.value.shape})"
         entries = np.vectorize(_with_error, otypes=[object])(self.value, self.stderr)
         text = np.array2string(entries, separator=", ", formatter={"all": str}, prefix="Estimate(")
-        remedy = self.remedy
+        text, remedy = text + ", approximate" * self.approximate, self.remedy
         return f"Estimate({text}, not reliable: {remedy})" if remedy else f"Estimate({text})"
 
 

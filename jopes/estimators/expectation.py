@@ -14,6 +14,7 @@ from jopes._checks import is_traced
 from jopes.distributions.base import Distribution
 from jopes.estimators.estimate import Estimate, log_weights, spread, total
 from jopes.estimators.observable import apply
+from jopes.estimators.reweighting import reweighted, truncated
 from jopes.estimators.survey import Survey, survey
 from jopes.states.base import State
 
@@ -33,6 +34,9 @@ def expectation(
 
     Known outcomes enter exactly, and the unexplored rest by fresh draws.
 
+    The draws from a PEPS with a truncated boundary are reweighted to the true state, which leaves
+    a bias that falls as `1 / budget`.
+
     Args:
         f: A JAX function from one outcome, as int32, to an array.
         budget: The number of draws.
@@ -41,8 +45,14 @@ def expectation(
     """
     if not callable(f):
         raise TypeError(f"f must be a function of one outcome, got {type(f).__name__}")
+    nearby = truncated(state)
     if bounds is not None:
         _check_bounds(bounds)
+        if nearby is not None:
+            raise ValueError(
+                "bounds would not hold for certain on a PEPS with a truncated boundary; leave them "
+                "out, or raise boundary_bond until the distribution is not approximate"
+            )
     rows = survey(state, key, budget, method, cutoff, mesh)
     outcomes = rows.outcomes.reshape(-1, rows.outcomes.shape[-1]).astype(jnp.int32)
     values = apply(f, outcomes)
@@ -50,6 +60,8 @@ def expectation(
         raise TypeError("bounds needs a real f, but f is complex")
     if not is_traced((values, outcomes, bounds)):
         _check_values(np.asarray(values), np.asarray(outcomes), bounds)
+    if nearby is not None:
+        return reweighted(nearby, rows, values)
     return _estimate(rows, values, bounds and tuple(map(jnp.asarray, bounds)))
 
 

@@ -24,6 +24,7 @@ def measure(
     povm: Any = None,
     given: Mapping[int, Any] | None = None,
     max_bond: int | None = None,
+    boundary_bond: int | None = None,
 ) -> Distribution:
     """The distribution of a local measurement, which every sampler takes in place of a state.
 
@@ -35,6 +36,8 @@ def measure(
         povm: Effects of the shape (outcomes, dim, dim), measured after `basis`.
         given: Values on which to condition, by site. These sites are not reported.
         max_bond: As for `as_state`.
+        boundary_bond: For a PEPS, the bond of the boundary between its rows, by default 3D - 1
+            for bonds up to D. A larger one is slower and closer to the true state; see `accuracy`.
 
     `basis` and `povm` take one entry for all sites, one for each site, or a dict by site.
 
@@ -44,13 +47,17 @@ def measure(
     """
     limit = None if max_bond is None else check_count("max_bond", max_bond)
     if "QuantumCircuit" in class_names(state, "qiskit"):
+        if boundary_bond is not None:
+            raise ValueError("boundary_bond is only for a PEPS; a circuit takes max_bond")
         program = Program(state)
         if program.wire_of_bit:
             return _measure_bits(state, program, sites, basis, povm, given, limit)
         state = final_state(state, program, limit)
     elif isinstance(state, State):
         state = limit_bond(state, limit)
-    return measure_state(state, sites=sites, basis=basis, povm=povm, given=given)
+    return measure_state(
+        state, sites=sites, basis=basis, povm=povm, given=given, boundary_bond=boundary_bond
+    )
 
 
 def _by_site(value: Any, rank: int, site_of_bit: list[int]) -> Any:

@@ -12,6 +12,7 @@ from jopes.results.exploration import Exploration
 from jopes.states.base import State
 from jopes.states.chain import LPTN, MPS
 from jopes.states.dense import Dense
+from jopes.states.lattice import PEPS
 from jopes.states.mpo import MPO
 from jopes.states.tree import TTN, TTO
 
@@ -23,6 +24,7 @@ _STATES: dict[str, tuple[Any, str | None]] = {
     "ttn": (TTN, "legs"),
     "tto": (TTO, "legs"),
     "dense": (Dense, "dims"),
+    "peps": (PEPS, "lattice"),
 }
 
 
@@ -53,6 +55,11 @@ def _state(kind: str, meta: dict[str, Any], entries: np.ndarray) -> State:
         raise ValueError(f"the header's shapes need {sum(sizes)} entries, not {entries.shape}")
     pieces = np.split(entries, np.cumsum(sizes)[:-1])
     tensors = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+    if kind == "peps":
+        height, width = meta["lattice"]
+        if height * width != len(tensors):
+            raise ValueError("the header is damaged: its lattice does not match its shapes")
+        return PEPS(tensors[row * width : (row + 1) * width] for row in range(height))
     cls, name = _STATES[kind]
     rest = [meta[name]] if name else []
     return cls(*(tensors if kind == "dense" else [tensors]), *rest)

@@ -12,6 +12,7 @@ from jopes._checks import is_traced
 from jopes.states.base import State, Tensor, warn
 from jopes.states.chain import LPTN, MPS
 from jopes.states.dense import Dense
+from jopes.states.lattice import PEPS
 from jopes.states.mpo import MPO
 from jopes.states.tree import TTN
 
@@ -120,8 +121,8 @@ def as_tree(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> TTN:
         for label in labels:
             if label in first and not join(first[label], index):
                 raise ValueError(
-                    "the network has a loop, as a cyclic chain, a PEPS or an uncontracted gate "
-                    "has, and only open chains and trees can be sampled exactly"
+                    "the network has a loop, as a cyclic chain, a 3D lattice or an uncontracted "
+                    "gate has, and only open chains and trees can be sampled exactly"
                 )
             first[label] = index
     for index in range(1, len(tensors)):
@@ -143,6 +144,8 @@ def limit_bond(state: State, max_bond: int | None) -> State:
     if isinstance(state, MPS):
         legs = [(f"{site}", site, f"{site + 1}") for site in range(state.num_sites)]
         state = TTN(state.definition()[0], legs)
+    if isinstance(state, PEPS):
+        raise ValueError("max_bond cannot truncate a PEPS; boundary_bond sets what sampling costs")
     if not isinstance(state, TTN):
         raise ValueError("max_bond cannot truncate a mixed state; leave it out")
     chain, discarded = state.to_mps(max_bond)

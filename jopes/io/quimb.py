@@ -1,4 +1,4 @@
-"""quimb's chains, trees, density operators and circuits."""
+"""quimb's chains, trees, lattices, density operators and circuits."""
 
 import math
 import re
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jopes._checks import is_traced
+from jopes.io.lattice import as_lattice
 from jopes.io.network import (
     CYCLIC,
     OPERATOR,
@@ -49,7 +50,7 @@ def _network(obj: Any) -> Any:
     if "TensorNetworkGenVector" not in names:
         raise TypeError(
             f"quimb's {type(obj).__name__} is not a state with sites; pass a MatrixProductState, "
-            "a TensorNetworkGenVector on a tree, a CircuitMPS or a CircuitPermMPS"
+            "a PEPS, a TensorNetworkGenVector on a tree, a CircuitMPS or a CircuitPermMPS"
         )
     return obj
 
@@ -122,6 +123,9 @@ def convert(obj: Any) -> State:
     if spare := sorted(leg for leg in outer - set(physical) if network.ind_size(leg) > 1):
         raise ValueError(f"the open legs {spare} are no sites, so this is not a pure state")
     tensors = _labelled(network)
+    # A single row or column is a chain, which offers more.
+    if "TensorNetwork2DVector" in class_names(network, "quimb") and min(network.Lx, network.Ly) > 1:
+        return as_lattice(tensors, physical, network.Ly)
 
     holder = {leg: tensor for tensor in tensors for leg in tensor.legs}
     in_order = [holder[leg] for leg in physical]

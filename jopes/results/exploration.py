@@ -55,6 +55,7 @@ class Exploration(Listing):
         cutoff: float | None,
         source: Distribution | str,
         limit: int | None,
+        approximate: bool = False,
     ):
         logs = ledger.leaves.ravel()
         ranked = np.argsort(-logs)[: np.isfinite(logs).sum()]
@@ -67,6 +68,7 @@ class Exploration(Listing):
         )
         self.dims, self.status, self.history = dims, status, history
         self.ledger, self.order, self.cutoff, self.source = ledger, order, cutoff, source
+        self.approximate = approximate
 
     @property
     def coverage(self) -> float:
@@ -110,9 +112,10 @@ class Exploration(Listing):
             raise ValueError("this exploration lists no outcome to draw; resume it first")
         weights = np.exp(self.log_probs.astype(float) - self.log_probs[0])
         rows = host_generator(check_key(key)).choice(len(self), shots, p=weights / weights.sum())
-        return Resamples(self.outcomes[rows], self.log_probs[rows], self.dims, self.log_unexplored)
+        drawn = self.outcomes[rows], self.log_probs[rows]
+        return Resamples(*drawn, self.dims, self.log_unexplored, approximate=self.approximate)
 
-    def summary(self) -> dict[str, Any]:
+    def _facts(self) -> dict[str, Any]:
         return {
             "coverage": self.coverage,
             "log_unexplored": self.log_unexplored,
@@ -134,6 +137,8 @@ class Exploration(Listing):
             "fingerprint": self.fingerprint(),
             "listed": len(self),
         }
+        if self.approximate:
+            meta["approximate"] = True
         history = {f"history_{name}": array for name, array in self.history._asdict().items()}
         ledger, rest = self.ledger.whole()
         arrays = {**ledger._asdict(), **history}
@@ -160,7 +165,8 @@ class Exploration(Listing):
             raise ValueError(f"the saved exploration is damaged: {cause}") from None
         mass = history.log_unexplored.min(initial=0) if rest is None else rest.log_total
         late = LateLedger.of(ledger, rest, mass)
-        return Exploration(late, history, status, dims, order, cutoff, source, limit)
+        approximate = bool(meta.get("approximate"))
+        return Exploration(late, history, status, dims, order, cutoff, source, limit, approximate)
 
 
 def _check_saved(

@@ -17,6 +17,11 @@ from jopes.states.base import warn
 _SHOWN_ROWS = 5
 _SHOWN_CHARACTERS = 64
 
+APPROXIMATE = (
+    "Probabilities, coverage and certificates are those of a distribution near the state's; "
+    "jopes.accuracy tells how near."
+)
+
 
 def format_probability(log_prob: float) -> str:
     """Six digits, also below the range of a float."""
@@ -33,6 +38,8 @@ class Outcomes:
     log_probs: Float[Array | np.ndarray, " count"]
     # The number of values in each column.
     dims: tuple[int, ...]
+    # Whether all that the result says is of a nearby distribution, as for a truncated PEPS.
+    approximate: bool
 
     @property
     def probs(self) -> Float[Array | np.ndarray, " count"]:
@@ -58,9 +65,12 @@ class Outcomes:
         """What each row has beside its outcome and probability."""
         return {}
 
+    def _facts(self) -> dict[str, Any]:
+        return {}
+
     def summary(self) -> dict[str, Any]:
         """What the result says as a whole."""
-        return {}
+        return self._facts() | ({"approximate": True} if self.approximate else {})
 
     def to_dict(self, *, qiskit_order: bool = False) -> dict[str, Any]:
         """The probability of each outcome. Site 0 is leftmost, or rightmost with `qiskit_order`."""
@@ -91,7 +101,8 @@ class Outcomes:
                 label = f"{label[: _SHOWN_CHARACTERS // 2]}...{label[-_SHOWN_CHARACTERS // 2 :]}"
             extra = "".join(f"  {key}={column[row]}" for key, column in self.columns().items())
             lines.append(f"  {label}  p={format_probability(float(logs[row]))}{extra}")
-        return "\n".join(lines + ["  ..."] * (len(self) > _SHOWN_ROWS))
+        lines += ["  ..."] * (len(self) > _SHOWN_ROWS)
+        return "\n".join(lines + [APPROXIMATE] * self.approximate)
 
 
 class Listing(Outcomes, eqx.Module):
@@ -100,6 +111,7 @@ class Listing(Outcomes, eqx.Module):
     outcomes: Int[Array | np.ndarray, "count sites"]
     log_probs: Float[Array | np.ndarray, " count"]
     dims: tuple[int, ...] = eqx.field(static=True)
+    approximate: bool = eqx.field(static=True, default=False, kw_only=True)
 
 
 class Counts(Listing):
@@ -110,7 +122,7 @@ class Counts(Listing):
     def columns(self) -> dict[str, np.ndarray]:
         return {"count": self.counts}
 
-    def summary(self) -> dict[str, Any]:
+    def _facts(self) -> dict[str, Any]:
         return {"shots": int(self.counts.sum())}
 
     def to_dict(self, *, qiskit_order: bool = False) -> dict[str, Any]:
@@ -121,7 +133,8 @@ class Counts(Listing):
 class Ranking(Listing):
     """The likeliest outcomes found. No other has a probability above `bound`."""
 
-    # Whether no outcome that is left out could belong in the list.
+    # Whether no outcome that is left out could belong in the list. If the result is
+    # `approximate`, that is by the probabilities of the nearby distribution.
     certified: bool
     log_bound: float
     # Why the list is not certified, and what to do.
@@ -131,7 +144,7 @@ class Ranking(Listing):
     def bound(self) -> float:
         return float(np.exp(self.log_bound))
 
-    def summary(self) -> dict[str, Any]:
+    def _facts(self) -> dict[str, Any]:
         return {"certified": self.certified, "log_bound": self.log_bound}
 
     def __repr__(self) -> str:
@@ -154,9 +167,9 @@ class Cover(Ranking):
     def unexplored(self) -> float:
         return math.exp(self.log_unexplored)
 
-    def summary(self) -> dict[str, Any]:
+    def _facts(self) -> dict[str, Any]:
         own = {"coverage": self.coverage, "log_unexplored": self.log_unexplored}
-        return {**own, "status": str(self.status), **super().summary()}
+        return {**own, "status": str(self.status), **super()._facts()}
 
 
 def warn_of_cutoff(log_hidden: float, epsilon: float | None, dtype: np.dtype) -> None:

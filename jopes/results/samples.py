@@ -26,6 +26,7 @@ class Samples(Outcomes):
     outcomes: Int[Array | np.ndarray, "count sites"]
     log_probs: Float[Array | np.ndarray, " count"]
     dims: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    approximate: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
 
     @classmethod
     def _deferred(
@@ -77,5 +78,5 @@ class Resamples(Samples):
     def unexplored(self) -> float:
         return math.exp(self.log_unexplored)
 
-    def summary(self) -> dict[str, Any]:
+    def _facts(self) -> dict[str, Any]:
         return {"log_unexplored": self.log_unexplored}

@@ -83,4 +83,5 @@ def counts(
         values, depths, owed = map(np.concatenate, zip(*later, strict=True))
     outcomes, log_probs, totals = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(-totals, kind="stable")
-    return Counts(outcomes[order], log_probs[order], distribution.dims, totals[order])
+    rows = outcomes[order], log_probs[order], distribution.dims, totals[order]
+    return Counts(*rows, approximate=distribution.approximate)

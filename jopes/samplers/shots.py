@@ -160,12 +160,13 @@ def _steer(
     for _ in side_by_side(fill, zip(parts), len(parts)):
         pass
     outcomes, log_probs = jax.device_put((outcomes, log_probs), device_of(drawn))
-    return Samples(outcomes, log_probs, report.dims)
+    return Samples(outcomes, log_probs, report.dims, approximate=drawn.approximate)
 
 
 def _with_gradient(distribution: Distribution, sweep: Sweep, rows: Rows) -> Samples:
     outcomes, log_probs = rows[0], jnp.where(jnp.isfinite(sweep.log_norm), rows[1], jnp.nan)
-    return Samples(outcomes, differentiable(distribution, outcomes, log_probs), distribution.dims)
+    log_probs = differentiable(distribution, outcomes, log_probs)
+    return Samples(outcomes, log_probs, distribution.dims, approximate=distribution.approximate)
 
 
 @kernel(static_argnums=4)

@@ -163,4 +163,5 @@ class Course:
             self._cutoff,
             source,
             self.limits.outcomes,
+            self._distribution.approximate,
         )

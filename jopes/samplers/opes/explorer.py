@@ -95,6 +95,10 @@ class PaddedExploration(eqx.Module):
         return self._each(_log_unexplored)
 
     @property
+    def approximate(self) -> bool:
+        return self._distribution.approximate
+
+    @property
     def rounds(self) -> Int[Array, "*batch"]:
         return self._search.rounds
 
@@ -123,7 +127,8 @@ class PaddedExploration(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or self.rounds.ndim:
             return f"PaddedExploration(capacity={self._search.capacity})"
-        return f"PaddedExploration({self.count} of {self._search.capacity} outcomes, {self.status})"
+        facts = f"{self.count} of {self._search.capacity} outcomes, {self.status}"
+        return f"PaddedExploration({facts}{', approximate' * self.approximate})"
 
 
 @jax.jit

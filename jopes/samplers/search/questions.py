@@ -36,7 +36,7 @@ def top_k(
     distribution, k = as_distribution(state), check_count("k", k)
     check_eager("top_k", distribution, "jopes.Explorer")
     budget = _DEFAULT_BUDGET + k if budget is None else check_count("budget", budget)
-    return Ranking(*_answer(distribution, cutoff, *_search(distribution, cutoff, Top(k), budget)))
+    return _ranking(distribution, cutoff, Top(k), budget)
 
 
 def above(
@@ -55,7 +55,7 @@ def above(
     if cutoff is None and 0 < harmless < whole_sweep(distribution).cutoff:
         cutoff = harmless
     goal = Above(math.log(threshold) if threshold else -math.inf)
-    return Ranking(*_answer(distribution, cutoff, *_search(distribution, cutoff, goal, budget)))
+    return _ranking(distribution, cutoff, goal, budget)
 
 
 def cover(
@@ -89,7 +89,14 @@ def cover(
     else:
         status = Status.EXHAUSTED if log_open == -math.inf else Status.EPSILON
     log_unexplored = Unexplored(log_open, left_out.log_hidden).log_total
-    return Cover(*answer, log_unexplored=log_unexplored, status=status)
+    return Cover(
+        *answer, log_unexplored=log_unexplored, status=status, approximate=distribution.approximate
+    )
+
+
+def _ranking(distribution: Distribution, cutoff: float | None, goal: Goal, budget: int) -> Ranking:
+    answer = _answer(distribution, cutoff, *_search(distribution, cutoff, goal, budget))
+    return Ranking(*answer, approximate=distribution.approximate)
 
 
 def _search(

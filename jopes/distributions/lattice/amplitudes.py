@@ -1,0 +1,60 @@
+"""The true probabilities of whole outcomes, for which one layer of the lattice is enough."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from jopes._numerics import AnyArray, abs2, einsum, log_scaled, rescale, resize
+from jopes.distributions.lattice.truncation import TILE, add_row, empty_boundary
+from jopes.runtime.compiling import kernel, runs_now
+from jopes.runtime.threads import side_by_side
+from jopes.runtime.tiles import map_rows
+
+
+def _log_weight(
+    grid: Inexact[Array, "rows columns up right down left value"],
+    bond: int,
+    lossless: bool,
+    values: Int[Array, "rows columns"],
+) -> Float[Array, ""]:
+    def downwards(above: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        tensors = jax.vmap(lambda tensor, value: tensor[..., value, None])(*row)
+        chain, exponent = add_row(above, tensors, lossless)
+        return chain[:, :, 0], exponent
+
+    def rightwards(vector: Array, tensor: Array) -> tuple[Array, Array]:
+        return rescale(einsum("l,lr->r", vector, tensor[:, 0]))
+
+    _, columns, up, *_ = grid.shape
+    start = empty_boundary(columns, bond, up, grid.dtype)
+    last, of_rows = lax.scan(downwards, start, (grid, values))
+    vector, of_columns = lax.scan(rightwards, start[0, :, 0, 0], last)
+    return log_scaled(abs2(vector[0]), 2 * (of_rows.sum() + of_columns.sum()))
+
+
+@kernel(steered=True, whole_loops=True, static_argnums=(1, 2))
+def _log_weights(grid: Array, bond: int, lossless: bool, values: Array) -> Float[Array, " count"]:
+    return jax.vmap(functools.partial(_log_weight, grid, bond, lossless))(values)
+
+
+def log_weights(
+    grid: Inexact[AnyArray, "rows columns up right down left value"],
+    bond: int,
+    lossless: bool,
+    values: Int[AnyArray, "count rows columns"],
+) -> Float[AnyArray, " count"]:
+    """The logs of the squared amplitudes, from a boundary of the given bond."""
+    if not runs_now(values):
+        return map_rows(
+            functools.partial(_log_weights, jnp.asarray(grid), bond, lossless), TILE, values
+        )
+    distinct, places = np.unique(np.asarray(values), axis=0, return_inverse=True)
+    firsts, shape = range(0, len(distinct), TILE), (TILE, *values.shape[1:])
+    jobs = (
+        (grid, bond, lossless, resize(distinct[first : first + TILE], shape)) for first in firsts
+    )
+    return np.concatenate(list(side_by_side(_log_weights, jobs, len(firsts))))[places.ravel()]

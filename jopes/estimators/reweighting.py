@@ -1,0 +1,57 @@
+"""Carry a mean over from the distribution that was drawn from to the true one near it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from jopes._numerics import AnyArray
+from jopes.distributions.lattice import LatticeDistribution
+from jopes.distributions.measure import as_distribution
+from jopes.estimators import doubts
+from jopes.estimators.estimate import Estimate, log_weights, spread, total
+from jopes.estimators.survey import Survey
+from jopes.states.lattice import PEPS
+
+# Beyond these, outcomes that were not drawn may matter more than the error bar shows.
+_LEAST_EFFECTIVE, _MOST_LOG_MEAN = 0.8, 0.1
+
+
+def truncated(state: Any) -> LatticeDistribution | None:
+    """The distribution of `state`, if it is only near the true one."""
+    own = as_distribution(state) if isinstance(state, PEPS) else state
+    return own if isinstance(own, LatticeDistribution) and own.approximate else None
+
+
+def reweighted(
+    distribution: LatticeDistribution, rows: Survey, values: Inexact[Array, "entries ..."]
+) -> Estimate:
+    """The mean of the `values` of the outcomes of `rows` in the true state."""
+    outcomes = rows.outcomes.reshape(len(values), -1)
+    bonds = distribution.reference_bonds()
+    return _reweighted(rows, values, [distribution.true_log_probs(outcomes, b) for b in bonds])
+
+
+@jax.jit
+def _reweighted(rows: Survey, values: Array, true: Sequence[AnyArray]) -> Estimate:
+    """`true` has the true log probabilities, and perhaps a rougher version of them."""
+    values = values.reshape(*rows.log_probs.shape, *values.shape[1:])
+    used, log_shares = jnp.isfinite(rows.log_probs), log_weights(rows)
+    log_ratios = [jnp.where(used, x.reshape(used.shape) - rows.log_probs, 0) for x in true]
+    # Dividing by their sum takes out the norm, which is itself approximate.
+    weights = [spread(jax.nn.softmax(log_shares + x, axis=(0, 1)), values) for x in log_ratios]
+    means = [(own * values).sum(axis=(0, 1)) for own in weights]
+    _, of_draws = total(rows, weights[0] * (values - means[0][None, None]))
+    stderr = lax.stop_gradient(jnp.hypot(of_draws, abs(means[-1] - means[0])))
+
+    log_mean, log_square = (jax.nn.logsumexp(log_shares + k * log_ratios[0]) for k in (1, 2))
+    effective = jnp.exp(2 * log_mean - log_square)
+    # A mean ratio away from 1 shows true mass where nothing was drawn.
+    uneven = (effective < _LEAST_EFFECTIVE) | (abs(log_mean) > _MOST_LOG_MEAN)
+    estimate = Estimate(means[0], stderr, rows.unexplored, approximate=True)
+    doubt = doubts.first_of(estimate._doubts(), doubts.when(uneven, doubts.UNEVEN))
+    return dataclasses.replace(estimate, _doubt=doubt.astype(stderr.dtype))

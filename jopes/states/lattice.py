@@ -1,0 +1,148 @@
+"""A pure state on an open rectangular lattice."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from jopes._checks import check_fits, is_traced
+from jopes._numerics import einsum
+from jopes.states.base import State, Tensor, Tensors, as_tensors, check_finite, to_device
+from jopes.states.packing import stack, unpack
+
+UP, RIGHT, DOWN, LEFT, PHYSICAL = range(5)
+_LEGS = "up", "right", "down", "left"
+
+PERIODIC = "a periodic lattice cannot be sampled; only open ones can"
+
+
+def _name(site: int, columns: int) -> str:
+    return f"the tensor in row {site // columns}, column {site % columns}"
+
+
+def _as_grid(rows: Any) -> list[list[Any]]:
+    def as_list(items: Any) -> list[Any]:
+        if isinstance(items, str | bytes | dict) or not hasattr(items, "__iter__"):
+            raise TypeError(
+                f"rows must be a sequence of sequences of arrays, but found {type(items).__name__}"
+                "; jopes.as_state converts the objects of other libraries"
+            )
+        return list(items)
+
+    grid = [as_list(row) for row in as_list(rows)]
+    if len(lengths := sorted({len(row) for row in grid})) > 1:
+        raise ValueError(f"the lattice must be rectangular, but its rows have {lengths} tensors")
+    return grid
+
+
+def _with_all_legs(name: str, tensor: Tensor, outer: list[int]) -> Tensor:
+    """Put in the `outer` legs that are left out."""
+    missing = 5 - tensor.ndim
+    if not 0 <= missing <= len(outer):
+        raise ValueError(
+            f"{name} has shape {tensor.shape}, but needs the legs (up, right, down, left, "
+            "physical), of which only those that leave the lattice may be left out"
+        )
+    for left_out in itertools.combinations(outer, missing):
+        sizes = iter(tensor.shape)
+        shape = [1 if leg in left_out else next(sizes) for leg in range(5)]
+        if all(shape[leg] == 1 for leg in outer):
+            return tensor.reshape(shape)
+    raise ValueError(
+        f"{name} has shape {tensor.shape}, with a leg above size 1 that leaves the lattice: "
+        f"{PERIODIC}. The legs are (up, right, down, left, physical)"
+    )
+
+
+class PEPS(State):
+    """Projected entangled pair state on an open rectangular lattice, in any gauge and norm.
+
+    `rows` holds rows of tensors with the legs (up, right, down, left, physical). A leg that leaves
+    the lattice has size 1 or is left out. The sites are numbered row by row.
+    """
+
+    # All tensors, padded with zeros to one shape.
+    block: Inexact[Array, "sites up right down left dim"]
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    # The number of rows and of columns.
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(self, rows: Iterable[Tensors]):
+        grid = _as_grid(rows)
+        height, width = self.shape = len(grid), len(grid[0]) if grid else 0
+        tensors = as_tensors(itertools.chain(*grid), lambda site: _name(site, width))
+        for site, tensor in enumerate(tensors):
+            row, column = divmod(site, width)
+            at_edge = row == 0, column == width - 1, row == height - 1, column == 0
+            outer = [leg for leg in range(4) if at_edge[leg]]
+            tensors[site] = _with_all_legs(_name(site, width), tensor, outer)
+        self.shapes = tuple(tensor.shape for tensor in tensors)
+        self._check_bonds()
+        self.block = stack(tensors, np.max(self.shapes, axis=0).tolist())
+        if not is_traced(tensors):
+            self.validate()
+
+    def _check_bonds(self) -> None:
+        width = self.shape[1]
+        for site, shape in enumerate(self.shapes):
+            earlier = (site >= width, site - width, DOWN, UP), (site % width, site - 1, RIGHT, LEFT)
+            for exists, other, its_leg, leg in earlier:
+                if exists and (size := self.shapes[other][its_leg]) != shape[leg]:
+                    raise ValueError(
+                        f"the {_LEGS[leg]} leg of {_name(site, width)} has size {shape[leg]}, but "
+                        f"the {_LEGS[its_leg]} leg of {_name(other, width)} has size {size}"
+                    )
+
+    @property
+    def rows(self) -> list[list[Array]]:
+        """The tensors, each with all five legs."""
+        tensors, width = list(map(to_device, self.definition()[0])), self.shape[1]
+        return [tensors[first : first + width] for first in range(0, len(tensors), width)]
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return tuple(shape[PHYSICAL] for shape in self.shapes)
+
+    @property
+    def bond_dims(self) -> tuple[int, ...]:
+        """The sizes of the bonds within rows, and then of those between rows."""
+        width = self.shape[1]
+        within = [shape[LEFT] for site, shape in enumerate(self.shapes) if site % width]
+        return (*within, *(shape[UP] for shape in self.shapes[width:]))
+
+    @property
+    def mixed(self) -> bool:
+        return False
+
+    def to_dense(self) -> Inexact[Array, " size"]:
+        self._check_dense_fits()
+        width = self.shape[1]
+        # The sites so far, the open legs down and right of this row's, and those left from above.
+        part: Any = np.ones((1, 1, 1, 1), self.dtype)
+        for site, tensor in enumerate(self.definition()[0]):
+            up, right, down, left, dim = tensor.shape
+            done = part.shape[1] if site % width else 1
+            part = part.reshape(len(part), done, left, up, -1)
+            entries = part.size // (left * up) * right * down * dim
+            check_fits("contracting this lattice", 3 * entries * self.dtype.itemsize)
+            part = einsum("salub,urdlp->spadrb", part, tensor)
+            part = part.reshape(math.prod(part.shape[:2]), done * down, right, -1)
+        return to_device(part.reshape(-1))
+
+    def validate(self) -> None:
+        for site, tensor in enumerate(self.definition()[0]):
+            name = _name(site, self.shape[1])
+            check_finite(name, tensor)
+            if not tensor.any():
+                raise ValueError(f"the state is zero: {name} has no entry that is not 0")
+
+    def definition(self) -> tuple[list[Tensor], list[int]]:
+        return unpack([self.block], self.shapes), list(self.shape)
+
+    def __repr__(self) -> str:
+        height, width = self.shape
+        return self._describe(f"lattice={height}x{width}", f"bond={max(self.bond_dims, default=1)}")
