@@ -138,3 +138,10 @@ def test_the_upper_legs_of_a_density_operator_are_its_kets():
 def test_what_cannot_be_sampled_is_refused_by_name(make, error, words):
     with pytest.raises(error, match=words):
         jopes.as_state(make())
+
+
+def test_a_lattice_without_a_loop_stays_a_chain():
+    product = qtn.PEPS.rand(2, 3, 1, seed=0)
+    state = jopes.as_state(product)
+    assert isinstance(state, jopes.MPS)
+    np.testing.assert_allclose(state.to_dense(), product.to_dense().ravel())

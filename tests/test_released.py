@@ -74,3 +74,14 @@ def test_explorations_open_and_resume(name):
     assert len(whole) == table.size or cutoff
     for result in (earlier, whole):
         np.testing.assert_allclose(result.probs, reference.lookup(table, result.outcomes), rtol)
+
+
+def test_shortened_flags_keep_their_meaning(today):
+    def starting(flags, start):
+        return [start] if start in flags else [flag for flag in flags if flag.startswith(start)]
+
+    for command, flags in PROMISED["flags"].items():
+        for start in {flag[:length] for flag in flags for length in range(3, len(flag))}:
+            if len(old := starting(flags, start)) == 1:
+                (new,) = starting(today["flags"][command], start)
+                assert new in (start, *old), (command, start)

@@ -21,7 +21,7 @@ def test_public_names():
     functions = "as_state load save measure pauli log_prob sample locate explore counts top_k above"
     assert set(jopes.__all__) == {
         *f"{classes} {functions} expectation entropy magic examples plot".split(),
-        *("cover", "log_amplitude", "collapse", "MPO"),
+        *("cover", "log_amplitude", "collapse", "MPO", "PEPS", "accuracy"),
     }
 
 

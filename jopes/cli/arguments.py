@@ -177,6 +177,8 @@ def _add_explore(commands: Any) -> None:
 def _add_sample(commands: Any) -> None:
     add = _sampler_command(commands, "sample", "draw independent shots").add_argument
     _count(add, "-n --shots", "the number of shots", 1000)
+    # Scripts shorten --basis to this, which --boundary-bond would make ambiguous.
+    add("--b", dest="basis", type=values.basis, help=argparse.SUPPRESS)
     add("--counts", action="store_true", help="list each outcome once, with its count")
 
 

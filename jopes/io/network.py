@@ -24,6 +24,10 @@ OPERATOR = (
 )
 
 
+class HasLoop(ValueError):
+    """The network is neither a chain nor a tree."""
+
+
 class Labelled(NamedTuple):
     array: Inexact[np.ndarray | Array, "..."]
     legs: tuple[Hashable, ...]
@@ -120,7 +124,7 @@ def as_tree(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> TTN:
     for index, labels in enumerate(legs):
         for label in labels:
             if label in first and not join(first[label], index):
-                raise ValueError(
+                raise HasLoop(
                     "the network has a loop, as a cyclic chain, a 3D lattice or an uncontracted "
                     "gate has, and only open chains and trees can be sampled exactly"
                 )

@@ -12,6 +12,7 @@ from jopes.io.lattice import as_lattice
 from jopes.io.network import (
     CYCLIC,
     OPERATOR,
+    HasLoop,
     Labelled,
     as_chain,
     as_mpo,
@@ -123,10 +124,15 @@ def convert(obj: Any) -> State:
     if spare := sorted(leg for leg in outer - set(physical) if network.ind_size(leg) > 1):
         raise ValueError(f"the open legs {spare} are no sites, so this is not a pure state")
     tensors = _labelled(network)
-    # A single row or column is a chain, which offers more.
-    if "TensorNetwork2DVector" in class_names(network, "quimb") and min(network.Lx, network.Ly) > 1:
+    if "TensorNetwork2DVector" not in class_names(network, "quimb"):
+        return _without_loops(network, tensors, physical)
+    try:  # a lattice without a loop is a chain or a tree, which offer more
+        return _without_loops(network, tensors, physical)
+    except HasLoop:
         return as_lattice(tensors, physical, network.Ly)
 
+
+def _without_loops(network: Any, tensors: list[Labelled], physical: list[str]) -> State:
     holder = {leg: tensor for tensor in tensors for leg in tensor.legs}
     in_order = [holder[leg] for leg in physical]
     if len(tensors) == len(physical) == len(set(map(id, in_order))):
