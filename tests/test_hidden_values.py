@@ -211,3 +211,19 @@ def test_readout_errors_on_a_vector_too_long_for_a_hidden_leg_on_each_site():
     table, shots = table / table.sum(), jopes.sample(measured, KEY, 5000)
     np.testing.assert_allclose(shots.probs, reference.lookup(table, shots.outcomes), 1e-9)
     reference.assert_law(table.sum(axis=tuple(range(4, 18))), shots.outcomes[:, :4])
+
+
+def test_a_wide_short_chain_is_explored_and_searched_as_a_table(tmp_path):
+    state = jopes.MPS.from_dense(np.random.default_rng(0).normal(size=2**14) ** 3)
+    table, key = reference.born(state), jax.random.key(0)
+    assert max(state.bond_dims) == 128
+    first = jopes.explore(state, key, max_outcomes=50, checkpoint=tmp_path / "run.npz")
+    rest = jopes.explore(state, key, epsilon=0.1, resume=jopes.load(tmp_path / "run.npz"))
+    top = jopes.top_k(state, 5, cutoff=0)
+    for result in (first, rest, top, jopes.cover(state, 0.5), jopes.counts(state, key, 100)):
+        reference.assert_distinct(result.outcomes)
+        np.testing.assert_allclose(
+            result.probs, reference.lookup(table, result.outcomes), 1e-6, 1e-25
+        )
+    np.testing.assert_allclose(top.probs, np.sort(table.ravel())[:-6:-1])
+    np.testing.assert_allclose(rest.coverage + rest.unexplored, 1)

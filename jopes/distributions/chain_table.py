@@ -1,4 +1,4 @@
-"""Short chains with wide bonds, whose shots share every prefix through a table of them all."""
+"""Short chains with wide bonds, whose draws share every prefix through a table of them all."""
 
 import itertools
 import math
@@ -7,6 +7,7 @@ import operator
 import numpy as np
 
 from jopes._numerics import einsum
+from jopes.distributions.base import Distribution
 from jopes.distributions.chain import Canonical, ChainDistribution
 from jopes.distributions.dense import row_norms, table_sweep
 from jopes.distributions.sweep import Sweep
@@ -19,7 +20,14 @@ _MOST_SITES = 32
 _GROWTH = 4
 
 
-def suits_a_table(chain: ChainDistribution) -> bool:
+def tabled(distribution: Distribution) -> Distribution:
+    """The same distribution, as a table if it is such a chain."""
+    if type(distribution) is ChainDistribution and _suits_a_table(distribution):
+        return TabledChain(distribution.state, distribution.measurement)
+    return distribution
+
+
+def _suits_a_table(chain: ChainDistribution) -> bool:
     shapes = chain.state.shapes[: max(chain.sites) + 1]
     if len(shapes) > _MOST_SITES or max(shape[-1] for shape in shapes) < _LEAST_BOND:
         return False

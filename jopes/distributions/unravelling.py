@@ -16,7 +16,7 @@ from jopes._numerics import AnyArray, namespace, resize
 from jopes.distributions.base import Distribution
 from jopes.distributions.chain import ChainDistribution
 from jopes.distributions.chain_runs import Block
-from jopes.distributions.chain_table import TabledChain, suits_a_table
+from jopes.distributions.chain_table import tabled
 from jopes.distributions.measurement import Measurement
 from jopes.distributions.sweep import outcome_dtype
 from jopes.distributions.tree import TreeDistribution
@@ -95,8 +95,7 @@ def for_shots(distribution: Distribution, needs_conditionals: bool) -> Distribut
 
     With hidden values drawn, the conditional probabilities of the reported ones stay unknown.
     """
-    if type(distribution) is ChainDistribution and suits_a_table(distribution):
-        return TabledChain(distribution.state, distribution.measurement)
+    distribution = tabled(distribution)
     if needs_conditionals or distribution.coherent:
         return distribution
     if type(distribution) is ChainDistribution:

@@ -6,6 +6,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from jopes._checks import check_count, check_eager, key_before_shots
 from jopes.distributions.base import Distribution
+from jopes.distributions.chain_table import tabled
 from jopes.distributions.gauging import steered_sweep, whole_sweep
 from jopes.results.ledger import gap_prefixes, list_leaves
 from jopes.results.outcomes import Counts
@@ -52,6 +53,7 @@ def counts(
         raise ValueError(f"shots must be at most 2**53, got {shots}")
     default = _DEFAULT_BYTES // (distribution.num_sites + 64)
     limit = default if max_outcomes is None else check_count("max_outcomes", max_outcomes)
+    distribution = tabled(distribution)
     sweep = (steered_sweep if mesh is None else whole_sweep)(distribution, cutoff)
     rng = host_generator(key)
 

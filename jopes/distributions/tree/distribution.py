@@ -26,7 +26,7 @@ from jopes.states.tree import Tree
 
 _MISLED = 7.0  # nats, or a factor of a thousand
 # The multiplications at one fork, and the shots, that make a tile worth its call.
-_TILE_WORK, _LEAST_SHOTS = 2**19, 32
+_TILE_WORK, _LEAST_SHOTS = 2**20, 32
 
 
 def _on_leaves(
@@ -41,7 +41,8 @@ def _on_leaves(
 def _shots_in_a_tile(layout: Layout, lanes: int) -> int:
     """A share of a batch. A call for one shot pays for a whole tile, so it is kept small."""
     most = max(_TILE_WORK // max(map(math.prod, layout.classes)), _LEAST_SHOTS)
-    return min(most, lanes // 2) if jax.default_backend() == "cpu" else lanes
+    tiles = max(lanes // most, 2) if jax.default_backend() == "cpu" else 1
+    return -(-lanes // tiles)
 
 
 class TreeSweep(Sweep):

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 from jopes._checks import check_count, check_eager, check_real
 from jopes._writing import PathLike
 from jopes.distributions.base import Distribution
+from jopes.distributions.chain_table import tabled
 from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.gauging import check_cutoff
 from jopes.results.exploration import Exploration
@@ -69,7 +70,8 @@ def explore(
         check_resume(resume, distribution, cutoff)
         cutoff = resume.cutoff
     limits = Limits.of(epsilon, max_outcomes, max_rounds, 0 if resume is None else len(resume))
-    course = Course(distribution, key, devices, limits, resume, cutoff, batch_size, max_bytes)
+    drawn = tabled(distribution)
+    course = Course(drawn, key, devices, limits, resume, cutoff, batch_size, max_bytes)
     source = distribution if checkpoint is None else fingerprint(distribution)
 
     def saved(status: Status) -> Exploration:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jopes._checks import check_count, check_eager, check_fraction
 from jopes._numerics import log_total
 from jopes.distributions.base import Distribution, to_columns
+from jopes.distributions.chain_table import tabled
 from jopes.distributions.gauging import whole_sweep
 from jopes.distributions.measure import as_distribution
 from jopes.results.ledger import Unexplored
@@ -33,7 +34,7 @@ def top_k(
     enough, or if the `cutoff` hides an outcome that could belong in the list, the result holds the
     best found and is not `certified`.
     """
-    distribution, k = as_distribution(state), check_count("k", k)
+    distribution, k = tabled(as_distribution(state)), check_count("k", k)
     check_eager("top_k", distribution, "jopes.Explorer")
     budget = _DEFAULT_BUDGET + k if budget is None else check_count("budget", budget)
     return _ranking(distribution, cutoff, Top(k), budget)
@@ -47,7 +48,7 @@ def above(
     cutoff: float | None = None,
 ) -> Ranking:
     """All outcomes with a probability above `threshold`; `certified` if `budget` paths sufficed."""
-    distribution, threshold = as_distribution(state), check_fraction("threshold", threshold)
+    distribution, threshold = tabled(as_distribution(state)), check_fraction("threshold", threshold)
     check_eager("above", distribution, "jopes.Explorer")
     budget = check_count("budget", budget)
     # All that is hidden beside one path must stay below the threshold, or it could be an answer.
@@ -71,7 +72,7 @@ def cover(
     that is not enough, the result holds the best found, and its `status` and `remedy` say so. It
     is `certified` if it reaches `epsilon` and no smaller set could.
     """
-    distribution, epsilon = as_distribution(state), check_fraction("epsilon", epsilon)
+    distribution, epsilon = tabled(as_distribution(state)), check_fraction("epsilon", epsilon)
     check_eager("cover", distribution, "jopes.Explorer")
     default = max(_STEPS_OF_A_COVER // max(distribution.num_sites, 64), 1)
     budget = default if budget is None else check_count("budget", budget)
