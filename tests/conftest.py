@@ -3,6 +3,9 @@ import os
 import jax
 from jaxtyping import install_import_hook
 
+# Compiling quimb's kernels would take far longer than running the tests' small cases without.
+os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)

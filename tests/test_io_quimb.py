@@ -1,16 +1,11 @@
-import importlib
-import os
-
 import jax
 import numpy as np
 import pytest
+import quimb.tensor as qtn
 
 import jopes
 from tests import operators
 
-# Compiling quimb's kernels would take far longer than running these small cases without.
-os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
-qtn = importlib.import_module("quimb.tensor")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cotengra")
 
 

@@ -1,6 +1,5 @@
 """The result of `explore`: what it lists, and what it needs to go on."""
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from jopes.distributions.base import Distribution, to_steps
 from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.sweep import outcome_dtype
 from jopes.results.ledger import LateLedger, Ledger, Unexplored, list_leaves
-from jopes.results.outcomes import Listing
+from jopes.results.outcomes import Covered, Listing
 from jopes.results.samples import Resamples
 from jopes.results.status import Status
 from jopes.runtime.random import host_generator
@@ -30,10 +29,9 @@ class History(NamedTuple):
     log_unexplored: Float[np.ndarray, " rounds"]
 
 
-class Exploration(Listing):
+class Exploration(Listing, Covered):
     """Distinct outcomes with their exact probabilities, most likely first."""
 
-    # The log of the probability of all other outcomes, accurate however small it is.
     log_unexplored: float
     status: Status = eqx.field(static=True)
     history: History
@@ -69,15 +67,6 @@ class Exploration(Listing):
         self.dims, self.status, self.history = dims, status, history
         self.ledger, self.order, self.cutoff, self.source = ledger, order, cutoff, source
         self.approximate = approximate
-
-    @property
-    def coverage(self) -> float:
-        """The sum of the listed probabilities."""
-        return min(float(self.probs.sum()), 1.0)
-
-    @property
-    def unexplored(self) -> float:
-        return math.exp(self.log_unexplored)
 
     def intervals(self) -> Float[np.ndarray, "count 2"]:
         """The left and right end of each outcome's interval in [0, 1], as `locate` has them.

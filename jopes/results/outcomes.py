@@ -151,12 +151,11 @@ class Ranking(Listing):
         return f"{super().__repr__()}\n{self.remedy}".rstrip()
 
 
-class Cover(Ranking):
-    """The likeliest outcomes, down to an unexplored mass. If `certified`, no fewer would do."""
+class Covered(Outcomes):
+    """Distinct outcomes, with an account of all the others."""
 
-    # The log of the probability of all other outcomes, accurate however small it is.
-    log_unexplored: float = eqx.field(kw_only=True)
-    status: Status = eqx.field(static=True, kw_only=True)
+    # The log of their probability, accurate however small it is.
+    log_unexplored: float
 
     @property
     def coverage(self) -> float:
@@ -166,6 +165,13 @@ class Cover(Ranking):
     @property
     def unexplored(self) -> float:
         return math.exp(self.log_unexplored)
+
+
+class Cover(Ranking, Covered):
+    """The likeliest outcomes, down to an unexplored mass. If `certified`, no fewer would do."""
+
+    log_unexplored: float = eqx.field(kw_only=True)
+    status: Status = eqx.field(static=True, kw_only=True)
 
     def _facts(self) -> dict[str, Any]:
         own = {"coverage": self.coverage, "log_unexplored": self.log_unexplored}
