@@ -61,6 +61,7 @@ def test_qasm_files(tmp_path, version, encoding):
         (HEAD_3 + "const float one = 1; qubit q; for int i in [0:1] { rx(one / 2 * pi) q; }", "1"),
         (HEAD_3 + "qubit q; for int i in {1, 2, 2} { rx(pi / 2 ** i) q; }", "1"),
         (HEAD_3 + "qubit q; for int i in {1, 1} { rx(i / 2 * pi) q; }", "1"),
+        (HEAD_3 + "qubit q; h q; for int i in {1, 1} { ctrl @ gphase(i / 2 * pi) q; } h q;", "1"),
         (HEAD_3 + "const int a = 0; gate g(b) a { rx(b) a; } qubit[2] q; g(pi) q[a];", "10"),
         (HEAD_3 + "qubit[4] q; x q[-2:-1]; x q[2:-2:0];", "1001"),
         (

@@ -3,11 +3,14 @@
 import importlib
 from typing import Any
 
+# For each module: the extra of jopes that brings it, and the packages to install.
 _EXTRAS = {
     "h5py": ("hdf5", "h5py"),
     "matplotlib": ("plot", "matplotlib"),
+    "openqasm3": ("circuits", "qiskit-qasm3-import"),
     "qiskit": ("circuits", "qiskit qiskit-aer"),
     "qiskit_aer": ("circuits", "qiskit qiskit-aer"),
+    "qiskit_qasm3_import": ("circuits", "qiskit-qasm3-import"),
 }
 
 

@@ -62,6 +62,8 @@ class _Rewriter:
         if isinstance(node, ast.QuantumGate):
             new.name = node.name
             new.arguments = self.rewritten(node.arguments, self._for_angles(scope))
+        if isinstance(node, ast.QuantumPhase):
+            new.argument = self.rewritten(node.argument, self._for_angles(scope))
         if isinstance(node, ast.RangeDefinition):
             return self._slice(new)
         return self._folded(new)
@@ -190,14 +192,8 @@ def _reason(error: BaseException) -> str:
 def parse(code: str) -> Any:
     """The Qiskit circuit of a program without comments."""
     require("qiskit", "reading OpenQASM")
-    try:
-        import openqasm3
-        import qiskit_qasm3_import as importer
-    except ImportError as error:
-        raise ImportError(
-            f"reading OpenQASM 3 needs the extra jopes[circuits] ({error}); run: pip install "
-            "qiskit-qasm3-import"
-        ) from error
+    openqasm3 = require("openqasm3", "reading OpenQASM 3")
+    importer = require("qiskit_qasm3_import", "reading OpenQASM 3")
     physical_qubits = max((float(n) + 1 for n in re.findall(r"\$(\d+)", code)), default=0)
     try:
         program = _Rewriter(openqasm3.ast).rewritten(openqasm3.parse(code), _Scope({}))
