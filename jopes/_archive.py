@@ -69,12 +69,14 @@ def read_array(file: IO[bytes], size: int, name: str) -> Shaped[np.ndarray, "...
     return array.astype(dtype.newbyteorder("="), copy=False)
 
 
+def read_npy(path: PathLike, name: str) -> Shaped[np.ndarray, "..."]:
+    """The array in a .npy file. `name` is for the messages."""
+    path = as_path(path)
+    with open(path, "rb") as file:
+        return read_array(file, path.stat().st_size, name)
+
+
 def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
-    if HEADER not in archive.namelist():
-        raise ValueError(
-            f"this archive has no {HEADER}, so jopes.save did not write it; build the state from "
-            "its arrays, for example with jopes.MPS(tensors), and save that"
-        )
     header = None
     if archive.getinfo(HEADER).file_size <= _MAX_HEADER_BYTES:
         with contextlib.suppress(ValueError, RecursionError):

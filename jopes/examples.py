@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jopes._checks import check_count, check_fits, check_key, check_real
 from jopes.states.base import Tensor, as_numbers, as_tensors
@@ -26,8 +26,13 @@ def _dtype(dtype: DTypeLike | None, default: type = float) -> np.dtype:
 
 
 def _uniform_chain(
-    left: Sequence[float], bulk: np.ndarray, right: Sequence[float], n: int, dtype: DTypeLike | None
+    left: Sequence[float],
+    bulk: Float[np.ndarray, "bond 2 bond"],
+    right: Sequence[float],
+    n: int,
+    dtype: DTypeLike | None,
 ) -> MPS:
+    """`n` copies of `bulk`, with the outer bonds closed by `left` and `right`."""
     tensors = [bulk] * n
     tensors[0] = np.tensordot(left, tensors[0], 1)[None]
     tensors[-1] = np.tensordot(tensors[-1], right, 1)[..., None]
@@ -111,7 +116,7 @@ def _normal(key: PRNGKeyArray, shapes: list[tuple[int, ...]], dtype: Any) -> lis
     sizes = [math.prod(shape) for shape in shapes]
     check_fits("the random tensors", 16 * sum(sizes))
     numbers = jax.random.normal(check_key(key), (sum(sizes),), _dtype(dtype, complex))
-    flat = as_numbers("key", numbers)
+    flat = as_numbers("key", numbers)  # on the host if possible, where slicing compiles nothing
     return [
         flat[stop - size : stop].reshape(shape) / math.sqrt(size / shape[0])
         for shape, size, stop in zip(shapes, sizes, np.cumsum(sizes).tolist(), strict=True)
@@ -150,13 +155,16 @@ def random_ttn(
     legs: list[tuple[int | str, ...]] = []
 
     def grow(sites: range, root: bool = False) -> tuple[int | str, int]:
+        """Add the subtree of `sites`, and return the label and the size of its top leg."""
         if len(sites) == 1 and not root:
             return sites[0], sizes[sites[0]]
         middle = (len(sites) + 1) // 2
-        labels, widths = zip(*[grow(p) for p in (sites[:middle], sites[middle:]) if p], strict=True)
-        shapes.append((1 if root else min(bond, math.prod(widths)), *widths))
-        legs.append((f"{sites[0]}-{sites[-1]}", *labels))
-        return legs[-1][0], shapes[-1][0]
+        children = [grow(half) for half in (sites[:middle], sites[middle:]) if half]
+        labels, widths = zip(*children, strict=True)
+        label, width = f"{sites[0]}-{sites[-1]}", 1 if root else min(bond, math.prod(widths))
+        shapes.append((width, *widths))
+        legs.append((label, *labels))
+        return label, width
 
     grow(range(len(sizes)), root=True)
     return TTN(_normal(key, shapes[::-1], dtype), legs[::-1])

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import jopes
-from jopes._archive import read_array
-from jopes._writing import as_path, has_content
+from jopes._archive import read_npy
+from jopes._writing import has_content
 from jopes.cli import output, report, targets
 from jopes.cli.arguments import UsageError
 from jopes.distributions.base import Distribution
@@ -27,9 +27,13 @@ INTERRUPTED = 130
 _DENSE_PAULI_SITES = 10
 
 
+def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Options to pass on as keywords of the same names."""
+    return {name: getattr(arguments, name) for name in names}
+
+
 def _load(arguments: Namespace) -> State | Exploration:
-    options = {name: getattr(arguments, name) for name in ("dims", "group", "max_bond")}
-    return jopes.load(arguments.file, **options)
+    return jopes.load(arguments.file, **_options(arguments, "dims", "group", "max_bond"))
 
 
 def _state(arguments: Namespace) -> State:
@@ -51,21 +55,12 @@ def _paulis(state: State) -> Distribution:
     return jopes.pauli(state)
 
 
-def _effects(name: str | None) -> np.ndarray | None:
-    if name is None:
-        return None
-    path = as_path(name)
-    with open(path, "rb") as file:
-        return read_array(file, path.stat().st_size, name)
-
-
 def _measured(arguments: Namespace) -> Distribution:
     if arguments.pauli:
         return _paulis(_state(arguments))
-    options = {
-        name: getattr(arguments, name) for name in ("sites", "basis", "given", "boundary_bond")
-    }
-    options["povm"] = _effects(arguments.povm)
+    options = _options(arguments, "sites", "basis", "given", "boundary_bond")
+    if arguments.povm is not None:
+        options["povm"] = read_npy(arguments.povm, name=arguments.povm)
     if arguments.as_measured:
         circuit = load_circuit(arguments.file)
         return jopes.measure(circuit, max_bond=arguments.max_bond, **options)
@@ -78,7 +73,8 @@ def _distribution(arguments: Namespace) -> Distribution:
         try:
             check_has_amplitudes(distribution)
         except ValueError as error:
-            raise ValueError(f"--amplitudes: {str(error).split(';')[0]}") from None
+            cause = str(error).split(";")[0]  # the remedy after it is for callers in Python
+            raise ValueError(f"--amplitudes: {cause}") from None
     return distribution
 
 
@@ -93,8 +89,9 @@ def _report(
 
 
 def _earlier(arguments: Namespace) -> Exploration | None:
+    """The exploration to resume, if any."""
     path = arguments.resume
-    if path is True:
+    if path is True:  # --resume without a name
         path = arguments.checkpoint
         if not has_content(path):
             output.note(f"there is no {path} yet, so this run starts afresh")
@@ -108,11 +105,11 @@ def _earlier(arguments: Namespace) -> Exploration | None:
 
 def explore(arguments: Namespace) -> int:
     targets.check(arguments, (*targets.TABLES, ".npz"))
-    names = "epsilon max_outcomes max_rounds max_bytes batch_size cutoff progress checkpoint"
-    options = {name: getattr(arguments, name) for name in (*names.split(), "checkpoint_every")}
+    limits = _options(arguments, "epsilon", "max_outcomes", "max_rounds", "max_bytes", "cutoff")
+    course = _options(arguments, "batch_size", "progress", "checkpoint", "checkpoint_every")
     earlier, key = _earlier(arguments), jax.random.key(arguments.seed)
     distribution = _distribution(arguments)
-    result = jopes.explore(distribution, key, resume=earlier, **options)
+    result = jopes.explore(distribution, key, resume=earlier, **limits, **course)
     _report(distribution, result, arguments)
     return INTERRUPTED if result.status is jopes.Status.INTERRUPTED else 0
 
@@ -128,22 +125,22 @@ def sample(arguments: Namespace) -> int:
 
 def top(arguments: Namespace) -> int:
     targets.check(arguments, targets.TABLES)
-    distribution, options = _distribution(arguments), {"cutoff": arguments.cutoff}
+    distribution, options = _distribution(arguments), _options(arguments, "cutoff")
     if arguments.budget is not None:
         options["budget"] = arguments.budget
     if arguments.above is not None:
         result = jopes.above(distribution, arguments.above, **options)
     else:
         result = jopes.top_k(distribution, arguments.k or 10, **options)
-    _report(distribution, result, arguments, None if arguments.output else len(result))
+    _report(distribution, result, arguments, rows=None if arguments.output else len(result))
     _warn_if_unproven(result)
     return 0
 
 
 def cover(arguments: Namespace) -> int:
     targets.check(arguments, targets.TABLES)
-    distribution, options = _distribution(arguments), {"cutoff": arguments.cutoff}
-    result = jopes.cover(distribution, arguments.epsilon, budget=arguments.budget, **options)
+    distribution = _distribution(arguments)
+    result = jopes.cover(distribution, **_options(arguments, "epsilon", "budget", "cutoff"))
     _report(distribution, result, arguments)
     _warn_if_unproven(result)
     return 0
@@ -156,7 +153,7 @@ def _warn_if_unproven(result: Ranking) -> None:
 
 def magic(arguments: Namespace) -> int:
     targets.check(arguments, targets.TABLES)
-    options = {"order": arguments.order, "budget": arguments.budget}
+    options = _options(arguments, "order", "budget")
     estimate = jopes.magic(_paulis(_state(arguments)), jax.random.key(arguments.seed), **options)
     facts = {"magic": float(estimate.value), "stderr": float(estimate.stderr), **options}
     report.numbers(facts | {"reliable": bool(estimate.reliable)}, arguments)
@@ -172,32 +169,43 @@ def _sizes(sizes: Sequence[int]) -> str:
     return " ".join(map(str, sizes)) if len(sizes) <= 32 else f"{low} to {high}"
 
 
-def info(arguments: Namespace) -> int:
-    targets.check(arguments, (*targets.TABLES, ".npz"))
-    loaded = _load(arguments)
-    facts: dict[str, Any] = {"kind": type(loaded).__name__, "sites": len(loaded.dims)}
-    facts["dims"] = _sizes(loaded.dims)
-    if isinstance(loaded, Exploration):
-        if arguments.output is not None and targets.suffix(arguments.output) == ".npz":
-            checkpoint.check_replaceable(arguments.output)
-        draws = loaded.history.draws
-        facts |= {"rounds": len(draws), "draws": draws.max(initial=0)}
-        output.print_facts(facts, "# ", report.summary_stream(arguments))
-        report.outcomes(loaded, arguments)
-        return 0
+def _basic_facts(loaded: State | Exploration) -> dict[str, Any]:
+    return {"kind": type(loaded).__name__, "sites": len(loaded.dims), "dims": _sizes(loaded.dims)}
+
+
+def _exploration_info(result: Exploration, arguments: Namespace) -> None:
+    if arguments.output is not None and targets.suffix(arguments.output) == ".npz":
+        checkpoint.check_replaceable(arguments.output)
+    draws = result.history.draws
+    facts = _basic_facts(result) | {"rounds": len(draws), "draws": draws.max(initial=0)}
+    output.print_facts(facts, "# ", report.summary_stream(arguments))
+    report.outcomes(result, arguments)
+
+
+def _state_info(state: State, arguments: Namespace) -> None:
     if arguments.plot is not None:
         raise UsageError("--plot needs an exploration, and this file holds a state")
     if arguments.output is not None:
         if targets.suffix(arguments.output) != ".npz":
             raise ValueError(f"{arguments.file} holds a state, which -o can only save as .npz")
-        targets.make_way_for_state(arguments.output, loaded)
-        jopes.save(arguments.output, loaded)
-    if isinstance(loaded, jopes.PEPS):
-        facts["lattice"] = "x".join(map(str, loaded.shape))
-    if bonds := getattr(loaded, "bond_dims", ()):
+        targets.make_way_for_state(arguments.output, state)
+        jopes.save(arguments.output, state)
+    facts = _basic_facts(state)
+    if isinstance(state, jopes.PEPS):
+        facts["lattice"] = "x".join(map(str, state.shape))
+    if bonds := getattr(state, "bond_dims", ()):
         facts["bonds"] = _sizes(bonds)
-    if isinstance(loaded, jopes.MPO):
-        facts["clipped"] = MPODistribution(loaded, plain(loaded.dims)).clipped
-    entries = sum(tensor.size for tensor in loaded.definition()[0])
-    output.print_facts({**facts, "mixed": loaded.mixed, "dtype": loaded.dtype, "entries": entries})
+    if isinstance(state, jopes.MPO):
+        facts["clipped"] = MPODistribution(state, plain(state.dims)).clipped
+    entries = sum(tensor.size for tensor in state.definition()[0])
+    output.print_facts({**facts, "mixed": state.mixed, "dtype": state.dtype, "entries": entries})
+
+
+def info(arguments: Namespace) -> int:
+    targets.check(arguments, (*targets.TABLES, ".npz"))
+    loaded = _load(arguments)
+    if isinstance(loaded, Exploration):
+        _exploration_info(loaded, arguments)
+    else:
+        _state_info(loaded, arguments)
     return 0

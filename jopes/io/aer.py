@@ -27,6 +27,7 @@ def is_saved(obj: Any) -> bool:
 
 
 def tensors(saved: Any) -> list[Inexact[np.ndarray, "left 2 right"]]:
+    """The MPS of (gammas, lambdas), with the Schmidt values of each bond in the tensor before."""
     gammas, lambdas = saved
     arrays = [np.stack(pair, axis=1) for pair in gammas]
     for qubit, values in enumerate(lambdas):

@@ -56,12 +56,11 @@ def as_dense(array: Numbers, dims: Dims) -> Dense:
     if len(axes) > 2:
         return Dense(array.ravel(), array.shape)
     if len(axes) == 2 and not square:
-        shots = isinstance(array, np.ndarray) and np.isin(array, (0, 1)).all()
+        are_bits = isinstance(array, np.ndarray) and np.isin(array, (0, 1)).all()
+        hint = ", and looks like a list of shots, which is no state" if are_bits else ""
         raise ValueError(
-            f"an array of shape {array.shape} is ambiguous"
-            f"{', and looks like a list of shots, which is no state' if shots else ''}: pass a "
-            "vector (complex, if these are real and imaginary parts) or a square density matrix, "
-            "or give dims"
+            f"an array of shape {array.shape} is ambiguous{hint}: pass a vector (complex, if these "
+            "are real and imaginary parts) or a square density matrix, or give dims"
         )
     if not math.log2(axes[0]).is_integer():
         raise ValueError(
@@ -74,7 +73,7 @@ def as_dense(array: Numbers, dims: Dims) -> Dense:
 def convert(array: Numbers, dims: Dims = None) -> Dense:
     """As `as_dense`, with a warning if the numbers look like something other than amplitudes."""
     state = as_dense(array, dims)
-    known = isinstance(array, np.ndarray) and not state.mixed
-    if known and (doubt := lookalikes.doubt(np.ravel(array), labelled=False)):
+    is_known_vector = not is_traced(array) and not state.mixed
+    if is_known_vector and (doubt := lookalikes.doubt(np.ravel(array), labelled=False)):
         warn(f"{doubt}; if they are amplitudes, make the array complex or use jopes.Dense(array)")
     return state

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jopes._checks import check_count, is_traced
+from jopes._checks import is_traced
 from jopes.io import aer, arrays, circuits, qtealeaves, quimb, tenpy
-from jopes.io.network import class_names, limit_bond
+from jopes.io.network import check_max_bond, class_names, limit_bond
 from jopes.states.base import State
 from jopes.states.chain import MPS
 
@@ -46,5 +46,5 @@ def as_state(obj: Any, *, max_bond: int | None = None) -> State:
     `max_bond` limits the bonds, with a warning if that truncates the state. Without it nothing is
     truncated, except that a circuit is simulated with a limit of 256.
     """
-    limit = None if max_bond is None else check_count("max_bond", max_bond)
+    limit = check_max_bond(max_bond)
     return limit_bond(_convert(obj, limit), limit)

@@ -3,8 +3,7 @@
 import re
 from typing import Any
 
-from jopes._archive import read_array
-from jopes._checks import check_count
+from jopes._archive import read_npy
 from jopes._writing import PathLike, as_path
 from jopes.io import (
     arrays,
@@ -22,7 +21,7 @@ from jopes.io import (
     variables,
 )
 from jopes.io.convert import as_state
-from jopes.io.network import limit_bond
+from jopes.io.network import check_max_bond, limit_bond
 from jopes.io.source import Source, opened
 from jopes.results.exploration import Exploration
 from jopes.states.base import State
@@ -34,6 +33,7 @@ _HDF5_READERS = {
     "itensor": itensor.read,
     "itensor MPO": itensor.read_mpo,
 }
+_CIRCUITS = (".qasm", "qpy")
 # An object whose first key is a word. One with bitstrings for keys is a table of amplitudes.
 _JSON = re.compile(r'[\s\[]*\{\s*"(?![|\d])')
 
@@ -44,7 +44,11 @@ def _refuse(option: str, value: Any, formats: str) -> None:
 
 
 def _identify(source: Source) -> tuple[str, str]:
-    """The format, with text and archives told apart further, and the text if there is any."""
+    """The kind of file, and its text if it has any.
+
+    An archive is "npz" or "native". A text is "columns", or goes by its usual suffix, as ".qasm"
+    does. Any other kind is `source.format`.
+    """
     if source.format == "archive":
         return "npz" if npz.is_foreign(source.path) else "native", ""
     if source.format != "text":
@@ -75,17 +79,16 @@ def _read(source: Source, dims: arrays.Dims, group: str | None, max_bond: int | 
     if kind != "hdf5":
         _refuse("group", group, "HDF5 files, .mat files and NumPy's .npz")
     if kind == "npy":
-        with open(source.path, "rb") as file:
-            return arrays.convert(read_array(file, source.path.stat().st_size, "the array"), dims)
+        return arrays.convert(read_npy(source.path, "the array"), dims)
     if kind == "columns":
         return columns.read(content, dims)
     _refuse("dims", dims, "arrays and columns of amplitudes; this file has its own")
     if kind == "native":
         return native.read(source.path)
     if kind == "hdf5":
-        with hdf5.open_state(source.path, group) as (found, saved):
-            return _HDF5_READERS[found](saved)
-    if kind in (".qasm", "qpy"):
+        with hdf5.open_state(source.path, group) as (layout, saved):
+            return _HDF5_READERS[layout](saved)
+    if kind in _CIRCUITS:
         return circuits.simulate(_circuit(source, kind, content), max_bond)
     return qtealeaves.read(content, kind)
 
@@ -105,7 +108,7 @@ def load(
     `dims` gives the site dimensions of amplitudes that are not of qubits. `group` picks one of
     several states in an HDF5, `.npz` or `.mat` file. `max_bond` is as for `as_state`.
     """
-    limit = None if max_bond is None else check_count("max_bond", max_bond)
+    limit = check_max_bond(max_bond)
     with opened(path) as source:
         loaded = _read(source, dims, group, limit)
         if isinstance(loaded, State):
@@ -118,7 +121,7 @@ def load_circuit(path: PathLike) -> Any:
     """The Qiskit circuit in an OpenQASM or QPY file, with its measurements."""
     with opened(path) as source:
         kind, content = _identify(source)
-        if kind not in (".qasm", "qpy"):
+        if kind not in _CIRCUITS:
             raise ValueError("this is not a circuit in OpenQASM or QPY, so it has no measurements")
         return _circuit(source, kind, content)
 

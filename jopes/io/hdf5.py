@@ -55,12 +55,12 @@ def _has_purifier(operator: Any) -> bool:
 def _kind(group: Any) -> str | None:
     """Whose state a group holds, if any. That of a density operator ends in " MPO"."""
     name = text(group.attrs.get("class", group.attrs.get("type", "")))
-    if name == "MPO":
-        if "class" in group.attrs:
+    if "class" in group.attrs:  # TeNPy's attribute; ITensor's is "type"
+        if name == "MPO":
             return "tenpy MPO"
-        return "itensor" if _has_purifier(group) else "itensor MPO"
-    if "class" in group.attrs:
         return "tenpy" if "canonical_form" in group or name == "UniformMPS" else None
+    if name == "MPO":
+        return "itensor" if _has_purifier(group) else "itensor MPO"
     return "itensor" if name == "MPS" else None
 
 
@@ -74,8 +74,10 @@ def _networks(h5py: Any, top: Any) -> dict[str, str]:
             continue  # thousands of small groups, and never a state
         else:
             for name in group:
-                own = isinstance(group.get(name, getlink=True), h5py.HardLink)
-                if own and isinstance(child := group[name], h5py.Group) and child not in seen:
+                # Other links may dangle, or lead into another file.
+                if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+                    continue
+                if isinstance(child := group[name], h5py.Group) and child not in seen:
                     seen.add(child)
                     queue.append(child)
     return found

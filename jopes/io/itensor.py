@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from jopes._checks import check_fits
 from jopes.io import hdf5
-from jopes.io.network import CYCLIC, OPERATOR, Labelled, as_chain, as_mpo
+from jopes.io.network import CYCLIC, OPERATOR, Labelled, as_chain, as_mpo, check_tensors_fit
 from jopes.states.chain import LPTN, MPS
 from jopes.states.mpo import MPO
 
@@ -37,6 +36,7 @@ def _shape(tensor: Any) -> list[int]:
 def _block_sparse(
     tensor: Any, storage: Any, data: Inexact[np.ndarray, " entries"]
 ) -> Inexact[np.ndarray, "..."]:
+    """Each row of "offsets" is a block's number on each index, from 1, and its start in `data`."""
     edges = [[0, *hdf5.values(index["space/dims"]).cumsum().tolist()] for index in _indices(tensor)]
     places, blocks = [], []
     for *numbers, start in hdf5.values(storage["offsets"]).reshape(-1, len(edges) + 1).tolist():
@@ -70,7 +70,10 @@ def _identity(index: Any) -> _Index:
 
 
 def _saved_tensors(group: Any) -> list[Any]:
-    kind, length = hdf5.text(group.attrs["type"]), _integer(group, "length")
+    kind = hdf5.text(group.attrs["type"])
+    if f"{kind}[0]" in group or "length" not in group:  # SeeMPS writes the same type
+        raise ValueError(f"{group.name} is an {kind}, but not in ITensor's layout")
+    length = _integer(group, "length")
     tensors = []
     for number in range(1, length + 1):
         if (name := f"{kind}[{number}]") not in group:
@@ -90,17 +93,16 @@ def _physical(site: int, loose: dict[_Index, int]) -> _Index:
 
 def _network(group: Any) -> tuple[list[Labelled], list[dict[_Index, int]]]:
     """The tensors, and the open indices of each with their sizes."""
-    if f"{(kind := hdf5.text(group.attrs['type']))}[0]" in group or "length" not in group:
-        raise ValueError(f"{group.name} is an {kind}, but not in ITensor's layout")
     saved = _saved_tensors(group)
-    check_fits("the tensors", 32 * sum(math.prod(_shape(tensor)) for tensor in saved))
+    check_tensors_fit("the tensors", map(_shape, saved))
     legs = [tuple(map(_identity, _indices(tensor))) for tensor in saved]
     tensors = [Labelled(_array(tensor), own) for tensor, own in zip(saved, legs, strict=True)]
     uses = collections.Counter(leg for own in legs for leg in own)
-    return tensors, [
-        {k: size for k, size in zip(own, tensor.array.shape, strict=True) if uses[k] == 1}
+    open_indices = [
+        {leg: size for leg, size in zip(own, tensor.array.shape, strict=True) if uses[leg] == 1}
         for own, tensor in zip(legs, tensors, strict=True)
     ]
+    return tensors, open_indices
 
 
 def _ket_and_bra(site: int, loose: dict[_Index, int]) -> list[_Index]:

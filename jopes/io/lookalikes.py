@@ -17,6 +17,7 @@ def _are_probabilities(values: Float[np.ndarray, " size"]) -> bool:
     # If all that are not zero are equal, both readings give the same distribution.
     if largest >= 1 or values[values > 0].min() == largest:
         return False
+    # Each value may be off by half of the last decimal that the largest one has.
     decimals = next((k for k in range(1, 9) if abs(round(largest, k) - largest) < 1e-12), 9)
     slack = np.clip(len(values) * 0.5 * 10.0**-decimals, _LEAST_SLACK, _MOST_SLACK)
     miss_of_sum, miss_of_norm = abs(values.sum() - 1), abs(values @ values - 1)

@@ -6,7 +6,7 @@ The field of a struct is named `run.psi`, and the item of a cell array `A{1}`, a
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +24,8 @@ def _variable(read: Callable[[], Values], may_be_state: bool) -> Variable:
     return Variable(read, may_be_state, trimmed=True)
 
 
-def _items(name: str, cells: Sequence[dict[str, Variable]]) -> dict[str, Variable]:
-    """The variables of a cell array, from those of its items, each found under the name ""."""
-    return {
-        f"{name}{{{number}}}{inner}": variable
-        for number, cell in enumerate(cells, start=1)
-        for inner, variable in cell.items()
-    }
+def _merged(parts: Iterable[dict[str, Variable]]) -> dict[str, Variable]:
+    return {name: variable for part in parts for name, variable in part.items()}
 
 
 def _filled(matrix: Any) -> Values:
@@ -41,14 +36,14 @@ def _filled(matrix: Any) -> Values:
 def _in_value(name: str, value: Any) -> dict[str, Variable]:
     """The arrays in what SciPy has read."""
     if hasattr(value, "toarray"):
-        return {name: _variable(functools.partial(_filled, value), True)}
+        return {name: _variable(functools.partial(_filled, value), may_be_state=True)}
     if type(value) is not np.ndarray:  # a function handle or an object of a class
         return {}
     if value.dtype.names and value.size == 1:
-        fields = [_in_value(f"{name}.{key}", value[key].item()) for key in value.dtype.names]
-        return {key: variable for field in fields for key, variable in field.items()}
+        return _merged(_in_value(f"{name}.{key}", value[key].item()) for key in value.dtype.names)
     if value.dtype == object:
-        return _items(name, [_in_value("", item) for item in value.ravel("F")])
+        items = enumerate(value.ravel("F"), start=1)
+        return _merged(_in_value(f"{name}{{{number}}}", item) for number, item in items)
     return {name: _variable(lambda: value, value.dtype.kind in "biufc" and value.size > 1)}
 
 
@@ -63,11 +58,8 @@ def read(path: Path) -> Iterator[dict[str, Variable]]:
         check_fits("its arrays", _BYTES_PER_ENTRY * entries)
         with _explained():
             values = scipy.io.loadmat(file)
-    found: dict[str, Variable] = {}
-    for name, value in values.items():
-        if not name.startswith("__"):
-            found |= _in_value(name, value)
-    yield found
+    names = [name for name in values if not name.startswith("__")]  # SciPy adds a few of its own
+    yield _merged(_in_value(name, values[name]) for name in names)
 
 
 @contextlib.contextmanager
@@ -103,10 +95,10 @@ def _in_node(name: str, node: Any) -> dict[str, Variable]:
     if "MATLAB_sparse" in node.attrs:
         return {name: _variable(functools.partial(_sparse, node), "data" in node)}
     if kind == "struct":
-        fields = [_in_node(f"{name}.{key}", field) for key, field in node.items()]
-        return {key: variable for field in fields for key, variable in field.items()}
+        return _merged(_in_node(f"{name}.{key}", field) for key, field in node.items())
     if kind == "cell":
-        return _items(name, [_in_node("", node.file[link]) for link in hdf5.values(node).ravel()])
+        links = enumerate(hdf5.values(node).ravel(), start=1)
+        return _merged(_in_node(f"{name}{{{number}}}", node.file[link]) for number, link in links)
     if kind.startswith(_NUMERIC):
         return {name: _variable(functools.partial(_numbers, node), node.size > 1)}
     return {}
@@ -115,7 +107,4 @@ def _in_node(name: str, node: Any) -> dict[str, Variable]:
 @contextlib.contextmanager
 def read_hdf5(path: Path) -> Iterator[dict[str, Variable]]:
     with hdf5.open_file(path) as file:
-        found: dict[str, Variable] = {}
-        for name, node in file.items():
-            found |= _in_node(name, node)
-        yield found
+        yield _merged(_in_node(name, node) for name, node in file.items())

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jopes._checks import check_count
 from jopes.distributions.base import Distribution
 from jopes.distributions.measure import measure as measure_state
 from jopes.distributions.measurement import parse
 from jopes.io.circuits.bits import measured_state
 from jopes.io.circuits.program import Program
 from jopes.io.circuits.states import final_state
-from jopes.io.network import class_names, limit_bond
+from jopes.io.network import check_max_bond, class_names, limit_bond
 from jopes.states.base import State
 
 
@@ -45,7 +44,7 @@ def measure(
     and in the arguments, so that `to_dict(qiskit_order=True)` has the keys of Aer's counts, less
     the spaces between registers. A circuit without measurements stands for `as_state(circuit)`.
     """
-    limit = None if max_bond is None else check_count("max_bond", max_bond)
+    limit = check_max_bond(max_bond)
     if "QuantumCircuit" in class_names(state, "qiskit"):
         if boundary_bond is not None:
             raise ValueError("boundary_bond is only for a PEPS; a circuit takes max_bond")
@@ -61,7 +60,7 @@ def measure(
 
 
 def _by_site(value: Any, rank: int, site_of_bit: list[int]) -> Any:
-    """A basis or POVM that was given by bit. One entry of it has `rank` axes."""
+    """A basis or POVM by site, from one by bit. The entry for one bit has `rank` axes."""
     if value is None:
         return None
     if isinstance(value, Mapping):
@@ -90,9 +89,8 @@ def _measure_bits(
     max_bond: int | None,
 ) -> Distribution:
     # Checked before the simulation, and while the messages can still name the caller's numbers.
-    reported = parse(
-        (2,) * circuit.num_clbits, np.dtype("float32"), sites, basis, povm, given
-    ).sites
+    dims = (2,) * circuit.num_clbits
+    reported = parse(dims, np.dtype("float32"), sites, basis, povm, given).sites
     if basis is not None or povm is not None:
         _check_basis_applies(circuit, program)
     state, site_of_bit = measured_state(circuit, program, max_bond)
@@ -105,5 +103,5 @@ def _measure_bits(
             povm=_by_site(povm, 3, site_of_bit),
             given=given_by_site,
         )
-    except ValueError as error:
+    except ValueError as error:  # an impossible condition is told in the caller's bits
         raise ValueError(str(error).replace(f"given={given_by_site}", f"given={given}")) from None

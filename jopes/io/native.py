@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jopes import _archive
 from jopes._checks import check_eager
@@ -46,7 +47,7 @@ def write(path: PathLike, obj: State | Exploration) -> None:
     _archive.write(path, kind, meta, {"entries": entries})
 
 
-def _state(kind: str, meta: dict[str, Any], entries: np.ndarray) -> State:
+def _state(kind: str, meta: dict[str, Any], entries: Shaped[np.ndarray, "..."]) -> State:
     shapes = meta["shapes"]
     if not all(isinstance(size, int) and size > 0 for shape in shapes for size in shape):
         raise ValueError("the header is damaged: its shapes are not lists of positive integers")
@@ -61,8 +62,9 @@ def _state(kind: str, meta: dict[str, Any], entries: np.ndarray) -> State:
             raise ValueError("the header is damaged: its lattice does not match its shapes")
         return PEPS(tensors[row * width : (row + 1) * width] for row in range(height))
     cls, name = _STATES[kind]
-    rest = [meta[name]] if name else []
-    return cls(*(tensors if kind == "dense" else [tensors]), *rest)
+    if kind == "dense":
+        return cls(*tensors, meta["dims"])
+    return cls(tensors, meta[name]) if name else cls(tensors)
 
 
 def read(path: PathLike) -> State | Exploration:

@@ -1,14 +1,14 @@
-"""Turn tensors with named legs, as other libraries hold them, into chains and trees."""
+"""What the converters share: other libraries' tensors as chains and trees, and `max_bond`."""
 
 import collections
 import math
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Inexact, Shaped
 
-from jopes._checks import is_traced
+from jopes._checks import check_count, check_fits, is_traced
 from jopes.states.base import State, Tensor, warn
 from jopes.states.chain import LPTN, MPS
 from jopes.states.dense import Dense
@@ -22,6 +22,8 @@ OPERATOR = (
     "this operator is not read as a state; a density operator must be an MPO on an open chain, "
     "with one ket and one bra a site, from quimb, TeNPy or ITensor, or made with jopes.MPO"
 )
+# A complex number in double precision, and the copy of it that the state makes.
+BYTES_PER_ENTRY = 32
 
 
 class HasLoop(ValueError):
@@ -48,6 +50,21 @@ def to_host(array: Any) -> Shaped[np.ndarray, "..."]:
 def to_tensor(array: Any) -> Tensor:
     """As `to_host`, except that under `jit` or `grad` there are no values to fetch."""
     return array if is_traced(array) else to_host(array)
+
+
+def check_tensors_fit(what: str, shapes: Iterable[Sequence[int]]) -> None:
+    check_fits(what, BYTES_PER_ENTRY * sum(map(math.prod, shapes)))
+
+
+def in_site_order(
+    tensors: Sequence[Labelled], physical: Sequence[Hashable]
+) -> list[Labelled] | None:
+    """The tensor that has each of the legs `physical`, if every tensor has exactly one of them."""
+    holder = {leg: index for index, tensor in enumerate(tensors) for leg in tensor.legs}
+    order = [holder[leg] for leg in physical]
+    if sorted(order) != list(range(len(tensors))):
+        return None
+    return [tensors[index] for index in order]
 
 
 def _without(tensor: Labelled, dropped: Sequence[Hashable]) -> Labelled:
@@ -79,7 +96,7 @@ def as_mpo(
 def _chain_arrays(
     tensors: Sequence[Labelled], physical: Sequence[Hashable], others: Collection[Hashable]
 ) -> list[Tensor] | None:
-    """With the legs (left, physical, those among `others`, right)."""
+    """Arrays with the legs (left, physical, those among `others`, right), if that is a chain."""
     arrays: list[Tensor] = []
     right: list[Hashable] = []
     for site, (tensor, leg) in enumerate(zip(tensors, physical, strict=True)):
@@ -96,6 +113,24 @@ def _chain_arrays(
     return arrays
 
 
+class _Pieces:
+    """Which of some tensors are connected by the bonds seen so far."""
+
+    def __init__(self, count: int):
+        self._parent = list(range(count))
+
+    def _root(self, index: int) -> int:
+        while self._parent[index] != index:
+            index = self._parent[index]
+        return index
+
+    def join(self, a: int, b: int) -> bool:
+        """Connect two tensors, and tell whether they were apart."""
+        a, b = self._root(a), self._root(b)
+        self._parent[max(a, b)] = min(a, b)
+        return a != b
+
+
 def as_tree(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> TTN:
     """The TTN whose site `i` is the leg `physical[i]`, of a network in one piece or several."""
     sites = {leg: site for site, leg in enumerate(physical)}
@@ -109,32 +144,26 @@ def as_tree(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> TTN:
         arrays.append(array)
         legs.append([sites.get(leg, f"bond {leg}") for leg in own])
 
-    piece = list(range(len(tensors)))
-
-    def join(a: int, b: int) -> bool:
-        """Whether the two were apart."""
-        while piece[a] != a:
-            a = piece[a]
-        while piece[b] != b:
-            b = piece[b]
-        piece[max(a, b)] = min(a, b)
-        return a != b
-
-    first: dict[int | str, int] = {}
+    pieces = _Pieces(len(tensors))
+    holder: dict[int | str, int] = {}
     for index, labels in enumerate(legs):
         for label in labels:
-            if label in first and not join(first[label], index):
+            if label in holder and not pieces.join(holder[label], index):
                 raise HasLoop(
                     "the network has a loop, as a cyclic chain, a 3D lattice or an uncontracted "
                     "gate has, and only open chains and trees can be sampled exactly"
                 )
-            first[label] = index
+            holder[label] = index
     for index in range(1, len(tensors)):
-        if join(index - 1, index):
+        if pieces.join(index - 1, index):
             for end in (index - 1, index):
                 arrays[end] = arrays[end][..., None]
                 legs[end].append(f"join {index}")
     return TTN(arrays, legs)
+
+
+def check_max_bond(max_bond: Any) -> int | None:
+    return None if max_bond is None else check_count("max_bond", max_bond)
 
 
 def limit_bond(state: State, max_bond: int | None) -> State:
@@ -143,9 +172,10 @@ def limit_bond(state: State, max_bond: int | None) -> State:
         return state
     if isinstance(state, Dense) and not state.mixed:
         return MPS.from_dense(state.array, state.dims, max_bond=max_bond)
-    if max(getattr(state, "bond_dims", [math.inf]), default=1) <= max_bond:
+    bonds = getattr(state, "bond_dims", None)
+    if bonds is not None and max(bonds, default=1) <= max_bond:
         return state
-    if isinstance(state, MPS):
+    if isinstance(state, MPS):  # only a tree has a method that truncates
         legs = [(f"{site}", site, f"{site + 1}") for site in range(state.num_sites)]
         state = TTN(state.definition()[0], legs)
     if isinstance(state, PEPS):

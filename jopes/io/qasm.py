@@ -31,6 +31,7 @@ def _without_comments(text: str) -> str:
 
 
 def detect(text: str) -> bool:
+    """Whether the text is OpenQASM, of either version."""
     code = _without_comments(text[:100_000])
     if code.lstrip().startswith("OPENQASM"):
         return True
@@ -70,7 +71,8 @@ def parse(text: str, folder: Path) -> Any:
 
 
 def _parse_version_2(code: str, folder: Path) -> Any:
-    qasm3.check_width(sum(map(float, re.findall(r"\b[qc]reg\s+\w+\s*\[\s*(\d+)\s*\]", code))))
+    register_sizes = re.findall(r"\b[qc]reg\s+\w+\s*\[\s*(\d+)\s*\]", code)
+    qasm3.check_width(sum(map(float, register_sizes)))
     qiskit = require("qiskit", "reading OpenQASM")
     # Qiskit's older exports use gates that they do not define. A file's own use of a name wins.
     taken = set(re.findall(r"\b(?:gate|qreg|creg)\s+(\w+)", code))

@@ -64,7 +64,7 @@ class _Lines:
 
     def __init__(self, text: str):
         stripped = enumerate(map(str.strip, text.split("\n")), start=1)
-        self.rest = [(number, line) for number, line in stripped if line][::-1]
+        self.rest = [(number, line) for number, line in stripped if line][::-1]  # the next is last
         self.number = 0
 
     def take(self, what: str) -> str:
@@ -76,21 +76,25 @@ class _Lines:
     def unexpected(self, what: str, line: str) -> ValueError:
         return ValueError(f"line {self.number} should be {what}, but is {line[:60]!r}")
 
-    def counts(self, what: str, length: int = 1) -> list[int]:
+    def counts(self, what: str, length: int) -> list[int]:
         line = self.take(what)
         words = line.split()
         if len(words) != length or not all(re.fullmatch("[1-9][0-9]{0,17}", w) for w in words):
             raise self.unexpected(what, line)
         return [int(word) for word in words]
 
+    def count(self, what: str) -> int:
+        return self.counts(what, 1)[0]
+
     def entry(self) -> complex:
         line = self.take("an entry")
         if not (match := _ENTRY.fullmatch(line)):
             raise self.unexpected("a finite number or a pair (real, imaginary)", line)
-        return float(match[3]) if match[3] else complex(float(match[1]), float(match[2]))
+        real, imaginary, bare = match.groups()
+        return float(bare) if bare else complex(float(real), float(imaginary))
 
     def tensor(self) -> Inexact[np.ndarray, "..."]:
-        shape = self.counts("the shape of a tensor", *self.counts("the rank of a tensor"))
+        shape = self.counts("the shape of a tensor", self.count("the rank of a tensor"))
         if math.prod(shape) > len(self.rest):
             raise ValueError(
                 f"the file is cut off: line {self.number} announces a tensor of shape {shape}, "
@@ -103,7 +107,7 @@ class _Lines:
 def _read_chain(lines: _Lines, mixed: bool) -> MPS | LPTN:
     if mixed:
         lines.take("the kind of the numbers")
-    (num_sites,) = lines.counts("the number of sites")
+    num_sites = lines.count("the number of sites")
     for _ in range(num_sites + 2 if mixed else 0):
         lines.take("the rest of the header")
     tensors = [lines.tensor() for _ in range(num_sites)]
@@ -122,13 +126,15 @@ def _read_tree(lines: _Lines) -> TTN | TTO:
         raise lines.unexpected("a version such as 0.3.4", line)
     if (line := lines.take("F")) != "F":
         raise lines.unexpected("F, for a pure state", line)
-    (num_sites,), (depth,) = lines.counts("the number of sites"), lines.counts("the depth")
-    lines.counts("the number of tensors")
+    num_sites = lines.count("the number of sites")
+    depth = lines.count("the depth")
+    lines.count("the number of tensors")
     layers = []
     for _ in range(depth):
         while not re.fullmatch(_VERSION, lines.take("a layer")):
             pass  # the bookkeeping of the layer above
-        (width,), _ = lines.counts("the width of a layer"), lines.counts("the largest rank")
+        width = lines.count("the width of a layer")
+        lines.count("the largest rank")
         layers.append([lines.tensor() for _ in range(width)])
     while lines.take("the closing T or F") not in ("T", "F"):
         pass
@@ -142,7 +148,7 @@ def detect(text: str) -> str | None:
 
 
 def read(text: str, suffix: str) -> State:
-    # What is left of a bare number that was cut short is still a number.
+    # A chain ends in an entry, and what is left of one that was cut short is still a number.
     if suffix != ".ttn" and not re.search(r"(\)|[eE][-+]\d\d+|\s)\Z", text[-20:]):
         raise ValueError("the file is cut off in its last line")
     lines = _Lines(text)

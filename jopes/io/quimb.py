@@ -18,6 +18,7 @@ from jopes.io.network import (
     as_mpo,
     as_tree,
     class_names,
+    in_site_order,
     to_tensor,
 )
 from jopes.states.base import State, Tensor
@@ -79,14 +80,15 @@ def _physical_legs(network: Any) -> dict[Any, str]:
             sites.sort()
         return {site: network.site_ind(site) for site in sites}
     # A chain may hold only some sites. Then `sites` does not list them, but the legs' names do.
-    name = re.compile("([0-9]+)".join(map(re.escape, re.split("{.*}", network.site_ind_id))))
+    around_number = re.split("{.*}", network.site_ind_id)  # a template, such as "k{}"
+    name = re.compile("([0-9]+)".join(map(re.escape, around_number)))
     held = {int(match[1]) for match in map(name.fullmatch, network.outer_inds()) if match}
     held |= {site for site in network.sites if network.site_tag(site) in network.tag_map}
     return {site: network.site_ind_id.format(site) for site in sorted(held)}
 
 
 def _labelled(network: Any) -> list[Labelled]:
-    """The tensors of a copy, whose bonds this may fuse."""
+    """The tensors, with the exponent in them. This fuses bonds in place, so pass a copy."""
     network.fuse_multibonds_()
     arrays = [to_tensor(tensor.data) for tensor in network.tensors]
     share = _share_of_exponent(network, arrays)
@@ -103,11 +105,8 @@ def _density_operator(operator: Any) -> MPO:
     if network.num_tensors > len(sites):  # as after applying an operator without contracting
         for site in sites:
             network.contract_tags_(network.site_tag(site))
-    tensors = _labelled(network)
-    holder = {leg: tensor for tensor in tensors for leg in tensor.legs}
-    in_order = [holder[ket] for ket in kets]
-    one_a_site = len(tensors) == len(sites) == len(set(map(id, in_order)))
-    if one_a_site and (mpo := as_mpo(in_order, kets, set(bras))) is not None:
+    in_order = in_site_order(_labelled(network), kets)
+    if in_order is not None and (mpo := as_mpo(in_order, kets, set(bras))) is not None:
         return mpo
     raise ValueError(CYCLIC if getattr(network, "cyclic", False) else OPERATOR)
 
@@ -133,9 +132,8 @@ def convert(obj: Any) -> State:
 
 
 def _without_loops(network: Any, tensors: list[Labelled], physical: list[str]) -> State:
-    holder = {leg: tensor for tensor in tensors for leg in tensor.legs}
-    in_order = [holder[leg] for leg in physical]
-    if len(tensors) == len(physical) == len(set(map(id, in_order))):
+    """A chain if the tensors make one in the order of the sites, and otherwise a tree."""
+    if (in_order := in_site_order(tensors, physical)) is not None:
         if (chain := as_chain(in_order, physical)) is not None:
             return chain
         closing = set(in_order[0].legs) & set(in_order[-1].legs)

@@ -11,13 +11,20 @@ from typing import IO, NamedTuple
 
 from jopes._checks import check_fits
 from jopes._writing import PathLike, as_path
-from jopes.io import qpy, text
+from jopes.io import qpy
+from jopes.io.text import decode
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # HDF5 lets a writer put a block of its own before the signature.
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
 _HEAD_BYTES = _HDF5_OFFSETS[-1] + len(_HDF5)
 _CHUNK_BYTES = 2**20
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_PICKLE = re.compile(rb"\x80[\x02-\x05]")
+# gzip, xz, bzip2 and Zstandard.
+_COMPRESSED = (b"\x1f\x8b", b"\xfd7zXZ", b"BZh", b"\x28\xb5\x2f\xfd")
+# How the header of MATLAB's versions 5 to 7 ends, in either byte order.
+_MAT_VERSION = (b"\0\1IM", b"\1\0MI")
 _BINARY_SUFFIXES = {
     ".npz": "a zip archive",
     ".npy": "a NumPy array",
@@ -31,6 +38,7 @@ _MEMORY_PER_TEXT_BYTE = 50
 
 class Source(NamedTuple):
     path: Path
+    # "archive", "npy", "qpy", "hdf5", "mat", "mat-hdf5" or "text".
     format: str
     suffix: str
     # Where the includes of OpenQASM are looked up.
@@ -38,7 +46,7 @@ class Source(NamedTuple):
 
     def text(self) -> str:
         _check_size("text", self.path.stat().st_size)
-        return text.decode(self.path.read_bytes())
+        return decode(self.path.read_bytes())
 
 
 def _check_size(format: str, size: int) -> None:
@@ -52,7 +60,7 @@ def _format(head: bytes, suffix: str) -> str:
     """Told by the first bytes, since a name can be anything."""
     if not head:
         raise ValueError("the file is empty")
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    if head.startswith(_ZIP):
         if suffix in (".xlsx", ".ods"):
             raise ValueError("this is a spreadsheet; save its amplitudes as CSV")
         return "archive"
@@ -64,14 +72,14 @@ def _format(head: bytes, suffix: str) -> str:
     if any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
         return "mat-hdf5" if head.startswith(b"MATLAB") else "hdf5"
     # Version 4 of MATLAB's format has no signature, and its text files have the same suffix.
-    if head[124:128] in (b"\0\1IM", b"\1\0MI") or (suffix == ".mat" and b"\0\0\0" in head[:20]):
+    if head[124:128] in _MAT_VERSION or (suffix == ".mat" and b"\0\0\0" in head[:20]):
         return "mat"
-    if re.match(rb"\x80[\x02-\x05]", head) or suffix.startswith((".pkl", ".pickle")):
+    if _PICKLE.match(head) or suffix.startswith((".pkl", ".pickle")):
         raise ValueError(
             "this is a pickle, which can run code and is never opened; if you trust it, load it "
             'with the library that wrote it, then call jopes.save("state.npz", jopes.as_state(obj))'
         )
-    if head.startswith((b"\x1f\x8b", b"\xfd7zXZ", b"BZh", b"\x28\xb5\x2f\xfd")):
+    if head.startswith(_COMPRESSED):
         raise ValueError("the file is compressed; unpack it first")
     if suffix in _BINARY_SUFFIXES:
         raise ValueError(f"despite its name the file is not {_BINARY_SUFFIXES[suffix]}")

@@ -1,16 +1,14 @@
 """TeNPy's chains and density operators, as objects and in its HDF5 files."""
 
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
-from jopes._checks import check_fits
 from jopes.io import hdf5
-from jopes.io.network import INFINITE, class_names
+from jopes.io.network import INFINITE, check_tensors_fit, class_names
 from jopes.io.tenpy_arrays import dense, items
 from jopes.states.chain import LPTN, MPS
 from jopes.states.mpo import MPO
@@ -58,6 +56,7 @@ def _leg_order(labels: Sequence[str]) -> list[int]:
 
 
 def _power(bond: Inexact[np.ndarray, "..."], power: float) -> Inexact[np.ndarray, "..."] | None:
+    """Zero singular values stay zero. A matrix has only the powers 1 and -1, and else None."""
     if bond.ndim == 1:
         return np.where(bond > 0, bond, 1) ** power * (bond > 0)
     if power == -1:
@@ -65,15 +64,16 @@ def _power(bond: Inexact[np.ndarray, "..."], power: float) -> Inexact[np.ndarray
     return bond if power == 1 else None
 
 
-def _with_singular_values(
+def _insert_singular_values(
     tensors: list[Inexact[np.ndarray, "..."]],
     values: Sequence[Bond],
     forms: Sequence[tuple[float, float]],
 ) -> None:
-    """Scale `tensors` so that each bond has its singular values exactly once."""
+    """Scale `tensors` in place, so that each bond has its singular values exactly once."""
     for bond, singular in enumerate(values):
-        power = 1 - (forms[bond - 1][1] if bond else 0)
-        power -= forms[bond][0] if bond < len(forms) else 0
+        in_left_tensor = forms[bond - 1][1] if bond > 0 else 0
+        in_right_tensor = forms[bond][0] if bond < len(forms) else 0
+        power = 1 - in_left_tensor - in_right_tensor
         if power == 0:
             continue
         factor = None if singular is None else _power(singular, power)
@@ -100,12 +100,16 @@ def _assemble(
     known = [form for form in forms if form is not None]
     # With any form unknown, TeNPy takes the plain product of the stored tensors for the state.
     if len(known) == len(forms):
-        _with_singular_values(tensors, values, known)
+        _insert_singular_values(tensors, values, known)
     elif segment:
         raise ValueError("the segment is not in canonical form; call psi.canonical_form() first")
-    if not segment:
-        return (MPS if tensors[0].ndim == 3 else LPTN)(tensors)
-    # What lies beyond the two ends of a segment is traced out, as a purification leg is.
+    if segment:
+        return _with_ends_traced(tensors)
+    return (MPS if tensors[0].ndim == 3 else LPTN)(tensors)
+
+
+def _with_ends_traced(tensors: Sequence[Inexact[np.ndarray, "..."]]) -> LPTN:
+    """What lies beyond a segment is traced out, so its outer bonds join the purification legs."""
     tensors = [t.reshape(*t.shape[:2], -1, t.shape[-1]) for t in tensors]
     first = tensors[0].swapaxes(0, 1)
     tensors[0] = first.reshape(1, len(first), -1, first.shape[-1])
@@ -125,11 +129,12 @@ def _assemble_mpo(
         raise ValueError(f"this MPO is {boundary!r}, and only a finite one can be a state")
     orders = map(_stored_order, sites)
     tensors = [t[:, order][:, :, order] for t, order in zip(stored, orders, strict=True)]
-    if ends[0] is not None:
-        tensors[0] = tensors[0][[ends[0]]]
-    if ends[1] is not None:
-        tensors[-1] = tensors[-1][..., [ends[1]]]
-    if plus_adjoint:
+    start, stop = ends
+    if start is not None:
+        tensors[0] = tensors[0][[start]]
+    if stop is not None:
+        tensors[-1] = tensors[-1][..., [stop]]
+    if plus_adjoint:  # two chains side by side, added up at the ends
         tensors = list(map(_beside_adjoint, tensors))
         tensors[0] = tensors[0].reshape(2, -1, *tensors[0].shape[1:]).sum(axis=0)
         tensors[-1] = tensors[-1].reshape(*tensors[-1].shape[:3], 2, -1).sum(axis=3)
@@ -150,7 +155,7 @@ def _site_of_object(site: Any) -> _Site:
 
 
 def _tensors_of_object(stored: Sequence[Any]) -> list[Inexact[np.ndarray, "..."]]:
-    check_fits("the tensors without charges", 32 * sum(math.prod(t.shape) for t in stored))
+    check_tensors_fit("the tensors without charges", (t.shape for t in stored))
     return [t.to_ndarray().transpose(_leg_order(t.get_leg_labels())) for t in stored]
 
 
@@ -200,8 +205,7 @@ def _tensor_in_file(group: Any) -> Inexact[np.ndarray, "..."]:
 
 def _tensors_in_file(group: Any) -> list[Inexact[np.ndarray, "..."]]:
     tensors = items(group["tensors"])
-    entries = sum(math.prod(tensor.attrs["shape"].tolist()) for tensor in tensors)
-    check_fits("the tensors without charges", 32 * entries)
+    check_tensors_fit("the tensors without charges", (t.attrs["shape"].tolist() for t in tensors))
     return [_tensor_in_file(tensor) for tensor in tensors]
 
 

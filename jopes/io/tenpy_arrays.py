@@ -35,11 +35,12 @@ def _possible_edges(leg: Any, sizes: dict[int, int]) -> list[Edges]:
         np.arange(len(charges) + 1),  # a block for each index
         np.cumsum([0, *(sizes[number] for number in sorted(sizes))]),  # every block is in use
     ]
-    return [
-        edges
-        for edges in ways
-        if edges[-1] == len(charges) and sizes.items() <= dict(enumerate(np.diff(edges))).items()
-    ]
+
+    def fits(edges: Edges) -> bool:
+        widths = dict(enumerate(np.diff(edges)))
+        return edges[-1] == len(charges) and sizes.items() <= widths.items()
+
+    return list(filter(fits, ways))
 
 
 def _keeps_charge(array: Any, edges: Sequence[Edges], numbers: Numbers) -> bool:

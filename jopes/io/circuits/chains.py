@@ -74,7 +74,7 @@ def _density_after(chain: Chain) -> Density:
 
 
 def entanglement(chain: Chain, count: int) -> float:
-    """The weight of a right-canonical chain beyond one product of its first sites and the rest."""
+    """The weight outside the largest Schmidt value after `count` sites, if right-canonical."""
     return float(np.linalg.eigvalsh(_density_after(chain[:count]))[:-1].sum())
 
 

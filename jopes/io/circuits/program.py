@@ -21,6 +21,8 @@ class Gate(NamedTuple):
 
 
 class Program:
+    """The gates of a circuit, and the wire on which each of its qubits and bits ends up."""
+
     def __init__(self, circuit: Any):
         if not circuit.num_qubits:
             raise ValueError("the circuit has no qubits")
@@ -78,6 +80,7 @@ class Program:
             )
         if "GlobalPhaseGate" in classes:
             self.phase += float(operation.params[0])
+        # What is no instruction, such as a Clifford or an annotated gate, is unitary too.
         elif "Gate" in classes or "Instruction" not in classes:
             self._apply(Gate(operation, wires), step.qubits)
         elif "Measure" in classes:
@@ -107,6 +110,7 @@ class Program:
         self.touched.update(gate.wires)
 
     def _exchange_readings(self, a: int, b: int) -> None:
+        """Let the bits that read wire `a` read wire `b`, and the other way round."""
         if a in self._measured or b in self._measured:
             other = {a: b, b: a}
             self._measured = {other.get(wire, wire) for wire in self._measured}

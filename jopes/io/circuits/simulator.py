@@ -31,7 +31,7 @@ _BASIS = [
 
 
 class Simulation(NamedTuple):
-    # Right-canonical, with one tensor for each wire that was asked for.
+    # One tensor for each wire that was asked for.
     chain: chains.Chain
     truncated: bool
 
@@ -110,8 +110,8 @@ def _run_mps(circuit: Any, max_bond: int) -> Any:
 
 def _site_norms(saved: Any) -> Inexact[np.ndarray, " sites"]:
     """The squared norm as each site sees it, which is 1 while the state is in canonical form."""
-    lefts = [np.ones(1), *saved[1]]
-    pairs = zip(lefts, aer.tensors(saved), strict=True)
+    _, lambdas = saved
+    pairs = zip([np.ones(1), *lambdas], aer.tensors(saved), strict=True)
     return np.array([left**2 @ (abs(tensor) ** 2).sum(axis=(1, 2)) for left, tensor in pairs])
 
 
@@ -119,8 +119,9 @@ def _is_truncated(circuit: Any, saved: Any, max_bond: int) -> bool:
     """Aer does not tell, and a bond that was cut on the way may be narrow again at the end."""
     if max_bond >= 2 ** (circuit.num_qubits // 2):
         return False
-    full = max(map(len, saved[1])) == max_bond
-    if full and abs(_site_norms(saved) - 1).max() > 1e-6:
+    _, lambdas = saved
+    at_limit = max(map(len, lambdas)) == max_bond
+    if at_limit and abs(_site_norms(saved) - 1).max() > 1e-6:
         return True
     # If the limit is never reached, a higher one repeats the very same arithmetic.
     wider = aer.tensors(_run_mps(circuit, max_bond + 1))
@@ -134,25 +135,21 @@ def _worst_case_bytes(width: int, max_bond: int) -> int:
     return 4 * _ENTRY_BYTES * sum(2 * bond**2 for bond in bonds)
 
 
-def _attempt(circuit: Any, max_bond: int) -> Simulation:
-    saved = _run_mps(circuit, max_bond)
-    return Simulation(aer.tensors(saved), _is_truncated(circuit, saved, max_bond))
-
-
 def _simulate_mps(circuit: Any, max_bond: int) -> Simulation:
     width = circuit.num_qubits
     limit = min(max_bond, 2 ** (width // 2))
     # Most circuits stay far below the worst case, so a generous limit is approached in steps.
     bond = limit if fits(_worst_case_bytes(width, limit)) else min(limit, _TRIAL_BOND)
     while True:
+        what = f"{width} qubits, if their bonds grew to {bond} of max_bond={max_bond},"
         try:
-            what = f"{width} qubits, if their bonds grew to {bond} of max_bond={max_bond},"
             check_fits(what, _worst_case_bytes(width, bond))
         except ValueError as error:
             raise ValueError(f"{error}; lower max_bond") from None
-        simulation = _attempt(circuit, bond)
-        if bond == limit or not simulation.truncated:
-            return simulation
+        saved = _run_mps(circuit, bond)
+        truncated = _is_truncated(circuit, saved, bond)
+        if bond == limit or not truncated:
+            return Simulation(aer.tensors(saved), truncated)
         bond = min(2 * bond, limit)
 
 
@@ -163,13 +160,14 @@ def _fits_a_vector(program: Program, width: int, max_bond: int) -> bool:
 
 
 def run(program: Program, wires: Sequence[int], max_bond: int | None) -> Simulation:
-    """The final state of `wires`, in this order. They must include all that are touched."""
+    """The right-canonical final state of `wires`, in this order. No other may be touched."""
     limit = max_bond or DEFAULT_BOND
     circuit = _aer_circuit(program, wires)
     entangles = program.start is not None or circuit.num_nonlocal_gates() > 0
     if entangles and _fits_a_vector(program, len(wires), limit):
         vector = _run(circuit, "statevector").reverse_qargs().data
-        chain, truncated, noise = chains.from_vector(vector, _VECTOR_NOISE), False, _VECTOR_NOISE
+        noise = _VECTOR_NOISE
+        chain, truncated = chains.from_vector(vector, noise), False
     else:
         chain, truncated = _simulate_mps(circuit, limit)
         noise = _MPS_NOISE if entangles else 0.0

@@ -103,5 +103,5 @@ class Unroller:
         base = getattr(operation, "base_op", None) or getattr(operation, "base_gate", None)
         if base is not None and not isinstance(base, self._library.UnitaryGate):
             inner = Step(base, list(range(base.num_qubits)), list(range(base.num_clbits)))
-            for _ in self._opened(inner, 1):
+            for _ in self._opened(inner, 1):  # only for the approximations that this notes
                 pass
