@@ -31,22 +31,21 @@ def _are_bits(columns: Sequence[Sequence[str]]) -> bool:
     return all(re.fullmatch(r"[01]([.,]0*(e\+00)?)?", cell) for cells in columns for cell in cells)
 
 
-def refuse_shots(table: Table) -> None:
-    """Refuse a table that has outcomes, but nothing that could be their amplitudes."""
-    if table.having(*_PARTS):
-        return
+def _look_like_shots(table: Table) -> bool:
     columns = [table.columns[k] for k, role in enumerate(table.roles) if role != Role.ROW_NUMBER]
     if len(columns) == 1:
         is_named = bool(table.having(Role.OUTCOME)) or "index" in table.names
-        are_shots = (
-            is_named and bool(spelling.whole_numbers(columns[0]))
-        ) or spelling.are_surely_bitstrings(columns[0])
-    else:
-        are_sites = len(table.having(Role.SITE)) == len(columns)
-        # Three columns may be an index and two parts, but only two indices are bits.
-        is_wide = len(columns) > 3 or (len(columns) == 3 and len(table.lines) > 2)
-        are_shots = are_sites or (is_wide and _are_bits(columns))
-    if are_shots:
+        are_indices = is_named and bool(spelling.whole_numbers(columns[0]))
+        return are_indices or spelling.are_surely_bitstrings(columns[0])
+    are_sites = len(table.having(Role.SITE)) == len(columns)
+    # Three columns may be an index and two parts, but only two indices are bits.
+    is_wide = len(columns) > 3 or (len(columns) == 3 and len(table.lines) > 2)
+    return are_sites or (is_wide and _are_bits(columns))
+
+
+def refuse_shots(table: Table) -> None:
+    """Refuse a table that has outcomes, but nothing that could be their amplitudes."""
+    if not table.having(*_PARTS) and _look_like_shots(table):
         raise ValueError(
             "this looks like a list of shots, but a state needs an amplitude for each outcome; if "
             "the numbers are amplitudes, put them in one column below the header 'amplitude'"
@@ -56,9 +55,9 @@ def refuse_shots(table: Table) -> None:
 def _check_pair(table: Table, first: int, second: int) -> None:
     """Doubt that two columns are the real and imaginary parts, if their names suggest otherwise."""
     roles, names = (table.roles[first], table.roles[second]), table.names
-    if roles == (Role.AMPLITUDE, Role.AMPLITUDE):
+    if roles == (Role.AMPLITUDE, Role.AMPLITUDE):  # as in "psi0,psi1"
         is_doubtful = names[first][-1].isdigit() and names[second][-1].isdigit()
-    elif Role.AMPLITUDE in roles and Role.UNKNOWN in roles:
+    elif Role.AMPLITUDE in roles and Role.UNKNOWN in roles:  # as in "x,psi"
         is_title = any(" " in names[k] or names[k].endswith("s") for k in (first, second))
         is_doubtful = not is_title
     else:
@@ -122,11 +121,10 @@ def _check_decimal_marks(table: Table, columns: Sequence[int]) -> None:
 def values(table: Table, columns: Sequence[int]) -> Values:
     """The amplitude in each row; real if all of them are."""
     _check_decimal_marks(table, columns)
-    total, *rest = (spelling.numbers(table.columns[column], table.lines) for column in columns)
-    if rest and (total.imag.any() or rest[0].imag.any()):
+    parts = [spelling.numbers(table.columns[column], table.lines) for column in columns]
+    if len(parts) == 2 and any(part.imag.any() for part in parts):
         raise ValueError("two columns must be real and imaginary parts, but these are complex")
-    if rest:
-        total = total + 1j * rest[0]
+    total = parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0]
     return total if total.imag.any() else total.real
 
 
@@ -136,9 +134,8 @@ def _doubt_of_pairs(table: Table, found: Values) -> str | None:
     if len(found) >= _LEAST_SHOTS and _are_bits(table.columns) and (real * imaginary).any():
         return "the rows look like a list of shots"
     is_normalised = np.isclose(np.hypot.reduce(real), 1, atol=1e-3)
-    if is_full_range(spelling.whole_numbers(table.columns[1])) and (
-        len(found) > 2 or is_normalised
-    ):
+    are_indices = is_full_range(spelling.whole_numbers(table.columns[1]))
+    if are_indices and (len(found) > 2 or is_normalised):
         return "the second column looks like an index (header 'amplitude,index')"
     if len(found) == 2 and real[1] == imaginary[0] and abs(found).max() < 1:
         # For a pure state, the two readings agree.

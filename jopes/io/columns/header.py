@@ -3,6 +3,7 @@
 import enum
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from jopes.io.columns import spelling
 
@@ -24,6 +25,12 @@ class Role(enum.Enum):
     MODULUS = enum.auto()
     PHASE = enum.auto()
     NOTE = enum.auto()
+
+
+class Header(NamedTuple):
+    names: list[str]
+    # Whether only spaces part the names, so that they may be the words of a title.
+    spaced: bool = False
 
 
 _OF_OUTCOME = r"(?:_\w+| ?\(.*\))?"
@@ -62,8 +69,10 @@ _RULE = re.compile(r"[-=+_|:,;\s\[{]*")
 
 
 def _first_match(patterns: dict[Role, str], words: Sequence[str]) -> Role | None:
-    found = (r for r, form in patterns.items() if any(re.fullmatch(form, w) for w in words))
-    return next(found, None)
+    for role, pattern in patterns.items():
+        if any(re.fullmatch(pattern, word) for word in words):
+            return role
+    return None
 
 
 def _role(name: str, everyday: bool) -> Role:
@@ -74,11 +83,13 @@ def _role(name: str, everyday: bool) -> Role:
     if by_word in (Role.REAL, Role.IMAGINARY):
         return by_word
     role = _first_match(_SYMBOLS, [name]) or by_word
-    return role or (everyday and _first_match(_EVERYDAY, [name])) or Role.UNKNOWN
+    if role is None and everyday:
+        role = _first_match(_EVERYDAY, [name])
+    return role or Role.UNKNOWN
 
 
 def roles(names: Sequence[str], spaced: bool = False) -> list[Role]:
-    """`spaced`: only spaces part the names, so that they may be the words of a title."""
+    """The role of each name. Everyday words have none where `spaced` names may be a title."""
     found = [_role(name, everyday=True) for name in names]
     if spaced and Role.UNKNOWN in found and Role.IMAGINARY not in found:
         return [_role(name, everyday=False) for name in names]
@@ -100,8 +111,9 @@ def _is_sure(names: Sequence[str]) -> bool:
     return len(names) > 1 and Role.UNKNOWN not in roles(names)
 
 
-def _names(line: str, mark: str | None, width: int) -> tuple[list[str], bool]:
-    """The names in a line, and whether only spaces part them."""
+def _of_line(line: str, mark: str | None, width: int) -> Header:
+    """A line read as the header of `width` columns that `mark` separates."""
+    # The marks of a comment go, unless "%" is the name of the first column.
     text = line if line.lstrip().startswith("%,") else line.lstrip("#%/!")
     text = re.sub(r"(?<=real|imag|nary) part\b", "", text)
     names = spelling.split(text, mark)
@@ -113,19 +125,21 @@ def _names(line: str, mark: str | None, width: int) -> tuple[list[str], bool]:
             retried = spelling.split(text, other)
             is_no_title = other or Role.IMAGINARY in roles(retried)
             if len(retried) == width and _is_sure(retried) and is_no_title:
-                return retried, False
+                return Header(retried)
     if "=" in text and Role.IMAGINARY not in roles(names):  # parameters, as in "p = 3"
-        return [], False
-    return names, mark is None
+        return Header([])
+    return Header(names, spaced=mark is None)
 
 
-def find(above: Sequence[str], mark: str | None, width: int) -> tuple[list[str], bool]:
-    """As `_names`, for the header among the lines `above` the numbers."""
+def find(above: Sequence[str], mark: str | None, width: int) -> Header:
+    """The header among the last lines `above` the numbers. It has no names if there is none."""
     lines = [line for line in reversed(above) if not _RULE.fullmatch(line)]
-    found = [_names(line, mark, width) for line in lines[:3]]
-    if not found:
-        return [], False
-    if set(roles(*found[0])) <= {Role.UNKNOWN, Role.ROW_NUMBER}:
+    if not lines:
+        return Header([])
+    candidates = [_of_line(line, mark, width) for line in lines[:3]]
+    nearest = candidates[0]
+    if set(roles(nearest.names, nearest.spaced)) <= {Role.UNKNOWN, Role.ROW_NUMBER}:
         # The nearest line may be a comment, or give the units.
-        return next((f for f in found if len(f[0]) == width and _is_sure(f[0])), found[0])
-    return found[0]
+        sure = (own for own in candidates if len(own.names) == width and _is_sure(own.names))
+        return next(sure, nearest)
+    return nearest

@@ -13,6 +13,7 @@ from jopes.io.arrays import Dims
 from jopes.io.columns import header, spelling
 from jopes.io.columns.header import Role
 from jopes.io.columns.table import Table
+from jopes.io.network import BYTES_PER_ENTRY
 from jopes.states.base import as_dims
 
 Digits = Int[np.ndarray, "rows sites"]
@@ -63,6 +64,7 @@ def _bitstrings(cells: Sequence[str], role: Role) -> list[str] | None:
 
 
 def _bitstring_column(table: Table) -> tuple[int, list[str]] | None:
+    """The column that holds the outcomes as strings, and their digits."""
     found = {}
     for column in table.having(Role.OUTCOME, Role.INDEX, Role.ROW_NUMBER, Role.UNKNOWN):
         if strings := _bitstrings(table.columns[column], table.roles[column]):
@@ -89,6 +91,11 @@ def _in_site_order(table: Table, columns: list[int]) -> list[int]:
     return [numbered[number] for number in sorted(numbered)]
 
 
+def _are_below(cells: Sequence[str], limit: int) -> bool:
+    numbers = spelling.whole_numbers(cells)
+    return numbers is not None and max(numbers) < limit
+
+
 def _site_columns(table: Table, dims: Dims) -> list[int]:
     """Columns named as sites, or small numbers that only together tell the rows apart."""
     if named := table.having(Role.SITE):
@@ -96,11 +103,7 @@ def _site_columns(table: Table, dims: Dims) -> list[int]:
     if not header.amplitude_columns(table.roles):
         return []
     limit = np.max(2 if dims is None else dims)
-    small = [
-        column
-        for column in table.having(Role.UNKNOWN)
-        if max(spelling.whole_numbers(table.columns[column]) or [limit]) < limit
-    ]
+    small = [k for k in table.having(Role.UNKNOWN) if _are_below(table.columns[k], limit)]
     cells = [table.columns[column] for column in small]
     if len(small) < 2 or not _are_distinct(*cells):
         return []
@@ -135,9 +138,11 @@ def _digits_of_strings(table: Table, strings: Sequence[str]) -> Digits:
 def _by_site(table: Table, columns: list[int], digits: Digits, dims: Dims) -> Labels:
     dims = 2 if dims is None else dims
     sites = digits.shape[1]
-    sizes = as_dims(dims, 1) * sites if np.ndim(dims) == 0 else as_dims(dims, 1)
+    sizes = as_dims(dims, 1)
+    if np.ndim(dims) == 0:  # one dimension stands for every site
+        sizes *= sites
     size = math.prod(sizes)
-    check_fits(f"the dense form of {len(sizes)} sites", 32 * size)
+    check_fits(f"the dense form of {len(sizes)} sites", BYTES_PER_ENTRY * size)
     misfits = (digits >= sizes).any(axis=1) if sites == len(sizes) else np.ones(1, bool)
     if misfits.any():
         row = int(misfits.argmax())
@@ -147,6 +152,7 @@ def _by_site(table: Table, columns: list[int], digits: Digits, dims: Dims) -> La
 
 
 def _find_by_site(table: Table, dims: Dims) -> Labels | None:
+    """From bitstrings or from a column for each site. If there are both, they must agree."""
     found = _bitstring_column(table)
     sites = _site_columns(table, dims) if not found or table.having(Role.SITE) else []
     digits = np.transpose([_whole_numbers(table, k, "a site's values 0, 1, ...") for k in sites])
@@ -160,6 +166,7 @@ def _find_by_site(table: Table, dims: Dims) -> Labels | None:
             "the columns of the sites; keep only one of the two"
         )
     labels = _by_site(table, [column], of_strings, dims)
+    # In "0 110 0.8" the first column numbers the rows, and is no real part.
     is_numbered = column == 1 and len(table.columns) > 2 and table.roles[0] == Role.UNKNOWN
     if is_numbered and _is_row_number(table.columns[0]):
         return labels._replace(columns=[column, 0])
@@ -176,7 +183,7 @@ def _may_be_sites(table: Table) -> bool:
     return "1" in table.columns[1] and has_fractions
 
 
-def _unnamed_index(table: Table) -> bool:
+def _has_unnamed_index(table: Table) -> bool:
     """Whether the first column holds indices, though no header says so."""
     numbers = spelling.whole_numbers(table.columns[0])
     if table.roles[0] != Role.UNKNOWN or numbers is None:
@@ -214,7 +221,7 @@ def _by_index(table: Table, column: int) -> Labels:
 
 def _find_by_index(table: Table) -> Labels | None:
     named = table.having(Role.OUTCOME, Role.INDEX)
-    if not named and _unnamed_index(table):
+    if not named and _has_unnamed_index(table):
         named = [0]
     # pandas' row numbers are the last resort, since sorting a table may renumber it.
     columns = named or table.having(Role.ROW_NUMBER)
@@ -224,10 +231,13 @@ def _find_by_index(table: Table) -> Labels | None:
 def find(table: Table, dims: Dims) -> Labels:
     """The labels, or the order of the rows if there are none."""
     rows = len(table.lines)
-    labels = len(table.columns) > 1 and (_find_by_site(table, dims) or _find_by_index(table))
-    if not labels:
+    labels = None
+    if len(table.columns) > 1:
+        labels = _find_by_site(table, dims) or _find_by_index(table)
+    if labels is None:
         return Labels([], np.arange(rows), rows, by_site=False)
-    repeats = np.setdiff1d(np.arange(rows), np.unique(labels.places, return_index=True)[1])
+    _, firsts = np.unique(labels.places, return_index=True)
+    repeats = np.setdiff1d(np.arange(rows), firsts)
     if len(repeats):
         label = " ".join(table.columns[column][repeats[0]] for column in labels.columns)
         raise ValueError(

@@ -31,7 +31,11 @@ class Line(NamedTuple):
     text: str
 
 
-# A row, and where it starts in the text of the list.
+def numbered(lines: Sequence[str]) -> list[Line]:
+    return [Line(number, text) for number, text in enumerate(lines, start=1)]
+
+
+# Where a row starts in the text of the list, and the row.
 _Piece = tuple[int, str]
 
 
@@ -61,7 +65,8 @@ def _flat(inside: str) -> list[_Piece]:
     mark = spelling.separator(texts)
     rows = [_items(text, mark) for text in texts]
     items = [(start, item) for (start, _), row in zip(lines, rows, strict=True) for item in row]
-    if len(lines) == 1 or re.search(r",\s*\n|\n\s*,", inside.strip()):
+    wraps_at_commas = re.search(r",\s*\n|\n\s*,", inside.strip())
+    if len(lines) == 1 or wraps_at_commas:
         return items if mark == "," else lines
     if all(len(row) > 1 for row in rows) and _are_labels([row[0] for row in rows]):
         return lines
@@ -85,7 +90,7 @@ def _rows(body: str) -> list[_Piece] | None:
         entries = _pieces(rf"(?s){KEY}.*?(?=,\s*{KEY}|.\Z)", body)
         return [(start, " ".join(text.split())) for start, text in entries]
     if outline == "@":
-        return _flat(" " + body[1:-1])
+        return _flat(" " + body[1:-1])  # a space for the bracket keeps the places
     groups = [(group.start(), group[1].replace("\n", " ")) for group in _INNERMOST.finditer(body)]
     if re.fullmatch(r"@+", outline):
         return groups
@@ -122,5 +127,5 @@ def unfolded(lines: Sequence[str]) -> tuple[list[Line], list[Line]] | None:
             "amplitudes"
         )
     breaks = [match.start() for match in re.finditer("\n", body)]
-    above = [Line(*numbered) for numbered in enumerate(lines[: first - 1], start=1)]
-    return above, [Line(first + bisect.bisect_left(breaks, start), row) for start, row in rows]
+    inside = [Line(first + bisect.bisect_left(breaks, start), row) for start, row in rows]
+    return numbered(lines[: first - 1]), inside

@@ -111,7 +111,7 @@ def _has_numbered_header(rows: Sequence[Row], dims: Dims) -> bool:
     if len(rows) < 2:
         return False
     top, below = rows[0].cells, [row.cells for row in rows[1:]]
-    if not top[0] and below[0][0]:  # and its index has no name at all
+    if not top[0] and below[0][0]:  # above pandas' index there is no name at all
         return True
     if top != [str(column) for column in range(len(top))]:
         return False
@@ -136,14 +136,17 @@ def _has_numbered_header(rows: Sequence[Row], dims: Dims) -> bool:
 def _without_margin(rows: list[Row]) -> tuple[list[Row], int]:
     """The rows without the empty columns to their left, and the number of those."""
     margin = next(k for k in itertools.count() if any(row.cells[k] for row in rows))
-    return [Row(line, cells[margin:]) for line, cells in rows] if margin else rows, margin
+    if margin:
+        rows = [Row(line, cells[margin:]) for line, cells in rows]
+    return rows, margin
 
 
 def find_rows(lines: Sequence[str], dims: Dims) -> Body:
     """The rows below any title and header."""
     respelt = [spelling.respelt(line) for line in lines]
     listed = lists.unfolded(respelt)
-    above, inside = listed or ([lists.Line(*pair) for pair in enumerate(respelt, start=1)], [])
+    # Without a list at the end of the text, every line counts as above it.
+    above, inside = listed or (lists.numbered(respelt), [])
     rows, mark, keyed = _split(above + inside)
     first = _first_of_numbers(rows)
     if _has_numeric_title(rows[first:], dims) and rows[first].line <= len(above):

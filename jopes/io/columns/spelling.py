@@ -27,16 +27,20 @@ _TO_PYTHON = {",": ".", "d": "e", "f": "e", "*^": "e", "+-": "-", "*": "", "im":
 _REALS = re.compile(r"[-+0-9.e,; \t]*")
 # A spreadsheet's #N/A or #VALUE! is no comment.
 _COMMENT = re.compile(r"(?:^\s*(?:%|//|!|```)|#(?!n/a|[a-z/0]+[!?])).*")
+# np.float64(0.5), and Mathematica's 0.5`20 and Sqrt[2].
 _NUMPY_SCALAR = re.compile(r"np\.(?:float|complex|int)\d+\(([^()]*)\)")
 _PRECISION_MARK = re.compile(r"(?<=[\d.])`[\d.]*")
 _ROOT = re.compile(r"sqrt\[([^\[\]]*)\]")
+# (1,2) and (1+2j).
 _PAIR = re.compile(rf"\( *({_PLAIN}) *, *\+?({_PLAIN}) *\)")
 _BRACKETED = re.compile(r"\(([^()]*[ij]m?) *\)(?![*/])")
+# 0.5 I and 1 + 2im.
 _SPACED_UNIT = re.compile(r"(\.\d*(?:(?:e|\*\^)[-+]?\d+)?) (?=(?:im|i|j)\b)")
 _SPACED_SUM = re.compile(rf"(?<=[\d.]) *([-+]) *({_UNSIGNED})? ?(\*?(?:im|i|j))\b")
 # In "00 -0.8j" the digits are a bitstring, and no real part.
 _LEADING_BITSTRING = re.compile(r"\s*(?:0\d+|[01]{2,}) +(?=[-+]\S)")
 
+# What a fraction or a root may be made of.
 _EXACT = re.compile(r"(?:[-+*/().\di]|sqrt){3,100}", re.ASCII)
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add,
@@ -66,10 +70,12 @@ def respelt(line: str) -> str:
 
 def separator(lines: Sequence[str]) -> str | None:
     """What parts the cells of the last lines with numbers; None for spaces."""
+    # Lines that begin with a number, or failing those any that may hold one.
     numeric: list[str] = []
     for pattern in (r"^[\s\"',;|]*[-+]?\.?\d", r"[\di]"):
         found = (line.strip() for line in reversed(lines) if re.search(pattern, line))
-        numeric = numeric or list(itertools.islice(found, 200))
+        if numeric := list(itertools.islice(found, 200)):
+            break
     wordless = [line for line in numeric if not re.search("[a-z]{3}", line.replace("sqrt", ""))]
     sample = "\n".join(wordless or numeric)
     for mark in ";\t":
@@ -130,7 +136,7 @@ def numbers(cells: Sequence[str], lines: Sequence[int]) -> Complex[np.ndarray, "
     """The values of cells, which must be finite numbers. `lines` is for the messages."""
     plain = list(cells)
     for row, cell in enumerate(cells):
-        if _NUMBER.fullmatch(cell) and "n" not in cell:
+        if _NUMBER.fullmatch(cell) and "n" not in cell:  # as nan and inf have
             continue
         if (value := _exact(cell)) is None:
             raise ValueError(f"line {lines[row]} has {cell[:40]!r} where a finite number should be")
@@ -149,7 +155,9 @@ def whole_numbers(cells: Sequence[str]) -> list[int] | None:
     """The indices in the cells, which NumPy writes as floats, if all of them hold one."""
     values = []
     for cell in cells:
-        value = float(cell.replace(",", ".")) if _WHOLE.fullmatch(cell) else 0.5
+        if not _WHOLE.fullmatch(cell):
+            return None
+        value = float(cell.replace(",", "."))
         if value >= 2**53 or not value.is_integer():
             return None
         values.append(int(value))
@@ -157,6 +165,7 @@ def whole_numbers(cells: Sequence[str]) -> list[int] | None:
 
 
 def are_digit_strings(cells: Sequence[str]) -> bool:
+    """Whether the cells are all the same number of digits, and more than one."""
     width = len(cells[0])
     return width > 1 and all(len(c) == width and c.isascii() and c.isdigit() for c in cells)
 
@@ -167,6 +176,7 @@ def are_surely_bitstrings(cells: Sequence[str]) -> bool:
 
 
 def are_bitstrings(cells: Sequence[str]) -> bool:
+    """As `are_surely_bitstrings`, but cells such as 10 and 11, which may be numbers, count too."""
     if are_surely_bitstrings(cells):
         return True
     return are_digit_strings(cells) and not "".join(cells).strip("01")

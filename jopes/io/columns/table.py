@@ -32,11 +32,12 @@ def _join_decimal_commas(
     rows: list[Row], roles: Sequence[Role], keyed: bool, lines: Sequence[str]
 ) -> list[Row]:
     """One column, if the only comma of each row is a decimal one, as in 0,707."""
-    start = int(keyed)
+    start = 1 if keyed else 0  # a key is no part of the number
     parts, roles = [cells[start:] for _, cells in rows], roles[start:]
-    if (len(roles) == 2 and Role.UNKNOWN not in roles) or (len(rows) == 1 and not keyed):
+    names_two_columns = len(roles) == 2 and Role.UNKNOWN not in roles
+    if names_two_columns or (len(rows) == 1 and not keyed):
         return rows
-    if not all(spelling.is_number(text := ",".join(own)) and "." not in text for own in parts):
+    if not all(spelling.is_number(text) and "." not in text for text in map(",".join, parts)):
         return rows
     if not keyed and spelling.are_surely_bitstrings([own[0] for own in parts]):
         return rows
@@ -44,8 +45,10 @@ def _join_decimal_commas(
     # No decimal comma is followed by a space or a bracket.
     if any(re.search(r"\d,[ (]", lines[rows[row].line - 1]) for row in fractional):
         return rows
-    named = len(roles) == 1 and roles[0] not in (Role.UNKNOWN, *_LABELS)
-    if named or not fractional or any(len(own) == 1 or re.match(r"0\d", own[1]) for own in parts):
+    names_one_column = len(roles) == 1 and roles[0] not in (Role.UNKNOWN, *_LABELS)
+    # Two columns would have no row without a comma, and no number such as the 05 of 0,05.
+    is_one_column = any(len(own) == 1 or re.match(r"0\d", own[1]) for own in parts)
+    if names_one_column or is_one_column or not fractional:
         return [Row(line, [*cells[:start], ",".join(cells[start:])]) for line, cells in rows]
     key = "index," if keyed else ""
     raise ValueError(
@@ -68,7 +71,7 @@ def _upright(rows: list[Row], roles: Sequence[Role], keyed: bool) -> list[Row]:
             for column, cell in enumerate(top)
         )
         return rows if is_labelled else [Row(rows[0].line, [cell]) for cell in top]
-    if len(rows) == 2 and len(top) == len(rows[1].cells) > 1:
+    if len(rows) == 2 and len(top) == len(rows[1].cells) > 1:  # perhaps bitstrings above values
         below = rows[1].cells
         if spelling.are_surely_bitstrings(top) and not spelling.are_bitstrings([top[0], below[0]]):
             return [Row(rows[1].line, list(pair)) for pair in zip(top, below, strict=True)]
@@ -142,12 +145,14 @@ def parse(text: str, dims: Dims) -> Table:
     lines = text.lower().split("\n")
     rows, mark, keyed, margin = find_rows(lines, dims)
     names, spaced = header.find(lines[: rows[0].line - 1], mark, margin + len(rows[0].cells))
-    names = names if any(names[:margin]) else names[margin:]
+    if not any(names[:margin]):  # the header has the same empty columns to its left
+        names = names[margin:]
     roles = header.roles(names, spaced)
     if mark == ",":
         rows = _join_decimal_commas(rows, roles, keyed, lines)
     rows = _upright(rows, roles, keyed)
-    columns = _columns(rows, roles if not spaced or Role.UNKNOWN not in roles else [])
+    may_be_title = spaced and Role.UNKNOWN in roles
+    columns = _columns(rows, [] if may_be_title else roles)
     names = _fitted(names, spaced, columns, rows[0].line)
     names, roles = _named(names, spaced, columns)
     if keyed and roles[0] != Role.OUTCOME:

@@ -24,18 +24,20 @@ def _is_discrete(cells: Sequence[str]) -> bool:
 
 def _contradicts(cells: Sequence[str]) -> bool:
     """Whether the cells, in the order of the vector, are labels that ask for another vector."""
-    if is_full_range(numbers := spelling.whole_numbers(cells)):
-        return numbers != sorted(numbers or [])
+    if (numbers := spelling.whole_numbers(cells)) and is_full_range(numbers):
+        return numbers != sorted(numbers)
     words = [re.sub(r"[|>⟩ ]", "", cell) for cell in cells]
     letters = list(dict.fromkeys("".join(words)))
     are_outcomes = len(set(map(len, words))) == 1 and len(letters) <= _MAX_LETTERS
     if not are_outcomes or any(letter.isdigit() for letter in letters):
         return False
+    # Words such as "uu" and "ud" agree only if they are all the outcomes, in C order.
     every = map("".join, itertools.product(letters, repeat=len(words[0])))
     return list(itertools.islice(every, len(words) + 1)) != words
 
 
 def check(table: Table, labels: Labels, amplitudes: Sequence[int]) -> None:
+    """Refuse a spare column that would give another state, and warn of any that could be labels."""
     if labels.by_site:
         return
     order = np.argsort(labels.places).tolist()
