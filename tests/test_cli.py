@@ -251,7 +251,7 @@ def test_the_bare_command_prints_the_help(run):
     assert out.startswith("usage: jopes") and "\n  jopes demo\n" in out and err == ""
 
 
-@pytest.mark.parametrize("command", ["demo", "explore", "sample", "top", "magic", "info"])
+@pytest.mark.parametrize("command", ["demo", "explore", "sample", "top", "cover", "magic", "info"])
 def test_each_help_has_examples_that_parse(capsys, command):
     with pytest.raises(SystemExit, match="0"):
         cli.main([command, "--help"])

@@ -24,6 +24,7 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _FAILURES = (ValueError, TypeError, OSError, ImportError, MemoryError)
 # Shells report the end by a signal as this plus the signal's number.
 _SIGNALLED = 128
+_SIGPIPE = 13  # which `signal` lacks on Windows
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -72,7 +73,7 @@ def _status_of(argv: Sequence[str] | None) -> int:
     except BrokenPipeError:
         # As under `| head`. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _SIGNALLED + _SIGPIPE
     except _FAILURES as error:
         note(f"error: {_describe(error)}")
         return 1

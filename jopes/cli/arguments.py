@@ -46,6 +46,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _count(add: Any, flag: str, help: str, default: int | None = None, least: int = 1) -> None:
+    """Have `add` add an option for a whole number. Spaces part the spellings in `flag`."""
     shown = "" if default is None else f" (default: {default})"
     add(*flag.split(), type=values.whole(least), metavar="N", default=default, help=help + shown)
 

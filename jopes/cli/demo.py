@@ -32,6 +32,7 @@ def run(arguments: Namespace) -> int:
     draws = int(result.history.draws[-1])
     lines = [("OPES", draws, result.history.contractions[-1], len(result), result.unexplored)]
     shots = jopes.sample(state, sample_key, _SHOTS)
+    # The shot at which each outcome is first seen.
     numbers = np.asarray(shots.outcomes) @ 2 ** np.arange(_SITES)
     firsts = np.unique(numbers, return_index=True)[1]
     for count in (draws, _SHOTS):

@@ -32,9 +32,12 @@ def amplitude(log_modulus: float, unit: complex) -> str:
 
 
 def print_facts(facts: Mapping[str, Any], prefix: str = "", file: TextIO | None = None) -> None:
+    """A line for each fact. One named `log_x` is printed as the probability `x`."""
     for name, value in facts.items():
         if name.startswith("log_"):
             name, value = name.removeprefix("log_"), probability(value)
         elif isinstance(value, bool):
             value = "yes" if value else "no"
-        print(f"{prefix}{name}: {value:{'.12g' if isinstance(value, float) else ''}}", file=file)
+        elif isinstance(value, float):
+            value = f"{value:.12g}"
+        print(f"{prefix}{name}: {value}", file=file)

@@ -49,10 +49,13 @@ def print_rows(
     result: Outcomes, count: int, qiskit_order: bool = False, log_amplitudes: LogAmplitudes = None
 ) -> None:
     outcomes, logs = np.asarray(result.outcomes)[:count], np.asarray(result._first_log_probs(count))
-    extra = [*result.columns(), *["amplitude"] * (log_amplitudes is not None)]
-    width = max(len("# outcome"), len(export.labels(np.array([result.dims]) - 1, result.dims)[0]))
-    row = f"{{:<{width}}}  " + "{:<18}  " * len(extra) + "{}"
-    print(row.format("# outcome", "probability", *extra))
+    titles = ["probability", *result.columns()]
+    if log_amplitudes is not None:
+        titles.append("amplitude")
+    (longest_label,) = export.labels(np.array([result.dims]) - 1, result.dims)
+    width = max(len("# outcome"), len(longest_label))
+    row = f"{{:<{width}}}  " + "{:<18}  " * (len(titles) - 1) + "{}"  # the last is not padded
+    print(row.format("# outcome", *titles))
     for start in range(0, len(logs), _ROWS_AT_ONCE):
         part = slice(start, min(start + _ROWS_AT_ONCE, len(logs)))
         keys = export.labels(outcomes[part], result.dims, qiskit_order)
@@ -100,7 +103,10 @@ def outcomes(
     log_amplitudes: LogAmplitudes = None,
     lattice: Distribution | None = None,
 ) -> None:
-    """Write the files first, since the reader of stdout may leave early."""
+    """Write the files, and then print the table and the summary: their reader may leave early.
+
+    `rows` is how many rows to print without --show, and `lattice` the distribution of a PEPS.
+    """
     to_stdout = _output_is_stdout(arguments)
     if arguments.output is not None and not to_stdout:
         _write(result, arguments, log_amplitudes)
@@ -118,6 +124,7 @@ def outcomes(
 
 
 def numbers(facts: Mapping[str, float], arguments: Namespace) -> None:
+    """Print named numbers, and with -o write them as one row of CSV or one object of JSON."""
     if (path := arguments.output) is not None:
         # A yes or no is 1 or 0, so that the row holds only numbers.
         cells = (str(int(x) if isinstance(x, bool) else x) for x in facts.values())

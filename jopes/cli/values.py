@@ -22,8 +22,9 @@ def _number(text: str) -> float:
 
 
 def whole(least: int) -> Callable[[str], int]:
+    """A reader of whole numbers from `least` on. It takes 1e6 too, since people write that."""
+
     def convert(text: str) -> int:
-        """People write 1e6."""
         value = int(text) if text.isdecimal() else _number(text)
         if not (least <= value < 2**63 and value == int(value)):
             raise _expected(f"a whole number from {least} to 2^63 - 1", text)
