@@ -91,6 +91,7 @@ def inverse_root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def _sizes(x: Inexact[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
+    """About `abs(x)`, without a square that could overflow and without a gradient."""
     xp = namespace(x)
     still = x if xp is np else lax.stop_gradient(x)
     return xp.maximum(abs(still.real), abs(still.imag)) if x.dtype.kind == "c" else abs(still)
@@ -129,12 +130,13 @@ def relative(
 
 
 def log_total(logs: Float[AnyArray, "*batch count"]) -> Float[AnyArray, "*batch"]:
+    """The log of the sum of `exp(logs)`, and -inf for no terms."""
     weights, top = relative(logs)
     return safe_log(weights.sum(axis=-1)) + top
 
 
 def host_zeros(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
-    """So aligned that a CPU device can take them over without a copy."""
+    """Zeros, so aligned that a CPU device can take them over without a copy."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.zeros(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
@@ -211,10 +213,12 @@ def pick(
 
 
 def total(x: Float[Array, " dim"]) -> Float[Array, ""]:
+    """`x.sum()`, unrolled if `x` is short."""
     return x.sum() if len(x) > UNROLLED else functools.reduce(jnp.add, x)
 
 
 def largest(x: Float[Array, " dim"]) -> Float[Array, ""]:
+    """`x.max()`, unrolled if `x` is short."""
     return x.max() if len(x) > UNROLLED else functools.reduce(jnp.maximum, x)
 
 

@@ -33,7 +33,7 @@ from jopes.states.base import State
 
 # Enough for two error bars to hold the truth 94 times in 100. Wider beams beat more of them.
 _BEAMS = 16
-# Beyond these a budget buys more beams instead.
+# The most bytes and prefixes in a beam. Beyond these a budget buys more beams instead.
 _BEAM_BYTES, _MAX_SIZE = 2**28, 2**16
 # Small states share the program for this many lanes.
 _LEAST_WHOLE = 2048
@@ -46,6 +46,7 @@ Shots = Float[AnyArray, " shots"] | None
 
 class _Plan(NamedTuple):
     beams: int
+    # The prefixes in each.
     size: int
     # How many beams go through the sweep together.
     batch: int

@@ -31,8 +31,8 @@ REMEDIES = {
 
 # Fewer draws or beams give too rough a standard error.
 _LEAST = 12
-# The standard error of their mean, over that mean, from which error bars begin to fail. A beam is
-# itself a sum, and so has the lighter tail.
+# The *spread* is the standard error of their mean, over that mean. From these on, error bars begin
+# to fail. A beam is itself a sum, and so has the lighter tail.
 _DRAW_SPREAD, _BEAM_SPREAD = 0.1, 0.15
 # An unbiased sum is this many times the truth at most once in as many runs.
 _FAR_MORE = 200

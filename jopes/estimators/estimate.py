@@ -26,8 +26,8 @@ class Estimate(eqx.Module):
     # Bounds that hold for certain, if the range of the function is known.
     lower: Float[Array, "..."] | None = None
     upper: Float[Array, "..."] | None = None
-    # An entropy's number in `doubts`, as a float so that `jax.jacobian` takes the whole result.
-    # The doubts about a mean follow from its other fields.
+    # A number from `doubts`, as a float so that `jax.jacobian` takes the whole result. None for a
+    # mean that is not reweighted, whose doubts follow from the other fields.
     _doubt: Float[Array, "..."] | None = None
     # Whether the draws came from a distribution near the true one, as for a truncated PEPS.
     approximate: bool = eqx.field(static=True, default=False, kw_only=True)

@@ -1,4 +1,9 @@
-"""Spend a budget of draws: first on exploring, while that pays, then on the unexplored rest."""
+"""Spend a budget of draws: first on exploring, while that pays, then on the unexplored rest.
+
+The result is a *survey* of the distribution, in two parts. The *known* paths were found by
+exploring, and count with their exact probabilities. The *fresh* ones are independent draws from the
+rest, and stand for all of it.
+"""
 
 from typing import Any, NamedTuple
 
@@ -21,6 +26,7 @@ from jopes.samplers.opes import table as tables
 from jopes.samplers.shots import sample
 from jopes.states.base import State
 
+# The least number of rounds, if the budget has a draw for each.
 _ROUNDS = 32
 # Draws of one round that meet in a gap are wasted, so a large budget goes to many small rounds.
 _SMALL_ROUND, _MANY_ROUNDS = 504, 256
@@ -75,6 +81,7 @@ class _Progress(NamedTuple):
 
 
 def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: Devices) -> Any:
+    """In rounds of up to `most` lanes: the `rows` of all devices, and the two masses left."""
     most = min(most, max(_SMALL_ROUND, budget // _MANY_ROUNDS))
     rounds = max(min(_ROUNDS, budget), -(-budget // (most * devices.count)))
     lanes = -(-budget // (rounds * devices.count))

@@ -25,7 +25,7 @@ class Loan:
 
 @contextlib.contextmanager
 def borrowed(shapes: Any, device: Any) -> Iterator[Loan]:
-    """For a named tuple of shapes with their dtypes, one of arrays with any content."""
+    """Lend an array, with any content, for each `(shape, dtype)` of the named tuple `shapes`."""
     kind = shapes, device, jax.default_device.value
     with _lock:
         entry = next((entry for entry in reversed(_idle) if entry[0] == kind), None)

@@ -36,7 +36,8 @@ def kernel(
 ) -> Callable[[Function], Function]:
     """`jax.jit`, with compiler options where JAX allows them: outside any transformation.
 
-    There a `steered` kernel gets only NumPy arrays and those of one device.
+    A `steered` kernel is one that the host calls with NumPy arrays and those of one device, so it
+    runs outside any mesh. With `whole_loops`, XLA does not split its loops among threads.
     """
 
     def decorate(function: Function) -> Function:

@@ -36,6 +36,7 @@ def seed_of(key: PRNGKeyArray) -> UInt32[AnyArray, "2"]:
     """Two words from a key of any generator."""
     data = jax.random.key_data(key)
     words = np.asarray(data) if runs_now(data) else data
+    # A key of four words may hold one pair twice. An odd multiple of that loses none of its bits.
     return words if len(words) == 2 else words[:2] + 2 * words[-2:]
 
 

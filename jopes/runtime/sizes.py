@@ -9,6 +9,7 @@ _MAX_LANES = 2048
 # Those two suit a CPU's caches. An accelerator has the memory, and pays for each launch.
 _ACCELERATOR_FACTOR = 16
 
+# Lanes that never meet go through a block in this many tiles, which stay in the cache.
 TILES_IN_A_BATCH = 4
 # A flood's tile stays in a CPU's smallest cache, and its lanes in the next.
 _FLOOD_BYTES, _FLOOD_LANES, _FLOOD_TILE, _FLOOD_ROOM = 2**22, 4096, 128, 2**15

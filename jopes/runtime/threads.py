@@ -15,7 +15,7 @@ T = TypeVar("T")
 Job = TypeVar("Job")
 
 _MAX_THREADS = 32
-# Those that can change a kernel's result, or whether it runs.
+# The settings of JAX that can change a kernel's result, or whether it runs.
 _SETTINGS: tuple[Any, ...] = (
     jax.default_device,
     jax.enable_x64,

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 
 Carry = TypeVar("Carry")
 
+# A large batch is cut into this many tiles, or into more if they would exceed this size.
 _TILES, _MAX_TILE = 8, 257
 
 

@@ -1,4 +1,4 @@
-"""Complete any number of prefixes that the host holds, for searches that it steers."""
+"""Walk any number of prefixes that the host holds, in batches, on threads or on a mesh."""
 
 from collections.abc import Iterator
 from typing import Any

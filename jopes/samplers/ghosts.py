@@ -1,4 +1,8 @@
-"""Keep the ghosts of round-off out of listings, and out of the way of certificates."""
+"""Keep the ghosts of round-off out of listings, and out of the way of certificates.
+
+A *ghost* is an impossible outcome to which round-off has given a tiny probability. It shows when
+the last digits of the tensors are shaken: a real probability stays, and that of a ghost jumps.
+"""
 
 import math
 
@@ -13,8 +17,9 @@ from jopes.distributions.sweep import Sweep
 from jopes.samplers.retrace import retrace
 from jopes.samplers.walk import Paths, Prefixes, lanes_for, walk
 
-# The shake, in units of the last place. An outcome is listed if it moves by less than a tenth.
+# The shake, in units of the last place, and the most that it may move a real outcome's log.
 _UNITS, _NATS = 1, 0.1
+# With more outcomes than this, real ones are as small as ghosts in single precision.
 _MOST_IN_SINGLE = 2**20
 
 

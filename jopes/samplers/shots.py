@@ -112,6 +112,7 @@ def locate(
 
 
 def _visit(carry: Any, given: Conditionals, fresh: Array) -> tuple[Any, Choice, Array]:
+    """One step: each lane takes the value whose interval holds its number."""
     product, u = carry
     values, u = jax.vmap(choose)(given.kept, refreshed(fresh, u))
     product = product.times(jax.vmap(pick)(given.kept, values))

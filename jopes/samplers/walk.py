@@ -1,7 +1,12 @@
 """Complete a batch of prefixes to whole outcomes, contracting each distinct prefix once.
 
-A path's gaps, its last-site outcomes and what the cutoff hides beside it tile the interval of the
-prefix that it started from.
+A *lane* is one place in the batch, and follows one prefix. The values that it takes are a *path*.
+The path's *leaves*, or endings, are the outcomes that it gives with each value of the last step.
+At each earlier step, a value that no path takes is a *gap*: it stands for all outcomes that go that
+way, and only their total probability is known.
+
+A path's gaps, its leaves and what the cutoff hides beside it tile the interval of the prefix that
+it started from.
 """
 
 from typing import NamedTuple
@@ -18,7 +23,7 @@ from jopes.distributions.run import Choice
 from jopes.distributions.sweep import Conditionals, Masses, Sweep
 from jopes.samplers.streams import Product, by_step, refreshed
 
-# The depth of a lane without work.
+# The depth of a lane without work. Where padding gives zeros, depths go as `depth - IDLE`.
 IDLE = -1
 _SMALL_BATCH = 376
 
@@ -36,7 +41,7 @@ class Prefixes(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """It begins as a `Ledger` does. A gap that several paths pass belongs to the first."""
+    """The first fields are those of a `Ledger`. A gap belongs to the first path that passes it."""
 
     values: Int[AnyArray, "lanes steps"]
     gaps: Float[AnyArray, "lanes cells"]
@@ -57,12 +62,16 @@ class _Groups(NamedTuple):
     """Lanes with equal prefixes form a group, whose environment is contracted once."""
 
     of_lane: Int[AnyArray, " lanes"]
+    # Whether the lane is the first of its group.
     leads: Bool[AnyArray, " lanes"]
     number: Int[AnyArray, ""]
 
 
 class _Task(NamedTuple):
+    """What stays the same at every step."""
+
     depths: Int[AnyArray, " lanes"]
+    # How many lanes are not idle.
     busy: Int[AnyArray, ""]
     last_step: Int[AnyArray, ""]
     greedy: Bool[AnyArray, ""]
@@ -71,9 +80,10 @@ class _Task(NamedTuple):
 class _Carry(NamedTuple):
     task: _Task
     groups: _Groups
+    # Each lane's probability so far, and what is left of its random number.
     product: Product
     u: Float[AnyArray, " lanes"]
-    # The mass of the gaps before the latest stop, and that stop's, with the product's exponent.
+    # The mass of the gaps before the latest step, and that step's, with the product's exponent.
     open: Product
     latest: Float[AnyArray, "lanes others"]
     least: Float[AnyArray, " lanes"]
@@ -141,6 +151,7 @@ def _start(sweep: Sweep, depths: Int[AnyArray, " lanes"], greedy: bool) -> _Carr
 def _visit(
     carry: _Carry, shared: Conditionals, x: tuple[Array, Array, Array]
 ) -> tuple[_Carry, Choice, tuple[Array, ...]]:
+    """One step: a lane takes its prefix's value, or once it is `free` of that, chooses one."""
     (task, groups, product, u, open_, latest, least, contractions), (step, forced, fresh) = carry, x
     width = shared.kept.shape[1]
     free, is_last = step >= task.depths, step == task.last_step
@@ -157,7 +168,7 @@ def _visit(
     owned = is_last | ((groups.leads & free)[:, None] & ~taken)
     mantissa, exponent = product.scaled()
     signed_masses = mantissa[:, None] * _others_in_turn(jnp.where(owned, signed, 0), values)
-    # Summed one stop late, which keeps the sum out of the choice's loop, and the endings out of it.
+    # Summed one step late, which keeps the sum out of the choice's loop, and the endings out of it.
     in_gaps = Product(jax.vmap(total)(jnp.maximum(latest, 0)), product.exponent)
 
     carry = _Carry(

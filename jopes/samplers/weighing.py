@@ -66,6 +66,7 @@ def weighed_later(distribution: Distribution, outcomes: Int[AnyArray, "count sit
 def _weigh_distinct(
     sweep: Sweep, values: Int[np.ndarray, "count steps"], lanes: int
 ) -> Float[np.ndarray, " count"]:
+    # Each row as one string of bytes, which NumPy sorts far faster than rows.
     rows = np.ascontiguousarray(values).view(f"V{values.shape[1] * values.itemsize}")[:, 0]
     _, firsts, places = np.unique(rows, return_index=True, return_inverse=True)
     logs = np.empty(len(firsts), sweep.dtype)

@@ -1,4 +1,8 @@
-"""The distinct paths that many independent draws take, and when each is first drawn."""
+"""The distinct paths that many independent draws take, and when each is first drawn.
+
+Draws come at random times, one in a unit of time on average. So those through a prefix come at the
+rate of its probability, and the time of the first is all that a flood needs to carry.
+"""
 
 import functools
 from typing import NamedTuple
@@ -20,7 +24,7 @@ class Drawn(NamedTuple):
     values: Int[np.ndarray, "paths steps"]
     endings: Float[np.ndarray, "paths last"]
     probs: Float[np.ndarray, " paths"]
-    # Draws came from 0 to `time`, one in a unit on average.
+    # When each path was first drawn, between 0 and `time`.
     arrivals: Float[np.ndarray, " paths"]
     time: float
     # The mass beside the paths, and the legs that tell where it lies.

@@ -1,4 +1,8 @@
-"""Steer a flood from the head to the last stage, in legs that threads share."""
+"""Steer a flood from the head to the last stage, in legs that threads share.
+
+The *front* is the prefixes that a leg has passed on. One that is too large for the next leg is cut
+into parts, which go on by themselves. The caller *digests* each leg into what it wants to keep.
+"""
 
 import collections
 import itertools
@@ -45,12 +49,12 @@ class Front(NamedTuple):
 
     @property
     def stage(self) -> int:
-        """The one that they enter next."""
+        """The stage that the prefixes enter next."""
         return 1 + self.later.shape[1]
 
 
 class Leg(NamedTuple):
-    """Some stages of some prefixes, which are numbered on from one stage to the next."""
+    """What a leg has found. Its prefixes are numbered on from one stage to the next."""
 
     first_stage: int
     # How many prefixes entered each stage, and how many left the last.
@@ -65,6 +69,8 @@ class Leg(NamedTuple):
 
 
 class Job(NamedTuple):
+    """A leg that is still to be run."""
+
     flood: "Flood"
     # None for the empty prefix.
     front: Front | None
@@ -157,6 +163,7 @@ def run(*floods: Flood[Digest], rng: np.random.Generator | None = None) -> list[
 
 
 def _parts(front: Front, lanes: int) -> list[Front]:
+    """`front` in even parts that fit the lanes, and in none if it is empty."""
     count = len(front.first)
     pieces = min(count, 1) if count <= lanes else math.ceil(count / (_FILL * lanes))
     edges = [0, *(count * k // pieces for k in range(1, pieces + 1))]

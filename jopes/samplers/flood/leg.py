@@ -1,6 +1,8 @@
 """The compiled loop of a flood: as many stages as fit, with the prefixes that pass packed tight.
 
-A *cell* is a prefix with one more word, numbered `prefix * words + word`.
+A *leg* is one call of this loop, a stretch of the flood's way. It takes some prefixes through some
+stages, and ends early once more have passed than its arrays hold. A *cell* is a prefix with one
+more word, numbered `prefix * words + word`.
 """
 
 from typing import Any, NamedTuple
@@ -21,6 +23,8 @@ Index = UInt[Array, ""]
 
 
 class Space(NamedTuple):
+    """The arrays that a leg works in, and leaves its results in."""
+
     # Two areas, of which each stage reads one and writes the other.
     vectors: Float[Array, "rows bond"]
     times: Float[Array, " rows"]
@@ -43,7 +47,7 @@ class Sizes(NamedTuple):
         return Sizes(*flood_sizes(block.shape[2] * block.dtype.itemsize))
 
     def shapes(self, block: Float[Array, "stages bond words_times_bond"]) -> Any:
-        """Of the space, each with its dtype."""
+        """A `Space` that holds the shape and the dtype of each array in its place."""
         stages, bond, columns = block.shape
         words, real, whole = columns // bond, block.dtype, np.dtype(np.int32)
         area = words * (self.lanes + self.tile)
@@ -80,7 +84,10 @@ def run_leg(
     plan: UInt[AnyArray, "4"],
     limits: Float[AnyArray, "2"],
 ) -> Space:
-    """Take `count` prefixes from stage `first` to `stop`, or until they outgrow lanes or room."""
+    """Take `count` prefixes from stage `first` to `stop`, or until they outgrow lanes or room.
+
+    `start` has their vectors and times. `waits` and `limits` are those of `_race`.
+    """
     first, stop, count, room = plan
     lanes, words = len(start[1]), waits.shape[1]
     area, piece = len(space.times) // 2, tile + tile // 4

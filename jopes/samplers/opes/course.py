@@ -1,4 +1,8 @@
-"""The course of one call of `explore`: its table, its history and its next round."""
+"""The course of one call of `explore`: its table, its history and its next round.
+
+A *course* is all that changes from one round to the next. It decides how large a round is and
+which table plays it. `explore` itself adds only the checks, the signals and the checkpoints.
+"""
 
 import functools
 import math
@@ -27,6 +31,7 @@ from jopes.samplers.opes.rounds import Totals
 from jopes.samplers.opes.table import row_bytes
 from jopes.samplers.walk import lanes_for
 
+# A *line* is the running totals after one round: a `History` of numbers in place of arrays.
 _NOTHING_YET: Any = History(0, 0, 0, 0.0, 0.0, 0.0)  # type: ignore[arg-type]
 
 
@@ -44,7 +49,7 @@ class Course:
     ):
         self._distribution, self._cutoff, self._batch_size = distribution, cutoff, batch_size
         self.limits, self._devices, self._max_bytes = limits, devices, max_bytes
-        # The running totals after each round, those of `resume` first.
+        # A line for each round, those of `resume` first.
         self._lines: list[Any] = [] if resume is None else list(map(History, *resume.history))
         self._earlier = len(self._lines)
         self._started = time.perf_counter() - self.now.seconds
@@ -77,7 +82,7 @@ class Course:
         return self.limits.status(self._outcomes, self.rest, self.rounds)
 
     def play_round(self) -> bool:
-        """Whether the table had room for it. The first call may play several at once."""
+        """Play one, or return False if the table is full. The first call may play several."""
         if self._open():
             return True
         totals = self._table().play(self._rng, self._next_draws(), self._lanes)
@@ -86,7 +91,7 @@ class Course:
         return totals is not None
 
     def _open(self) -> bool:
-        """Play the first rounds as one flood, if that is possible and they are left to us."""
+        """Play the opening if that is possible, and the caller has not asked for single rounds."""
         own_choices = self._batch_size, self.limits.rounds, self._cutoff, self._devices.mesh
         if self._lines or any(choice is not None for choice in own_choices):
             return False
@@ -124,7 +129,7 @@ class Course:
 
     @property
     def _likely_paths(self) -> int:
-        """On each device."""
+        """How many paths each device is likely to hold in the end."""
         paths = min(self._possible_paths, self.limits.paths_to_go(0, self._endings))
         return -(-int(paths) // self._devices.count)
 

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+# Paths are taken together in bins of about equal log probability.
 _BINS_IN_A_NAT, _LEAST_LOG = 8, -60.0
 # The numbers of draws that are looked at.
 _GRID = np.geomspace(1, 2.0**40, 121)
@@ -12,17 +13,20 @@ _UNSEEN_DRAWS = 8
 
 class Forecast:
     def __init__(self, probs: Float[np.ndarray, " paths"], draws: float, unexplored: float):
-        """A trial of so many `draws` found these paths and left `unexplored`; or inf found all.
+        """From a trial of so many `draws`, which found these paths and left `unexplored`.
 
-        A path that the trial was unlikely to meet stands for many like it.
+        With infinite `draws` these are all the paths. Otherwise one that the trial was unlikely to
+        meet stands for many like it.
         """
         probs = np.maximum(probs, np.exp(_LEAST_LOG))
         bins = (_BINS_IN_A_NAT * (np.log(probs) - _LEAST_LOG)).astype(np.intp)
         counts, sums = np.bincount(bins), np.bincount(bins, probs)
         counts, probs = counts[counts > 0], sums[counts > 0] / counts[counts > 0]
+        # For each bin: the chance that the trial met a path in it, and so how many it really has.
         chance = -np.expm1(-draws * probs)
         paths, unseen = counts / chance, min(unexplored, 1 / draws)
 
+        # For each number of draws in the grid: the mass left, its errors and the paths found.
         exponents = np.minimum(_GRID[:, None] * probs[None], -2 * _LEAST_LOG)
         missed = np.exp(-exponents)
         self._left = missed @ (paths * probs)
@@ -32,7 +36,10 @@ class Forecast:
         self._paths = -np.expm1(-exponents) @ paths + _GRID * min(unexplored, _UNSEEN_DRAWS / draws)
 
     def draws_to_leave(self, epsilon: float, margin: float) -> float:
-        """With `margin` standard errors for the trial's doubt, and twice as many for luck."""
+        """How many draws leave at most `epsilon` unexplored.
+
+        That is with `margin` standard errors for the trial's doubt, and twice as many for luck.
+        """
         left = self._left + margin * np.hypot(self._doubt, 2 * self._luck)
         # Counted from the far end, where the errors have shrunk.
         falling = np.maximum.accumulate(left[::-1])

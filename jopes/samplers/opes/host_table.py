@@ -19,7 +19,7 @@ from jopes.samplers.opes.table import row_bytes
 from jopes.samplers.streams import numbers_needed
 from jopes.samplers.walk import Paths, Prefixes, walk
 
-# In shares of a row's mass: the least weight of a gap, and a sum too near that to be trusted.
+# Over a row's mass: the log of the least weight of a gap, and a sum too near that to be trusted.
 _LOG_FLOOR, _FAINT = -500.0, 1e-150
 
 

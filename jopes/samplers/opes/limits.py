@@ -51,6 +51,7 @@ class Limits(NamedTuple):
         return 2 * (float(now.log_unexplored) - self.log_epsilon) / pace if pace > 0 else math.inf
 
     def share_done(self, now: History, rounds: int) -> float:
+        """For the progress bar: the share of the way to the nearest limit."""
         shares = [float(now.coverage)]
         if self.log_epsilon > -math.inf:
             shares = [float(now.log_unexplored) / self.log_epsilon]

@@ -78,6 +78,7 @@ class MeshTable:
         return _restore(self._devices, (*parts, self._devices.put(self._rows.copy())))
 
     def _capacity_for(self, rows: int) -> int:
+        """The first of a few sizes that holds `rows`, or the largest that is allowed."""
         modest = max(_MODEST_BYTES // self._row_bytes, 4)
         capacity = min(_FIRST_CAPACITY, max(modest // 16, 1))
         while capacity < rows:

@@ -1,6 +1,8 @@
 """The first rounds of `explore` as one flood, which is large enough to reach epsilon.
 
-Draws then move as groups, and cost by their distinct prefixes however many share them. Small trials
+This is the *opening*. If it falls short, ordinary rounds go on from what it has found.
+
+Its draws move as groups, and cost by their distinct prefixes however many share them. Small trials
 tell how many are needed. Those are thrown away, so the draws are independent of their number.
 
 The draws come at random times. Those in a span of time that meet no earlier path are a round.
@@ -23,6 +25,7 @@ from jopes.samplers.opes.forecast import Forecast
 from jopes.samplers.opes.rounds import Totals
 from jopes.samplers.opes.tracks import Tracks
 
+# The mean number of draws in the first trial, and the least in the first span of time.
 _FIRST_TRIAL, _FIRST_ROUND = 2048, 32
 # The most steps of all paths together, with a small bond. This bounds the memory, and the wait
 # for a checkpoint or for Ctrl-C.
@@ -43,7 +46,10 @@ def open_with(
     most_paths: float,
     sift: GhostFilter | None,
 ) -> tuple[LateLedger, list[Totals]] | None:
-    """None if there is nothing to gain, or too high a chance of more than `most_paths`."""
+    """What the opening has found, and the totals after each of its rounds.
+
+    None if there is nothing to gain, or too high a chance of more than `most_paths`.
+    """
     dims, dtype = distribution.step_dims, distribution.real_dtype
     in_range = math.prod(dims) <= 2 ** (_MOST_BITS if dtype.itemsize > 4 else _MOST_BITS_IN_SINGLE)
     holds_all = math.prod(dims[:-1]) <= most_paths
@@ -62,6 +68,7 @@ def open_with(
 
 
 def _time_for_a_table(merged: Merged, epsilon: float) -> float:
+    """The mean number of draws to make, where the head has every path and no trial is needed."""
     paths = merged.head.reshape(-1, merged.dims[-1]) @ np.ones(merged.dims[-1])
     forecast = Forecast(paths[paths > merged.cutoff], math.inf, 0.0)
     return forecast.draws_to_leave(max(epsilon, merged.cutoff), _MARGIN)
@@ -90,6 +97,7 @@ def _time_by_trials(
 def _ledger(
     drawn: Drawn, merged: Merged, dtype: np.dtype, sift: GhostFilter | None
 ) -> tuple[LateLedger, Unexplored]:
+    """The paths drawn, less the endings that are cut or ghosts, and the mass that they leave."""
     endings, paths = drawn.endings, drawn.probs
     listed = endings >= (merged.cutoff * paths).repeat(endings.shape[1]).reshape(endings.shape)
     leaves = np.log(endings * listed)

@@ -1,4 +1,7 @@
-"""On the host: how many numbers a round draws, and which of its tiles takes each."""
+"""On the host: how many numbers a round draws, and which of its tiles takes each.
+
+A *tile* is as many of a round's draws as one thread walks in one batch.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,6 +13,7 @@ from jopes._numerics import relative
 from jopes.distributions.base import Distribution
 from jopes.runtime.devices import Devices
 
+# The cap on a round's tiles grows with the table, from the one to the other.
 _LEAST_TILES, _MOST_TILES = 4, 32
 # Below this much work on the network, a round costs the same however little it draws.
 _CHEAP_ENTRIES, _LEAST_DRAWS = 2**17, 32
@@ -18,6 +22,7 @@ _THREAD_STEPS = 8192
 
 
 class RoundSizes(NamedTuple):
+    # The fewest draws that are worth a round.
     least: int
     # The most in one tile on each device.
     batch: int

@@ -22,7 +22,7 @@ _SIMULATION_ERROR = 3e-8
 
 
 def check_resume(resume: Any, distribution: Distribution, cutoff: float | None) -> None:
-    """What can be told without the tensors."""
+    """Refuse a `resume` that does not fit, as far as that shows without the tensors."""
     if not isinstance(resume, Exploration):
         raise TypeError(
             f"resume must be a result of explore, got {type(resume).__name__}; jopes.load reads one"
@@ -108,7 +108,10 @@ def _owned_gaps(values: Int[np.ndarray, "rows steps"], width: int) -> Bool[np.nd
 def _distance(
     old: Float[np.ndarray, " count"], new: Float[np.ndarray, " count"], unit: float, sweep: Sweep
 ) -> float:
-    """How far two lists of log probabilities differ, on the scale where round-off is even."""
+    """How far two lists of log probabilities differ, on the scale where round-off is even.
+
+    `unit` is the log of the probability that counts as 1.
+    """
     power = 0.5 if sweep.from_amplitudes else 1
     with np.errstate(over="ignore"):
         before, now = (np.exp(power * (logs.astype(float) - unit)) for logs in (old, new))

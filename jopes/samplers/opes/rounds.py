@@ -31,6 +31,7 @@ class Totals(NamedTuple):
     """The work of a round that the host has played, and the state after it."""
 
     draws: int
+    # By device, which shows how evenly a mesh shares the work and the table.
     contractions: Int[np.ndarray, " devices"]
     rows: Int[np.ndarray, " devices"]
     outcomes: int

@@ -25,8 +25,9 @@ class LeftOut(NamedTuple):
 
 
 class Found(NamedTuple):
-    # Log probabilities in no order, with -inf for no outcome; and the others, likeliest first.
+    # Log probabilities in no order, with -inf for no outcome.
     logs: Float[np.ndarray, " places"]
+    # The finite ones among them, likeliest first.
     ranked: Float[np.ndarray, " count"]
     spell: Speller
     left_out: LeftOut

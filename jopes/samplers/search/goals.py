@@ -17,7 +17,7 @@ _GROWTH = 0.8
 
 
 class Cut(NamedTuple):
-    """The answer is the `size` likeliest found, if nothing left out is above `floor`."""
+    """The answer is the `size` likeliest found, if no log left out is above `floor`."""
 
     size: int
     floor: float
@@ -33,7 +33,7 @@ class Goal(abc.ABC):
 
     @abc.abstractmethod
     def cut(self, found: Found) -> Cut:
-        """The floor is -inf while too little is found."""
+        """Where the answer would end. The floor is -inf while too little is found."""
 
     def shortfall(self, found: Found) -> float:
         """A guess at how many nats lower the next pass must prune."""

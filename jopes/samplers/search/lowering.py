@@ -1,4 +1,8 @@
-"""The quick search: passes over a merged distribution, each with a lower threshold."""
+"""The quick search: passes over a merged distribution, each with a lower threshold.
+
+A *pass* is a flood that finds every outcome above its threshold, and *prunes* the other prefixes.
+Its *width* is the most prefixes of one length that it holds, and its *bound* the heaviest pruned.
+"""
 
 import math
 

@@ -23,6 +23,7 @@ from jopes.samplers.search.pruning import Passed
 
 # Vectors come in groups, and a call pairs so many groups of one half with one each of the other.
 _GROUP, _PAIRINGS = 16, 256
+# A pass gives up if it would try more than this many pairs for each that it may keep.
 _TRIES_FOR_A_PAIR = 16
 # Amplitudes are good to about 1e-15 here, and not in proportion to their size as in one pass.
 LEAST_THRESHOLD, _LEAST_LEFT_OUT = 1e-10, 1e-6

@@ -22,6 +22,7 @@ class Passed(NamedTuple):
 
     @staticmethod
     def of(leg: Leg, arrived: Front | None) -> "Passed":
+        """The digest of a leg. It overwrites the leg's `probs`."""
         probs = leg.probs.take(leg.last_cells) if arrived else np.zeros(0)
         leg.probs.put(leg.cells, 0)
         return Passed(leg.probs.sum(), leg.probs.max(), [arrived] if arrived else [], probs)
@@ -34,7 +35,7 @@ class Passed(NamedTuple):
 
 
 def prune(merged: Merged, threshold: float, most: int) -> tuple[Found, int]:
-    """Also the most prefixes of one length that it held. Beyond `most` it overflows."""
+    """What the pass has found, and its width. Beyond a width of `most` it overflows."""
 
     def digest(leg: Leg, arrived: Front | None) -> Passed:
         # Vectors are large, and of no more use.

@@ -22,7 +22,9 @@ from jopes.samplers.search.lowering import lower
 from jopes.samplers.search.walking import walk_down
 from jopes.states.base import State
 
-_DEFAULT_BUDGET, _STEPS_OF_A_COVER = 100_000, 64_000_000
+_DEFAULT_BUDGET = 100_000
+# By default, the most steps of all the paths of a cover together.
+_STEPS_OF_A_COVER = 64_000_000
 
 
 def top_k(

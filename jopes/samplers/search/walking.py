@@ -65,6 +65,7 @@ class _Gaps:
 
 
 def _with(left_out: LeftOut, logs: Float[np.ndarray, " count"]) -> LeftOut:
+    """`left_out` and these gaps."""
     return left_out._replace(
         log_pruned=float(np.logaddexp(left_out.log_pruned, log_total(logs))),
         log_bound=float(logs.max(initial=left_out.log_bound)),
@@ -96,6 +97,7 @@ def walk_down(
         found = Found.of(leaves.ravel(), spell, gaps.left_out())
         cut = goal.cut(found)
         gaps.trim(floor := cut.floor, to_come)
+        # Up to as many again, so that ranking all that is found stays a small part of the work.
         places = gaps.take(max(len(walked), lanes_for(lanes, 1)))
         if not len(places):
             return found, cut
