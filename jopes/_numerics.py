@@ -63,6 +63,11 @@ def safe_log(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1, x)))
 
 
+def log_of(x: float) -> float:
+    """The log of a plain number, with -inf for zero."""
+    return math.log(x) if x else -math.inf
+
+
 def inverse_power_of_two(
     x: Float[AnyArray, "*shape"],
 ) -> tuple[Float[AnyArray, "*shape"], Int[AnyArray, "*shape"]]:

@@ -183,7 +183,7 @@ def test_an_opening_that_falls_short_is_walked_on(monkeypatch):
 def test_floods_do_not_depend_on_the_threads(monkeypatch):
     form = merged.merged_of(measured("odd")[0])
     many = draw(form, np.random.default_rng(0), 1e5)
-    monkeypatch.setattr(threads, "_count", lambda: 0)
+    monkeypatch.setattr(threads, "_count", lambda: 1)
     np.testing.assert_array_equal(draw(form, np.random.default_rng(0), 1e5).arrivals, many.arrivals)
     assert len(many.legs) > 10
 

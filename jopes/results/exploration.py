@@ -105,11 +105,7 @@ class Exploration(Listing, Covered):
         return Resamples(*drawn, self.dims, self.log_unexplored, approximate=self.approximate)
 
     def _facts(self) -> dict[str, Any]:
-        return {
-            "coverage": self.coverage,
-            "log_unexplored": self.log_unexplored,
-            "status": str(self.status),
-        }
+        return self._account(self.status)
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{self.status.message}"

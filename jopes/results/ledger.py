@@ -76,6 +76,11 @@ def gap_prefixes(
     return values, (step + 1) % values.shape[1]
 
 
+def other_values(values: Int[np.ndarray, "*shape"], width: int) -> Int[np.ndarray, "*shape others"]:
+    """The value that each cell of a step stands for, beside a path that has `values` there."""
+    return (values[..., None] + np.arange(1, width, dtype=np.int32)) % width
+
+
 def root_cell(steps: int, width: int) -> int:
     """The cell that stands for the empty prefix."""
     return (steps - 1) * (width - 1)

@@ -166,6 +166,10 @@ class Covered(Outcomes):
     def unexplored(self) -> float:
         return math.exp(self.log_unexplored)
 
+    def _account(self, status: Status) -> dict[str, Any]:
+        masses = {"coverage": self.coverage, "log_unexplored": self.log_unexplored}
+        return masses | {"status": str(status)}
+
 
 class Cover(Ranking, Covered):
     """The likeliest outcomes, down to an unexplored mass. If `certified`, no fewer would do."""
@@ -174,8 +178,7 @@ class Cover(Ranking, Covered):
     status: Status = eqx.field(static=True, kw_only=True)
 
     def _facts(self) -> dict[str, Any]:
-        own = {"coverage": self.coverage, "log_unexplored": self.log_unexplored}
-        return {**own, "status": str(self.status), **super()._facts()}
+        return self._account(self.status) | super()._facts()
 
 
 def warn_of_cutoff(log_hidden: float, epsilon: float | None, dtype: np.dtype) -> None:

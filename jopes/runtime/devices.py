@@ -83,17 +83,14 @@ class Devices:
     # On the host:
 
     def put(self, parts: np.ndarray) -> Any:
-        """A split value from one row for each device."""
-        if self.mesh is None:
-            return parts[0]
+        """A split value from one row for each device of the mesh."""
+        assert self.mesh is not None
         sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
         return jax.make_array_from_callback(parts.shape, sharding, parts.__getitem__)
 
     def fetch(self, split: Array) -> np.ndarray:
         """The inverse of `put`."""
-        if self._many_processes:
-            split = _gathered(self, split)
-        return np.asarray(split)[None] if self.mesh is None else np.asarray(split)
+        return np.asarray(_gathered(self, split) if self._many_processes else split)
 
     def any(self, *flags: bool) -> list[bool]:
         """Whether each flag is set in any process, so that all of them take the same turn."""

@@ -22,6 +22,11 @@ def power_of_two(size: int) -> int:
     return 1 << (size - 1).bit_length()
 
 
+def _power_of_two_within(size: int) -> int:
+    """The greatest one that is at most `size`."""
+    return power_of_two(size + 1) // 2
+
+
 def rounded_bond(bond: int, fine: bool) -> int:
     """4, 8, 16, 24, 32, 48, 64, and then four sizes to a doubling.
 
@@ -41,15 +46,14 @@ def sites_in_a_block(site_bytes: int) -> int:
 
 def lanes_that_fit(lane_bytes: int) -> int:
     """As many lanes as keep the working memory modest."""
-    lanes = min(max(_BATCH_BYTES // lane_bytes, 16), _MAX_LANES)
-    lanes = power_of_two(lanes + 1) // 2
+    lanes = _power_of_two_within(min(max(_BATCH_BYTES // lane_bytes, 16), _MAX_LANES))
     # Just above a power of two, at which transposing would hit the same cache lines again.
     return lanes * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR) + 8
 
 
 def flood_sizes(prefix_bytes: int) -> tuple[int, int, int]:
     """The most prefixes in a stage of one call, in a tile of that, and in all its stages."""
-    lanes = min(power_of_two(max(_FLOOD_BYTES // prefix_bytes, _FLOOD_TILE) + 1) // 2, _FLOOD_LANES)
+    lanes = min(_power_of_two_within(max(_FLOOD_BYTES // prefix_bytes, _FLOOD_TILE)), _FLOOD_LANES)
     if jax.default_backend() == "cpu":
         return lanes, _FLOOD_TILE, _FLOOD_ROOM
     return lanes * _ACCELERATOR_FACTOR, lanes, _FLOOD_ROOM * _ACCELERATOR_FACTOR

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 
 from jopes.runtime.machine import cores
+from jopes.runtime.sizes import shares
 
 T = TypeVar("T")
 Job = TypeVar("Job")
@@ -65,6 +66,13 @@ def side_by_side(
         yield pending.popleft().result()
 
 
+def in_shares(fill: Callable[[slice], None], count: int, lanes: int) -> None:
+    """Call `fill` side by side on parts of `count` rows, each of at most `lanes`."""
+    parts = shares(count, lanes)
+    for _ in side_by_side(fill, zip(parts), len(parts)):
+        pass
+
+
 def branching(work: Callable[[Job], tuple[T, list[Job]]], *roots: Job) -> list[T]:
     """The results of jobs that give further jobs, each followed by those of its descendants.
 
@@ -80,7 +88,7 @@ def branching(work: Callable[[Job], tuple[T, list[Job]]], *roots: Job) -> list[T
         waiting.extend(((*place, k), job) for k, job in enumerate(later))
 
     while waiting or running:
-        if not running and (len(waiting) == 1 or not _count()):
+        if not running and len(waiting) == 1:  # a lone job is not worth waking a thread
             place, job = waiting.pop()
             finish(place, *work(job))
             continue

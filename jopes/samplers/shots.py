@@ -30,8 +30,7 @@ from jopes.runtime.compiling import kernel, runs_now
 from jopes.runtime.devices import Devices
 from jopes.runtime.placement import device_of
 from jopes.runtime.random import MAX_SHOTS, numbers_of_shots, seed_of
-from jopes.runtime.sizes import shares
-from jopes.runtime.threads import side_by_side
+from jopes.runtime.threads import in_shares
 from jopes.runtime.tiles import in_tiles, map_rows
 from jopes.samplers.arguments import set_up
 from jopes.samplers.streams import Product, by_step, numbers_needed, refreshed
@@ -157,9 +156,7 @@ def _steer(
         values, logs = tile(part.start, lanes, used)
         outcomes[part], log_probs[part] = report.columns(values[:used]), logs[:used]
 
-    parts = shares(count, lanes)
-    for _ in side_by_side(fill, zip(parts), len(parts)):
-        pass
+    in_shares(fill, count, lanes)
     outcomes, log_probs = jax.device_put((outcomes, log_probs), device_of(drawn))
     return Samples(outcomes, log_probs, report.dims, approximate=drawn.approximate)
 

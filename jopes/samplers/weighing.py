@@ -16,8 +16,7 @@ from jopes.distributions.run import Choice
 from jopes.distributions.sweep import Conditionals, Sweep
 from jopes.results.samples import Samples
 from jopes.runtime.compiling import runs_now
-from jopes.runtime.sizes import shares
-from jopes.runtime.threads import side_by_side
+from jopes.runtime.threads import in_shares
 from jopes.samplers.streams import Product
 
 
@@ -75,9 +74,7 @@ def _weigh_distinct(
         own = values[firsts[part]]
         logs[part] = weigh(sweep, resize(own, (lanes, own.shape[1])), len(own))[: len(own)]
 
-    parts = shares(len(firsts), lanes)
-    for _ in side_by_side(fill, zip(parts), len(parts)):
-        pass
+    in_shares(fill, len(firsts), lanes)
     return logs[places]
 
 

@@ -1,7 +1,6 @@
 """OPES as pure functions of static shapes."""
 
 import dataclasses
-import math
 from typing import Any
 
 import equinox as eqx
@@ -11,12 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jopes._checks import check_count, check_fits, check_fraction, is_traced
-from jopes._numerics import log_total
-from jopes.distributions.base import (
-    Distribution,
-    differentiable,
-    to_columns,
-)
+from jopes._numerics import log_of, log_total
+from jopes.distributions.base import Distribution, differentiable, to_columns
 from jopes.distributions.gauging import check_cutoff, whole_sweep
 from jopes.distributions.sweep import Sweep
 from jopes.results.status import Status, reached
@@ -181,8 +176,11 @@ class Explorer(eqx.Module):
     ) -> PaddedExploration:
         """Gauge the state, and start with everything unexplored."""
         distribution, key, _ = set_up(state, key, None)
-        if not is_traced(epsilon):
-            epsilon = check_fraction("epsilon", epsilon)
+        log_epsilon: float | Array
+        if is_traced(epsilon):
+            log_epsilon = jnp.log(lax.stop_gradient(epsilon))
+        else:  # in double precision, so that 1e-100 works for a state in single too
+            log_epsilon = log_of(check_fraction("epsilon", epsilon))
         # Each round finds an outcome, so the capacity bounds the rounds.
         if max_rounds is None:
             max_rounds = self.capacity
@@ -190,10 +188,8 @@ class Explorer(eqx.Module):
             max_rounds = min(check_count("max_rounds", max_rounds, 0), self.capacity)
         sweep = jax.device_put(whole_sweep(distribution, self.cutoff))
         check_fits(f"capacity={self.capacity}", self.capacity * row_bytes(sweep))
-        log_epsilon = _log_of(epsilon)
-        return PaddedExploration(
-            distribution, sweep, _start(self, sweep, key, log_epsilon, max_rounds)
-        )
+        search = _start(self, sweep, key, log_epsilon, max_rounds)
+        return PaddedExploration(distribution, sweep, search)
 
     def step(self, carry: PaddedExploration) -> PaddedExploration:
         """One superiteration. Once the status is no longer `RUNNING`, nothing changes."""
@@ -214,13 +210,6 @@ class Explorer(eqx.Module):
         carry = self.init(state, key, epsilon=epsilon, max_rounds=max_rounds)
         search = _run(self, carry._sweep, carry._search)
         return PaddedExploration(carry._distribution, carry._sweep, search)
-
-
-def _log_of(epsilon: float | Float[Array, ""]) -> float | Float[Array, ""]:
-    """Taken in double precision where possible, so that 1e-100 works for a single state too."""
-    if is_traced(epsilon):
-        return jnp.log(lax.stop_gradient(epsilon))
-    return math.log(epsilon) if epsilon else -math.inf
 
 
 @jax.jit

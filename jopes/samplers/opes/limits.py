@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jopes._checks import check_count, check_fraction
+from jopes._numerics import log_of
 from jopes.results.exploration import History
 from jopes.results.ledger import Unexplored
 from jopes.results.status import Status, reached
@@ -22,9 +23,9 @@ class Limits(NamedTuple):
         """From the arguments of `explore`, which starts with `known` outcomes."""
         if epsilon is None and max_outcomes is None and max_rounds is None:
             max_outcomes = known + _DEFAULT_MAX_OUTCOMES
-        epsilon = 0 if epsilon is None else check_fraction("epsilon", epsilon)
+        epsilon = 0.0 if epsilon is None else check_fraction("epsilon", epsilon)
         return Limits(
-            math.log(epsilon) if epsilon else -math.inf,
+            log_of(epsilon),
             None if max_outcomes is None else max(check_count("max_outcomes", max_outcomes), known),
             None if max_rounds is None else check_count("max_rounds", max_rounds, 0),
         )

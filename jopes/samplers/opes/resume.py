@@ -11,7 +11,7 @@ from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.gauging import steered_sweep
 from jopes.distributions.sweep import Masses, Sweep
 from jopes.results.exploration import Exploration
-from jopes.results.ledger import Ledger, Unexplored
+from jopes.results.ledger import Ledger, Unexplored, other_values
 from jopes.samplers.retrace import retrace
 from jopes.samplers.walk import lanes_for
 
@@ -80,14 +80,9 @@ def _weighed_again(
     return ledger, Unexplored(*(float(log_total(x.ravel())) for x in (ledger.gaps, hidden)))
 
 
-def _other_values(values: Int[np.ndarray, "*shape"], width: int) -> Int[np.ndarray, "*shape _"]:
-    """The value that each cell of a step stands for."""
-    return (values[..., None] + np.arange(1, width, dtype=np.int32)) % width
-
-
 def _as_gaps(turns: Masses, values: Int[np.ndarray, "rows steps"]) -> Masses:
     """The turns that the paths do not take, laid out as the cells of a ledger."""
-    others = _other_values(values, turns.logs.shape[-1])
+    others = other_values(values, turns.logs.shape[-1])
     return Masses(*(np.take_along_axis(x, others, axis=2).reshape(len(x), -1) for x in turns))
 
 
@@ -100,7 +95,7 @@ def _owned_gaps(values: Int[np.ndarray, "rows steps"], width: int) -> Bool[np.nd
         prefix = first.cumsum() - 1
         taken = np.zeros((prefix[-1] + 1, width), bool)
         taken[prefix, value] = True
-        owned[:, step] = first[:, None] & ~taken[prefix[:, None], _other_values(value, width)]
+        owned[:, step] = first[:, None] & ~taken[prefix[:, None], other_values(value, width)]
         first[1:] |= value[1:] != value[:-1]
     return owned.reshape(rows, -1)
 

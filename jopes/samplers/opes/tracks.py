@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopes._numerics import resize
-from jopes.results.ledger import Unexplored
+from jopes.results.ledger import Unexplored, other_values
 from jopes.samplers.flood.flood import Leg
 
 
@@ -44,7 +44,7 @@ class Tracks(NamedTuple):
                 probs, taken = whole, parents.take(leads)
                 if step == len(dims) - 1:  # which leaves no gaps
                     continue
-                others = (values[:, None] + np.arange(1, width)[None]) % width
+                others = other_values(values, width)
                 beside = resize(siblings, (len(whole), width)).take(taken[:, None] * width + others)
                 kept = beside * (beside >= self.cutoff * whole.take(taken)[:, None])
                 owners = owners.take(leads)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jopes._numerics import log_of
 from jopes.distributions.merged.form import Merged
 from jopes.samplers.search.found import Found
 
@@ -109,4 +110,4 @@ class Covering(Goal):
 
 def _log_of_kth(probs: Float[np.ndarray, " count"], k: int) -> float:
     kth = np.partition(probs, -k)[-k] if k <= len(probs) else 0
-    return math.log(kth) if kth else -math.inf
+    return log_of(float(kth))

@@ -1,12 +1,12 @@
 """A pass over a merged distribution, which finds every outcome above a threshold."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jopes._numerics import log_of
 from jopes.distributions.merged.form import Merged
 from jopes.samplers.flood.flood import Flood, Front, Leg, run
 from jopes.samplers.search.found import Found, LeftOut
@@ -50,5 +50,5 @@ def prune(merged: Merged, threshold: float, most: int) -> tuple[Found, int]:
         first, later, *_ = Front.joined(fronts)
         return merged.spell(first.take(places), later.take(places, axis=0))
 
-    log_pruned, log_bound = (math.log(mass) if mass else -math.inf for mass in (pruned, bound))
-    return Found.of(np.log(probs), spell, LeftOut(log_pruned, log_bound)), flood.width
+    left_out = LeftOut(log_of(float(pruned)), log_of(float(bound)))
+    return Found.of(np.log(probs), spell, left_out), flood.width

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopes._checks import check_count, check_eager, check_fraction
-from jopes._numerics import log_total
+from jopes._numerics import log_of, log_total
 from jopes.distributions.base import Distribution, to_columns
 from jopes.distributions.chain_table import tabled
 from jopes.distributions.gauging import whole_sweep
@@ -57,8 +57,7 @@ def above(
     harmless = threshold / sum(distribution.dims)
     if cutoff is None and 0 < harmless < whole_sweep(distribution).cutoff:
         cutoff = harmless
-    goal = Above(math.log(threshold) if threshold else -math.inf)
-    return _ranking(distribution, cutoff, goal, budget)
+    return _ranking(distribution, cutoff, Above(log_of(threshold)), budget)
 
 
 def cover(
@@ -78,7 +77,7 @@ def cover(
     check_eager("cover", distribution, "jopes.Explorer")
     default = max(_STEPS_OF_A_COVER // max(distribution.num_sites, 64), 1)
     budget = default if budget is None else check_count("budget", budget)
-    log_epsilon = math.log(epsilon) if epsilon else -math.inf
+    log_epsilon = log_of(epsilon)
     found, cut = _search(distribution, cutoff, Covering(log_epsilon), budget)
     answer, left_out = _answer(distribution, cutoff, found, cut), found.left_out
 
