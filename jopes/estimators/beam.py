@@ -120,10 +120,10 @@ def _step(
     whole = jnp.where(kept, weights, 0).sum()
     exact = jnp.where(parents.certain, jnp.exp(parents.log_probs), 0)
     tally = Tally(
-        _gain(order, noise, parents.log_weights, given, log_probs, top + jnp.log(whole)),
-        jnp.where(certain.reshape(-1, size), 0, exact[None] * probs).sum(),
-        jnp.where(given.hidden >= noise, weights, 0).sum() / whole,
-        jnp.where(probs < noise, weights, 0).sum() / whole,
+        entropy=_gain(order, noise, parents.log_weights, given, log_probs, top + jnp.log(whole)),
+        unexplored=jnp.where(certain.reshape(-1, size), 0, exact[None] * probs).sum(),
+        cut=jnp.where(given.hidden >= noise, weights, 0).sum() / whole,
+        faint=jnp.where(probs < noise, weights, 0).sum() / whole,
     )
     return survivors, children, tally, picks
 

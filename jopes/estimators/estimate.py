@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jopes._checks import is_traced
-from jopes._numerics import abs2, log_total
+from jopes._numerics import abs2
 from jopes.estimators import doubts
 from jopes.estimators.survey import Survey
 
@@ -71,7 +71,8 @@ class Estimate(eqx.Module):
 
 @jax.jit
 def _doubts_of_a_mean(value: Array, stderr: Array, unexplored: Array) -> Int[Array, "..."]:
-    eps, unexplored = jnp.finfo(stderr.dtype).eps, spread(unexplored, stderr)
+    eps, unexplored = jnp.finfo(stderr.dtype).eps, aligned(unexplored, stderr)
+    # Much is unexplored, and yet the draws from it differ only by round-off.
     alike = (unexplored > eps**0.5) & (stderr <= 16 * eps * abs(value) * unexplored)
     return jnp.where(jnp.isfinite(value), doubts.when(alike, doubts.ALIKE), doubts.INVALID)
 
@@ -88,21 +89,12 @@ def _with_error(value: complex, stderr: float) -> str:
     return f"{number} ± {decimal.Decimal(f'{stderr:.1e}'):g}"
 
 
-def spread(x: Array, like: Array) -> Array:
+def aligned(x: Array, like: Array) -> Array:
     """`x` with trailing axes of size 1, so that it broadcasts against `like`."""
     return x.reshape(*x.shape, *[1] * (like.ndim - x.ndim))
 
 
-def log_weights(survey: Survey) -> Float[Array, "rows last"]:
-    """A known outcome weighs its probability, and the fresh rows share the unexplored mass."""
-    logs = lax.stop_gradient(survey.log_probs)
-    draws = jnp.maximum(survey.fresh.sum(), 1).astype(logs.dtype)
-    paths = jnp.where(survey.fresh, log_total(logs), 0)[:, None]
-    share = jnp.where(survey.fresh, survey.log_open - jnp.log(draws), 0)[:, None]
-    return logs - paths + share
-
-
-def total(
+def sum_with_error(
     survey: Survey, terms: Inexact[Array, "rows last *shape"], power: float | Array = 1.0
 ) -> tuple[Inexact[Array, "*shape"], Float[Array, "*shape"]]:
     """The sum of the weighted `terms` and its standard error.
@@ -111,9 +103,10 @@ def total(
     """
     value = terms.sum(axis=(0, 1))
     rows = lax.stop_gradient(terms).sum(axis=1)
-    fresh = spread(survey.fresh, rows)
+    fresh = aligned(survey.fresh, rows)
     draws = jnp.maximum(survey.fresh.sum(), 2).astype(survey.log_probs.dtype)
-    deviations = jnp.where(fresh, rows - jnp.where(fresh, rows, 0).sum(0, keepdims=True) / draws, 0)
+    mean = jnp.where(fresh, rows, 0).sum(0, keepdims=True) / draws
+    deviations = jnp.where(fresh, rows - mean, 0)
     # Scaled first, since the square of an error of 1e-30 is zero in single precision.
     scale = abs(deviations).max(axis=0)
     squares = abs2(deviations / jnp.where(scale > 0, scale, 1)[None]).sum(axis=0)
@@ -122,7 +115,9 @@ def total(
     # The baseline of a fresh row is the estimate without it, which keeps the gradient unbiased.
     baseline = lax.stop_gradient(value)[None] - deviations * draws / (draws - 1)
     logs = jnp.where(jnp.isfinite(survey.log_probs), survey.log_probs, 0)
-    change = spread(jnp.expm1(power * (logs - lax.stop_gradient(logs))), terms)
-    linear = spread(power * jnp.expm1(logs - lax.stop_gradient(logs)), terms)
-    weights = spread(jnp.exp(log_weights(survey)), terms)
-    return value + (terms * change - weights * baseline[:, None] * linear).sum(axis=(0, 1)), stderr
+    change = aligned(jnp.expm1(power * (logs - lax.stop_gradient(logs))), terms)
+    linear = aligned(power * jnp.expm1(logs - lax.stop_gradient(logs)), terms)
+    weights = aligned(jnp.exp(survey.log_weights()), terms)
+    # These are zero, and only add their derivatives.
+    slopes = terms * change - weights * baseline[:, None] * linear
+    return value + slopes.sum(axis=(0, 1)), stderr

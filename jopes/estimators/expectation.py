@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray
 
 from jopes._checks import is_traced
 from jopes.distributions.base import Distribution
-from jopes.estimators.estimate import Estimate, log_weights, spread, total
+from jopes.estimators.estimate import Estimate, aligned, sum_with_error
 from jopes.estimators.observable import apply
 from jopes.estimators.reweighting import reweighted, truncated
 from jopes.estimators.survey import Survey, survey
@@ -62,7 +62,7 @@ def expectation(
         _check_values(np.asarray(values), np.asarray(outcomes), bounds)
     if nearby is not None:
         return reweighted(nearby, rows, values)
-    return _estimate(rows, values, bounds and tuple(map(jnp.asarray, bounds)))
+    return _estimate(rows, values, None if bounds is None else tuple(map(jnp.asarray, bounds)))
 
 
 def _check_bounds(bounds: Any) -> None:
@@ -87,12 +87,12 @@ def _check_values(values: np.ndarray, outcomes: np.ndarray, bounds: Any) -> None
 @jax.jit
 def _estimate(rows: Survey, values: Inexact[Array, "entries ..."], bounds: Any) -> Estimate:
     values = values.reshape(*rows.log_probs.shape, *values.shape[1:])
-    terms = spread(jnp.exp(log_weights(rows)), values) * values
-    value, stderr = total(rows, terms)
+    terms = aligned(jnp.exp(rows.log_weights()), values) * values
+    value, stderr = sum_with_error(rows, terms)
     unexplored = rows.unexplored
     if bounds is None:
         return Estimate(value, stderr, unexplored)
-    known = jnp.where(spread(rows.fresh, terms), 0, terms).sum(axis=(0, 1))
+    known = jnp.where(aligned(rows.fresh, terms), 0, terms).sum(axis=(0, 1))
     # Nothing times an infinite bound is nothing.
     rest = [
         jnp.where(unexplored > 0, unexplored * jnp.broadcast_to(b, known.shape), 0) for b in bounds

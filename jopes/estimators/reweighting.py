@@ -13,7 +13,7 @@ from jopes._numerics import AnyArray
 from jopes.distributions.lattice import LatticeDistribution
 from jopes.distributions.measure import as_distribution
 from jopes.estimators import doubts
-from jopes.estimators.estimate import Estimate, log_weights, spread, total
+from jopes.estimators.estimate import Estimate, aligned, sum_with_error
 from jopes.estimators.survey import Survey
 from jopes.states.lattice import PEPS
 
@@ -40,12 +40,12 @@ def reweighted(
 def _reweighted(rows: Survey, values: Array, true: Sequence[AnyArray]) -> Estimate:
     """`true` has the true log probabilities, and perhaps a rougher version of them."""
     values = values.reshape(*rows.log_probs.shape, *values.shape[1:])
-    used, log_shares = jnp.isfinite(rows.log_probs), log_weights(rows)
+    used, log_shares = jnp.isfinite(rows.log_probs), rows.log_weights()
     log_ratios = [jnp.where(used, x.reshape(used.shape) - rows.log_probs, 0) for x in true]
     # Dividing by their sum takes out the norm, which is itself approximate.
-    weights = [spread(jax.nn.softmax(log_shares + x, axis=(0, 1)), values) for x in log_ratios]
+    weights = [aligned(jax.nn.softmax(log_shares + x, axis=(0, 1)), values) for x in log_ratios]
     means = [(own * values).sum(axis=(0, 1)) for own in weights]
-    _, of_draws = total(rows, weights[0] * (values - means[0][None, None]))
+    _, of_draws = sum_with_error(rows, weights[0] * (values - means[0][None, None]))
     stderr = lax.stop_gradient(jnp.hypot(of_draws, abs(means[-1] - means[0])))
 
     log_mean, log_square = (jax.nn.logsumexp(log_shares + k * log_ratios[0]) for k in (1, 2))

@@ -50,6 +50,14 @@ class Survey(NamedTuple):
     def unexplored(self) -> Float[Array, ""]:
         return jnp.exp(self.log_open) + jnp.exp(self.log_hidden)
 
+    def log_weights(self) -> Float[Array, "rows last"]:
+        """A known outcome weighs its probability, and the fresh rows share the unexplored mass."""
+        logs = lax.stop_gradient(self.log_probs)
+        draws = jnp.maximum(self.fresh.sum(), 1).astype(logs.dtype)
+        paths = jnp.where(self.fresh, log_total(logs), 0)[:, None]
+        share = jnp.where(self.fresh, self.log_open - jnp.log(draws), 0)[:, None]
+        return logs - paths + share
+
 
 def survey(
     state: State | Distribution, key: Any, budget: Any, method: str, cutoff: Any, mesh: Mesh | None
@@ -92,6 +100,7 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
         index, table, exploring, left, _, log_variance, rows = progress
         draws = (budget // rounds + (index < budget % rounds)).astype(jnp.int32)
         left = left - draws
+        # Exploring must leave enough fresh draws, and its paths must fit the table.
         exploring &= (left >= max(2, (1 - _MOST) * budget)) & ((index + 1) * lanes <= capacity)
         shares = (draws + jnp.arange(devices.count, dtype=jnp.int32)) // devices.count
         own_key = jax.random.fold_in(key, index)
@@ -137,7 +146,6 @@ def _survey(
     logs = leaves.ravel()
     values = jnp.where(jnp.isfinite(logs)[:, None], values, values[jnp.argmax(logs)][None])
     outcomes = to_columns(distribution.order, values)
-    logs = differentiable(
-        distribution, outcomes, jnp.where(jnp.isfinite(sweep.log_norm), logs, jnp.nan)
-    )
+    logs = jnp.where(jnp.isfinite(sweep.log_norm), logs, jnp.nan)
+    logs = differentiable(distribution, outcomes, logs)
     return Survey(outcomes.reshape(rows, last, -1), logs.reshape(rows, last), fresh, *masses)

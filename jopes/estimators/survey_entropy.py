@@ -11,18 +11,18 @@ from jaxtyping import Array, Float, Int
 from jopes._numerics import LN2
 from jopes.distributions.sweep import default_cutoff
 from jopes.estimators import doubts
-from jopes.estimators.estimate import Estimate, log_weights, total
+from jopes.estimators.estimate import Estimate, sum_with_error
 from jopes.estimators.order import Order
 from jopes.estimators.survey import Survey
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def survey_entropy(rows: Survey, order: float) -> Estimate:
-    weights = log_weights(rows)
+    weights = rows.log_weights()
     logs = jnp.where(jnp.isinf(rows.log_probs), 0, lax.stop_gradient(rows.log_probs))
     if order == 1:
         terms = -logs * jnp.exp(weights)
-        value, error = total(rows, terms)
+        value, error = sum_with_error(rows, terms)
         # So far the log stood still. Its first derivative has the mean zero and would only add
         # noise, so this term, which is zero with its slope, supplies the higher ones alone.
         change = jnp.where(jnp.isinf(rows.log_probs), 0, rows.log_probs) - logs
@@ -32,7 +32,7 @@ def survey_entropy(rows: Survey, order: float) -> Estimate:
         log_terms = weights + (order - 1) * logs
         shift = log_terms.max()
         terms = jnp.exp(log_terms - shift)
-        moment, error = total(rows, terms, order)
+        moment, error = sum_with_error(rows, terms, order)
         value = (jnp.log(moment) + shift) / (1 - order)
         stderr = error / lax.stop_gradient(moment) / abs(1 - order)
     doubt = _doubt(*lax.stop_gradient((rows, terms, error, value, stderr)), order)
@@ -53,7 +53,8 @@ def _doubt(
     # Only the sum of what is hidden is known, and below order 1 it weighs more than that.
     hidden = jnp.exp(min(order, 1) * rows.log_hidden)
     is_faint = rows.log_hidden < np.log(rows.outcomes.shape[-1] * default_cutoff(dtype, False))
-    cut, faint = jnp.where(is_faint, jnp.exp(rows.log_hidden), hidden), hidden * is_faint
+    cut = jnp.where(is_faint, jnp.exp(rows.log_hidden), hidden)
+    faint = hidden * is_faint
 
     # The known outcomes have no part in the spread, however much they weigh.
     spread = error / jnp.where(rows.fresh[:, None], terms, 0).sum()

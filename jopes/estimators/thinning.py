@@ -46,10 +46,10 @@ def thin(log_weights: Float[Array, " entries"], slots: int, u: Float[Array, ""])
         jnp.arange(len(stays), dtype=jnp.int32), mode="drop", wrap_negative_indices=False
     )
     logs = take(log_weights, picks)
+    # A light entry that stays is divided by its chance of staying.
     boost = jnp.maximum(jnp.log(threshold) - jnp.maximum(logs, _LOG_LEAST), 0)
-    return Thinned(
-        picks, jnp.where(jnp.arange(slots) < places[-1], logs + boost, -jnp.inf), certain
-    )
+    filled = jnp.arange(slots) < places[-1]
+    return Thinned(picks, jnp.where(filled, logs + boost, -jnp.inf), certain)
 
 
 def _threshold(weights: Float[Array, " entries"], slots: int) -> Float[Array, ""]:
@@ -58,16 +58,18 @@ def _threshold(weights: Float[Array, " entries"], slots: int) -> Float[Array, ""
     Newton's method comes down to it in a few passes, where a sort would take far longer.
     """
 
-    def lower(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        light = weights <= bounds[1]
+    def lower(guesses: tuple[Array, Array]) -> tuple[Array, Array]:
+        """From the last two guesses to the next two."""
+        _, guess = guesses
+        light = weights <= guess
         free = (slots - (~light).sum(dtype=jnp.int32)).astype(weights.dtype)
         # Only round-off can leave no slot free, and then the search is over.
-        return bounds[1], jnp.where(free > 0, jnp.where(light, weights, 0).sum() / free, jnp.inf)
+        return guess, jnp.where(free > 0, jnp.where(light, weights, 0).sum() / free, jnp.inf)
 
     crowded = (weights > 0).sum(dtype=jnp.int32) > slots
     first = jnp.where(crowded, weights.sum() / slots, 0)
     start = jnp.full_like(first, jnp.inf), first
-    return lax.while_loop(lambda bounds: bounds[1] < bounds[0], lower, start)[0]
+    return lax.while_loop(lambda guesses: guesses[1] < guesses[0], lower, start)[0]
 
 
 def _systematic(chances: Float[Array, " entries"], u: Float[Array, ""]) -> Bool[Array, " entries"]:

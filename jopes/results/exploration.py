@@ -58,9 +58,9 @@ class Exploration(Listing, Covered):
         logs = ledger.leaves.ravel()
         ranked = np.argsort(-logs)[: np.isfinite(logs).sum()]
         # Outcomes past the limit count as unexplored here, and come back on resuming.
-        self._places, surplus = ranked[:limit], ranked[len(ranked) if limit is None else limit :]
-        mass = ledger.log_unexplored
-        self.log_unexplored = float(np.logaddexp.reduce(logs[surplus].astype(float), initial=mass))
+        self._places = ranked[:limit]
+        surplus = logs[ranked[len(self._places) :]].astype(float)
+        self.log_unexplored = float(np.logaddexp.reduce(surplus, initial=ledger.log_unexplored))
         self.outcomes, self.log_probs = list_leaves(
             ledger.values, ledger.leaves, self._places, order
         )
@@ -74,20 +74,10 @@ class Exploration(Listing, Covered):
         The ends have an absolute accuracy only; `probs` has the exact widths.
         """
         (values, gaps, leaves), _ = self.ledger.whole()
-        rows, steps = values.shape
-        others = gaps.shape[1] // steps
         order = np.lexsort(values.T[::-1])
-        # The unexplored mass just before each sorted row, and the rows' distinct prefixes so far.
-        before, group = np.zeros(rows + 1), np.zeros(rows, np.int64)
-        for step in range(steps - 1):
-            value = values[order, step].astype(np.int64)
-            keys = group * (others + 1) + value
-            for other in range(others):
-                place = np.searchsorted(keys, keys - value + (value + other + 1) % (others + 1))
-                mass = np.exp(gaps[order, step * others + other].astype(float))
-                before += np.bincount(place, mass, rows + 1)
-            group = np.cumsum(np.diff(keys, prepend=keys[:1]) > 0)
-        widths = np.column_stack([before[:-1], np.exp(leaves[order].astype(float))])
+        # From left to right, [0, 1] holds the gaps before a path and then its leaves.
+        before = _gaps_before(values, gaps, order)
+        widths = np.column_stack([before, np.exp(leaves[order].astype(float))])
         ends = np.minimum(widths.cumsum(), 1).reshape(widths.shape)[np.argsort(order)]
         return np.column_stack([ends[:, :-1].ravel(), ends[:, 1:].ravel()])[self._places]
 
@@ -152,6 +142,28 @@ class Exploration(Listing, Covered):
         late = LateLedger.of(ledger, rest, mass)
         approximate = bool(meta.get("approximate"))
         return Exploration(late, history, status, dims, order, cutoff, source, limit, approximate)
+
+
+def _gaps_before(
+    values: Int[np.ndarray, "rows steps"],
+    gaps: Float[np.ndarray, "rows cells"],
+    order: Int[np.ndarray, " rows"],
+) -> Float[np.ndarray, " rows"]:
+    """The mass in the gaps between each path and the one before it, in the sorted `order`."""
+    rows, steps = values.shape
+    others = gaps.shape[1] // steps
+    width = others + 1
+    # `prefix` numbers the distinct prefixes so far, so that `keys` stay sorted.
+    before, prefix = np.zeros(rows + 1), np.zeros(rows, np.int64)
+    for step in range(steps - 1):
+        value = values[order, step].astype(np.int64)
+        keys = prefix * width + value
+        for other in range(others):
+            next_path = np.searchsorted(keys, keys - value + (value + other + 1) % width)
+            mass = np.exp(gaps[order, step * others + other].astype(float))
+            before += np.bincount(next_path, mass, rows + 1)
+        prefix = np.cumsum(np.diff(keys, prepend=keys[:1]) > 0)
+    return before[:-1]
 
 
 def _check_saved(

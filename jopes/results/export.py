@@ -41,7 +41,7 @@ def labels(outcomes: Outcomes, dims: Sequence[int], qiskit_order: bool = False) 
 def phase_factors(phases: Float[np.ndarray, " count"]) -> Complex[np.ndarray, " count"]:
     """Exactly real or imaginary at the multiples of π/2, where sine and cosine leave round-off."""
     factors = np.exp(1j * phases)
-    return np.where(phases % (np.pi / 2) == 0, factors.round(), factors) + 0
+    return np.where(phases % (np.pi / 2) == 0, factors.round(), factors) + 0  # turns -0 into 0
 
 
 def amplitude_columns(log_amplitudes: Complex[np.ndarray, " count"]) -> dict[str, np.ndarray]:

@@ -49,6 +49,7 @@ class LateLedger(NamedTuple):
 
     @staticmethod
     def of(ledger: Ledger, rest: Unexplored | None, log_unexplored: float) -> "LateLedger":
+        # A function that returns the pair and, unlike a lambda, can be pickled.
         lay_out = functools.partial(tuple, (ledger.gaps, rest))
         return LateLedger(ledger.values, ledger.leaves, log_unexplored, lay_out)  # type: ignore[arg-type]
 

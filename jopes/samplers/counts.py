@@ -13,7 +13,7 @@ from jopes.results.outcomes import Counts
 from jopes.runtime.random import host_generator
 from jopes.samplers.arguments import set_up
 from jopes.samplers.frontier import completions, root
-from jopes.samplers.walk import Prefixes
+from jopes.samplers.walk import Paths, Prefixes
 from jopes.states.base import State
 
 _DEFAULT_BYTES = 2**30
@@ -30,6 +30,23 @@ def _multinomial(
     split = rng.multinomial(shots, weights / weights.sum(axis=1, keepdims=True))
     split[rows, heaviest] = split[:, -1]
     return split[:, :-1]
+
+
+def _split_shots(
+    rng: np.random.Generator, owed: Int[np.ndarray, " rows"], paths: Paths, width: int
+) -> tuple[Int[np.ndarray, "rows last"], Prefixes, Int[np.ndarray, " gaps"]]:
+    """Each path is one of the shots `owed` to its prefix. The others fall in its leaves and gaps.
+
+    Returns the shots in each leaf, the gaps that got any, and the shots in each of those.
+    """
+    many = np.flatnonzero(owed > 1)
+    split = _multinomial(rng, owed[many] - 1, np.hstack([paths.gaps[many], paths.leaves[many]]))
+    in_gaps, in_leaves = np.hsplit(split, [paths.gaps.shape[1]])
+    hits = np.zeros(paths.leaves.shape, np.int64)
+    hits[many] = in_leaves
+    hits[np.arange(len(owed)), paths.values[:, -1]] += 1
+    row, cell = np.nonzero(in_gaps)
+    return hits, Prefixes(*gap_prefixes(paths.values[many[row]], cell, width)), in_gaps[row, cell]
 
 
 @key_before_shots
@@ -57,31 +74,26 @@ def counts(
     sweep = (steered_sweep if mesh is None else whole_sweep)(distribution, cutoff)
     rng = host_generator(key)
 
-    # Each prefix with shots follows one of them to its end. The others are split among the gaps
-    # and the leaves of that path, and the gaps that get any are the next generation's prefixes.
+    # Each prefix with shots follows one of them to its end. The gaps beside that path which get
+    # any of the others are the next generation's prefixes.
     (values, depths), owed = root(sweep), np.array([shots])
     lanes, columns = distribution.lanes, distribution.order
     found, distinct = [], 1
     while len(owed):
         later = []
-        for part, (paths, gaps, leaves, *_) in completions(
-            sweep, lanes, Prefixes(values, depths), rng, devices
-        ):
-            many = np.flatnonzero(owed[part] > 1)
-            split = _multinomial(rng, owed[part][many] - 1, np.hstack([gaps[many], leaves[many]]))
-            hits = np.zeros(leaves.shape, np.int64)
-            hits[many] = split[:, gaps.shape[1] :]
-            hits[np.arange(len(paths)), paths[:, -1]] += 1
+        for part, paths in completions(sweep, lanes, Prefixes(values, depths), rng, devices):
+            hits, gaps, in_gaps = _split_shots(rng, owed[part], paths, sweep.width)
             chosen = np.flatnonzero(hits)
-            found.append((*list_leaves(paths, leaves, chosen, columns), hits.flat[chosen]))
-            row, cell = np.nonzero(split[:, : gaps.shape[1]])
-            distinct += len(row) + len(chosen) - len(paths)
+            listed = list_leaves(paths.values, paths.leaves, chosen, columns)
+            found.append((*listed, hits.flat[chosen]))
+            # Each prefix was counted as one outcome, and each of its gaps holds at least one.
+            distinct += len(chosen) + len(in_gaps) - len(hits)
             if distinct > limit:
                 raise ValueError(
                     f"{shots} shots give more than max_outcomes={limit} distinct outcomes; ask for "
                     "fewer shots or fewer sites"
                 )
-            later.append((*gap_prefixes(paths[many[row]], cell, sweep.width), split[row, cell]))
+            later.append((*gaps, in_gaps))
         values, depths, owed = map(np.concatenate, zip(*later, strict=True))
     outcomes, log_probs, totals = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(-totals, kind="stable")

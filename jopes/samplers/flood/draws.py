@@ -56,15 +56,17 @@ def draw(merged: Merged, rng: np.random.Generator, time: float) -> Drawn:
 
 
 def _digest(merged: Merged, leg: Leg, front: Front | None) -> tuple[Leg, float, _Ends | None]:
-    rest, last = leg.probs.copy(), merged.stages[-1][-1]
+    """The leg, the mass that it leaves open, and the paths that it has brought to their end."""
+    rest = leg.probs.copy()
     rest.put(leg.cells, 0)
     if front is None:
         return leg, rest.sum(), None
-    cells, words = leg.last_cells, leg.probs.shape[1]
+    # Outcomes that differ only at the last site are one path, which lists all its endings.
+    cells, words, last = leg.last_cells, leg.probs.shape[1], merged.stages[-1][-1]
     first_endings = cells - cells % words % last
-    new = np.flatnonzero(np.diff(first_endings, prepend=-1))
-    endings = first_endings.take(new)[:, None] + np.arange(last)[None]
+    starts = np.flatnonzero(np.diff(first_endings, prepend=-1))
+    endings = first_endings.take(starts)[:, None] + np.arange(last)[None]
     rest.put(endings, 0)
-    values = merged.spell(front.first.take(new), front.later.take(new, axis=0))
-    ends = _Ends(values, leg.probs.take(endings), np.maximum.reduceat(front.times, new))
+    values = merged.spell(front.first.take(starts), front.later.take(starts, axis=0))
+    ends = _Ends(values, leg.probs.take(endings), np.maximum.reduceat(front.times, starts))
     return leg, rest.sum(), ends

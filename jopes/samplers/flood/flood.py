@@ -94,8 +94,9 @@ class Flood(Generic[Digest]):
         outcomes if the leg has reached them.
         """
         self._merged, self._digest, self._floor, self._time = merged, digest, floor, time
-        # How many prefixes each leg has passed on from each stage.
-        self._limit, self._passed = limit, collections.defaultdict[int, list[int]](list)
+        self._limit = limit
+        # For each stage, how many prefixes each leg has passed on. Threads can append to a list.
+        self._passed = collections.defaultdict[int, list[int]](list)
 
     @property
     def width(self) -> int:
@@ -105,10 +106,12 @@ class Flood(Generic[Digest]):
     def advance(
         self, front: Front | None, rng: np.random.Generator | None
     ) -> tuple[Digest, list[Job]]:
+        """Run one leg from `front`. Returns its digest, and the legs that follow it."""
         body = self._merged.body
-        leg, front = (
-            self._head(rng) if front is None or body is None else self._leg(body, front, rng)
-        )
+        if front is None or body is None:
+            leg, front = self._head(rng)
+        else:
+            leg, front = self._leg(body, front, rng)
         for stage, size in enumerate(leg.sizes[1:], leg.first_stage):
             self._passed[stage].append(size)
             if sum(self._passed[stage]) > self._limit:
@@ -139,7 +142,7 @@ class Flood(Generic[Digest]):
         sizes = Sizes.of(block)
         shapes, room = sizes.shapes(block), sizes.room
         waits = host_zeros(*shapes.weights)
-        if rng is not None:
+        if rng is not None:  # the leg ends where its random numbers do
             room = min(room, count + min(_GROWTH * count, sizes.lanes) * (stages - 1))
             rng.standard_exponential(out=waits[:room], dtype=waits.dtype)
         times = (front.times * body.unit).astype(block.dtype)
@@ -176,15 +179,16 @@ def _read(space: Any, front: Front, unit: float) -> tuple[Leg, Front]:
     sizes = space.sizes[: done + 1].tolist()
     prefixes, left = sum(sizes[:-1]), sizes[-1]
     cells = space.cells[: prefixes + left].astype(np.intp)
-    # Follow those that left the last stage back to the front.
+    # Follow those that left the last stage back to the front, and note their words on the way.
     taken, origins = np.empty((done, left), np.uint8), np.arange(prefixes, prefixes + left)
     for row in taken[::-1]:
         own = cells.take(origins)
         origins = own // words
         row[:] = own - origins * words
     later = np.concatenate([front.later.take(origins, axis=0), taken.T], axis=1)
-    written = done % 2 * (len(space.times) // 2)
-    vectors, times = (x[written : written + left] for x in (space.vectors, space.times))
+
+    last_area = done % 2 * (len(space.times) // 2)
+    vectors, times = (x[last_area : last_area + left] for x in (space.vectors, space.times))
     after = Front(front.first.take(origins), later, vectors.copy(), times.astype(float) / unit)
     probs = np.multiply(space.weights[:prefixes], unit, dtype=float)
     return Leg(front.stage, sizes, probs, cells[sizes[0] :]), after

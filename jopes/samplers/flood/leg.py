@@ -53,7 +53,16 @@ class Sizes(NamedTuple):
         area = words * (self.lanes + self.tile)
         vectors, times = ((2 * area, bond), real), ((2 * area,), real)
         weights, cells = ((self.room + self.tile, words), real), ((self.room + area,), whole)
-        return Space._make([vectors, times, weights, cells, ((stages + 2,), whole)])
+        sizes = (stages + 2,), whole
+        return Space._make([vectors, times, weights, cells, sizes])
+
+
+class _Progress(NamedTuple):
+    # The stages done, the prefixes that enter the next, and those that entered all earlier ones.
+    done: Index
+    entering: Index
+    before: Index
+    space: Space
 
 
 def _race(
@@ -90,13 +99,15 @@ def run_leg(
     """
     first, stop, count, room = plan
     lanes, words = len(start[1]), waits.shape[1]
-    area, piece = len(space.times) // 2, tile + tile // 4
+    area = len(space.times) // 2
+    # The cells that pass are copied in pieces of this size, of which a tile mostly needs one.
+    piece = tile + tile // 4
 
     def rows(x: Array, at: Index, size: int) -> Array:
         return lax.dynamic_slice_in_dim(x, at, size)
 
-    def take_stage(loop: tuple[Index, Index, Index, Space]) -> tuple[Index, Index, Index, Space]:
-        done, count, before, space = loop
+    def take_stage(progress: _Progress) -> _Progress:
+        done, count, before, space = progress
         stage = lax.dynamic_index_in_dim(block, first + done, keepdims=False)
         source = done % 2 * area
         target = area - source
@@ -119,24 +130,22 @@ def run_leg(
                 )
 
             space = _repeat(passed, piece, keep_piece, space)
-            return kept + passed, space._replace(
-                weights=put_rows(space.weights, weights, before + at)
-            )
+            space = space._replace(weights=put_rows(space.weights, weights, before + at))
+            return kept + passed, space
 
         kept, space = _repeat(count, tile, take_tile, (np.uint32(0), space))
         sizes = put_rows(space.sizes, kept[None].astype(np.int32), done + 1)
-        return done + 1, kept, before + count, space._replace(sizes=sizes)
+        return _Progress(done + 1, kept, before + count, space._replace(sizes=sizes))
 
-    def goes_on(loop: tuple[Index, Index, Index, Space]) -> Array:
-        done, count, before, _ = loop
+    def goes_on(progress: _Progress) -> Array:
+        done, count, before, _ = progress
         return (first + done < stop) & (count > 0) & (count <= lanes) & (before + count <= room)
 
     zero = jnp.uint32(0)
     vectors, times = put_rows(space[:2], start, zero)
-    space = Space(
-        vectors, times, space.weights, space.cells, space.sizes.at[0].set(count.astype(np.int32))
-    )
-    done, _, _, space = lax.while_loop(goes_on, take_stage, (zero, count, zero, space))
+    sizes = space.sizes.at[0].set(count.astype(np.int32))
+    space = space._replace(vectors=vectors, times=times, sizes=sizes)
+    done, _, _, space = lax.while_loop(goes_on, take_stage, _Progress(zero, count, zero, space))
     return space._replace(sizes=space.sizes.at[-1].set(done.astype(np.int32)))
 
 

@@ -144,9 +144,8 @@ class Course:
         return RoundSizes.of(self._distribution, self._lanes, self._devices)
 
     def _next_draws(self) -> int:
-        useful = min(
-            self._possible_paths - self._table().rows, self.limits.draws_to_go(self._lines)
-        )
+        paths_left = self._possible_paths - self._table().rows
+        useful = min(paths_left, self.limits.draws_to_go(self._lines))
         draws = self._batch_size or self._sizes.draws(self._outcomes, useful)
         return int(min(draws, self.limits.paths_to_go(self._outcomes, self._endings)))
 

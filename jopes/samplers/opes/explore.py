@@ -96,6 +96,7 @@ def _play_rounds(
     save_every: float | None,
     progress: bool | None,
 ) -> Exploration:
+    # With None, tqdm shows the bar only on a terminal.
     silent = not devices.is_leader or (None if progress is None else not progress)
     layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
     last_saved = time.perf_counter()

@@ -71,10 +71,8 @@ class PaddedExploration(eqx.Module):
     @property
     def mask(self) -> Bool[Array, "*batch capacity"]:
         """Which rows hold an outcome."""
-        return (
-            jnp.arange(self._search.capacity).reshape(*[1] * self.count.ndim, -1)
-            < self.count[..., None]
-        )
+        rows = jnp.arange(self._search.capacity).reshape(*[1] * self.count.ndim, -1)
+        return rows < self.count[..., None]
 
     @property
     def count(self) -> Int[Array, "*batch"]:
@@ -132,9 +130,8 @@ def _listing(carry: PaddedExploration) -> tuple[Array, Array]:
     log_probs, best = lax.top_k(table.leaves.ravel(), carry._search.capacity)
     row, last = jnp.divmod(best, table.leaves.shape[1])
     values = table.values[row].at[:, -1].set(last.astype(table.values.dtype))
-    outcomes = jnp.where(
-        jnp.isfinite(log_probs)[:, None], to_columns(distribution.order, values), 0
-    )
+    listed = jnp.isfinite(log_probs)[:, None]
+    outcomes = jnp.where(listed, to_columns(distribution.order, values), 0)
     return outcomes, differentiable(distribution, outcomes, log_probs)
 
 
@@ -142,11 +139,10 @@ def _listing(carry: PaddedExploration) -> tuple[Array, Array]:
 def _log_unexplored(carry: PaddedExploration) -> Float[Array, ""]:
     # The last path may bring a few outcomes more than fit, and the least likely are not listed.
     table, leaves = carry._search.table, carry._search.table.leaves
-    least, _ = lax.top_k(
-        jnp.where(jnp.isfinite(leaves), -leaves, -jnp.inf).ravel(), leaves.shape[1]
-    )
-    surplus = jnp.arange(len(least)) < table.outcomes - carry._search.capacity
-    unlisted = log_total(jnp.where(surplus, -least, -jnp.inf))
+    negated = jnp.where(jnp.isfinite(leaves), -leaves, -jnp.inf).ravel()
+    least_negated, _ = lax.top_k(negated, leaves.shape[1])
+    surplus = jnp.arange(leaves.shape[1]) < table.outcomes - carry._search.capacity
+    unlisted = log_total(jnp.where(surplus, -least_negated, -jnp.inf))
     return log_total(jnp.stack([table.log_open, table.log_hidden, unlisted]))
 
 
@@ -224,10 +220,9 @@ def _start(
 @kernel()
 def _step(explorer: Explorer, sweep: Sweep, search: _Search) -> _Search:
     table, running = search.table, search.running(sweep)
-    # No more draws than are sure to fit, each with all values of the last site.
-    room = jnp.minimum(
-        -((table.outcomes - search.capacity) // sweep.dims[-1]), search.capacity - table.rows
-    )
+    # No more draws than would fill the list, if each brings all values of the last site.
+    paths_to_go = -((table.outcomes - search.capacity) // sweep.dims[-1])
+    room = jnp.minimum(paths_to_go, search.capacity - table.rows)
     lanes = min(explorer.batch_size, search.capacity)
     draws = jnp.where(running, jnp.minimum(room, lanes), 0)
     key = jax.random.fold_in(search.key, search.rounds)

@@ -24,13 +24,14 @@ class Limits(NamedTuple):
         if epsilon is None and max_outcomes is None and max_rounds is None:
             max_outcomes = known + _DEFAULT_MAX_OUTCOMES
         epsilon = 0.0 if epsilon is None else check_fraction("epsilon", epsilon)
-        return Limits(
-            log_of(epsilon),
-            None if max_outcomes is None else max(check_count("max_outcomes", max_outcomes), known),
-            None if max_rounds is None else check_count("max_rounds", max_rounds, 0),
-        )
+        if max_outcomes is not None:  # what is known stays listed
+            max_outcomes = max(check_count("max_outcomes", max_outcomes), known)
+        if max_rounds is not None:
+            max_rounds = check_count("max_rounds", max_rounds, 0)
+        return Limits(log_of(epsilon), max_outcomes, max_rounds)
 
     def status(self, outcomes: int, rest: Unexplored, rounds: int) -> Status:
+        # Outcomes past the limit are not listed, so no other goal counts as reached with them.
         surplus = -1 if self.outcomes is None else outcomes - self.outcomes
         for status, holds in reached(*rest, self.log_epsilon).items():
             if holds and surplus <= 0:

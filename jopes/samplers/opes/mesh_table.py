@@ -89,8 +89,9 @@ class MeshTable:
 
     def _make_room(self, draws: int) -> Int[np.ndarray, " devices"]:
         """Share `draws` among the devices, and grow as far as allowed. Returns what fits."""
-        fullest_first = np.argsort(np.argsort(-self._rows))
-        shares = ((draws + fullest_first) // self._devices.count).astype(np.int32)
+        # What does not divide evenly goes to the emptiest devices, whose rank is the highest.
+        rank = np.argsort(np.argsort(-self._rows))
+        shares = ((draws + rank) // self._devices.count).astype(np.int32)
         wanted = min(int((self._rows + shares).max()), self._possible_rows)
         if wanted > self._capacity and (capacity := self._capacity_for(wanted)) > self._capacity:
             self._table, self._capacity = _grow(self._devices, self._table, capacity), capacity
@@ -123,8 +124,7 @@ def _play(devices: Devices, table: Table, sweep: Sweep, seed: Any, draws: Any, l
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         own, _, paths = tables.play(own, sweep, key, draws, lanes, devices)
         work = paths.contractions.sum(dtype=np.int32), own.rows
-        return own, devices.gather(
-            (*work, own.outcomes, own.coverage, own.log_open, own.log_hidden)
-        )
+        totals = *work, own.outcomes, own.coverage, own.log_open, own.log_hidden
+        return own, devices.gather(totals)
 
     return devices.run(play, table, sweep, seed, draws)

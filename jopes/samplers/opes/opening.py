@@ -51,7 +51,8 @@ def open_with(
     None if there is nothing to gain, or too high a chance of more than `most_paths`.
     """
     dims, dtype = distribution.step_dims, distribution.real_dtype
-    in_range = math.prod(dims) <= 2 ** (_MOST_BITS if dtype.itemsize > 4 else _MOST_BITS_IN_SINGLE)
+    most_bits = _MOST_BITS if dtype.itemsize > 4 else _MOST_BITS_IN_SINGLE
+    in_range = math.prod(dims) <= 2**most_bits
     holds_all = math.prod(dims[:-1]) <= most_paths
     may_reach = epsilon > 0 and most_paths > 8 * _FIRST_TRIAL
     if not (in_range and (holds_all or may_reach)) or (merged := merged_of(distribution)) is None:
@@ -86,6 +87,7 @@ def _time_by_trials(
         contractions += trial.contractions
         forecast = Forecast(trial.probs, trial.time, trial.open)
         limit = forecast.draws_to_find(most_paths)
+        # The draws that would do at best and at worst.
         few, many = (min(forecast.draws_to_leave(epsilon, m), limit) for m in (-_MARGIN, _MARGIN))
         known_well = forecast.paths(many) < 2 * forecast.paths(few) + _FEW_PATHS
         if known_well or many < 4 * time:
@@ -99,7 +101,8 @@ def _ledger(
 ) -> tuple[LateLedger, Unexplored]:
     """The paths drawn, less the endings that are cut or ghosts, and the mass that they leave."""
     endings, paths = drawn.endings, drawn.probs
-    listed = endings >= (merged.cutoff * paths).repeat(endings.shape[1]).reshape(endings.shape)
+    least = (merged.cutoff * paths).repeat(endings.shape[1]).reshape(endings.shape)
+    listed = endings >= least
     leaves = np.log(endings * listed)
     if sift is not None:
         # No conditional is less than its path's probability, which on a long chain says nothing.
@@ -143,22 +146,29 @@ def _rounds(
     """One for each span with new paths. The last takes all from where epsilon is reached."""
     spans = _Spans.of(drawn)
     paths, mass = spans.sums(), spans.sums(drawn.probs)
+    # A round's draws are the first of each new path, and those that repeat it within the span.
     time_left = np.maximum(spans.ends.take(spans.of_path) - drawn.arrivals, 0)
-    draws = (paths + rng.poisson(spans.sums(drawn.probs * time_left))).cumsum()
+    repeats = rng.poisson(spans.sums(drawn.probs * time_left))
+    draws = (paths + repeats).cumsum()
     listed = np.isfinite(ledger.leaves) @ np.ones(ledger.leaves.shape[1])
     rows, outcomes, coverage = paths.cumsum(), spans.sums(listed).cumsum(), mass.cumsum()
+    # For each span but the last, the mass of the paths that are found after it.
     later = mass[:0:-1].cumsum()[::-1]
     short_of_epsilon = (later > 0) & (later + math.exp(rest.log_total) > epsilon)
+    early_spans = np.flatnonzero(short_of_epsilon & (paths[:-1] > 0)).tolist()
 
     rounds: list[Totals] = []
     drawn_before = 0
-    for span in [*np.flatnonzero(short_of_epsilon & (paths[:-1] > 0)).tolist(), -1]:
-        log_open = (
-            np.logaddexp(rest.log_open, math.log(later[span])) if span >= 0 else rest.log_open
+    for span in [*early_spans, -1]:
+        log_later = math.log(later[span]) if span >= 0 else -math.inf
+        totals = Totals(
+            draws=int(draws[span]) - drawn_before,
+            contractions=np.array([0 if rounds else contractions]),
+            rows=rows[[span]],
+            outcomes=int(outcomes[span]),
+            coverage=float(coverage[span]),
+            rest=rest._replace(log_open=float(np.logaddexp(rest.log_open, log_later))),
         )
-        work = np.array([0 if rounds else contractions]), rows[[span]]
-        found = int(outcomes[span]), float(coverage[span])
-        unexplored = Unexplored(float(log_open), rest.log_hidden)
-        rounds.append(Totals(int(draws[span]) - drawn_before, *work, *found, unexplored))
+        rounds.append(totals)
         drawn_before = int(draws[span])
     return rounds

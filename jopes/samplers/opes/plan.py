@@ -59,7 +59,9 @@ def plan(
     rows = ends.searchsorted(np.sort(1 - rng.random(draws)) * ends[-1])
     tiles = []
     while len(rows):
-        stop = len(rows) if len(rows) <= lanes else rows.searchsorted(rows[lanes]) or lanes
+        # A tile ends before the first row that does not fit. A row that alone overfills a tile
+        # loses its further draws.
+        stop = len(rows) if len(rows) <= lanes else (rows.searchsorted(rows[lanes]) or lanes)
         tiles.append(rows[:stop])
         rows = rows[rows.searchsorted(rows[stop - 1], side="right") :]
     return tiles

@@ -127,14 +127,15 @@ def _enter(
 
     row = blocks * BLOCK + within(take(table.row_mass.reshape(-1, BLOCK), blocks), u[0])
     cell = within(take(table.gaps, row), u[1])
-    values, depths = gap_prefixes(take(table.values, row), cell, table.gaps.shape[1] // steps + 1)
+    width = table.gaps.shape[1] // steps + 1
+    values, depths = gap_prefixes(take(table.values, row), cell, width)
 
     closed = jnp.where(active & close, row, capacity)
     table = table._replace(gaps=table.gaps.at[closed, cell].set(-jnp.inf, mode="drop"))
     mass = log_total(take(table.gaps, row))
     table = _with_mass(table, closed, mass, closed // BLOCK)
-    # No mass is infinite. But so the gaps are read before the new paths are written, and XLA
-    # updates them in place, where it would copy them all twice in each round.
+    # `mass != inf` always holds. The test makes XLA read the gaps before the new paths are written,
+    # and so update them in place, where it would copy them all twice in each round.
     return table, Prefixes(values, jnp.where(active & (mass != jnp.inf), depths, IDLE))
 
 
@@ -192,16 +193,20 @@ def _exchange(
     devices: Devices,
     close: Bool[Array, ""] | bool,
 ) -> tuple[Table, Prefixes]:
-    """Give each device its draws, whoever owns the gaps that they fall in."""
+    """Give each device its draws, whoever owns the gaps that they fall in.
+
+    The draws of all devices form one batch. A device *owns* the gaps in its table, and as a
+    *worker* it walks one stretch of the batch.
+    """
     shared_key, key = jax.random.split(jax.random.fold_in(key, devices.count))
     # Each owner of gaps fills a stretch of the batch that is in proportion to its mass.
     ends = jnp.cumsum(relative(devices.gather(table.log_open))[0])
     shares = jnp.pad(lax.cummax(ends) / jnp.maximum(ends.max(), 1), (1, 0))
     stops = jnp.cumsum(draws)
     starts, total = stops - draws, stops[-1]
-    edges = jnp.minimum(shares * total + uniform(shared_key, (), ends.dtype), total).astype(
-        jnp.int32
-    )
+    # One number for all devices rounds the edges up or down at random.
+    unrounded = shares * total + uniform(shared_key, (), ends.dtype)
+    edges = jnp.minimum(unrounded, total).astype(jnp.int32)
     start, stop = edges[devices.index()], edges[devices.index() + 1]
 
     def serve(worker: Array, carry: tuple[Table, Prefixes]) -> tuple[Table, Prefixes]:
@@ -211,15 +216,19 @@ def _exchange(
         own_key = jax.random.fold_in(devices.own_key(key), worker)
         u = uniform(own_key, (_NUMBERS, lanes), ends.dtype)
         table, (values, depths) = _draw(table, u, high - low, close)
+        # Idle lanes are all zeros, since the parcels of all owners are summed.
         parcel = Prefixes(jnp.where(depths[:, None] == IDLE, 0, values), depths - IDLE)
-        return table, jax.tree.map(
-            lambda all, one: all.at[worker].set(jnp.roll(one, low, axis=0)), parcels, parcel
-        )
+
+        def in_place(by_worker: Array, own: Array) -> Array:
+            return by_worker.at[worker].set(jnp.roll(own, low, axis=0))
+
+        return table, jax.tree.map(in_place, parcels, parcel)
 
     nothing = Prefixes(
         jnp.zeros((devices.count, lanes, table.values.shape[1]), table.values.dtype),
         jnp.zeros((devices.count, lanes), jnp.int32),
     )
+    # The range of workers whose stretches overlap that of this owner.
     workers = (stops <= start).sum(), (starts < stop).sum()
     table, parcels = lax.fori_loop(*workers, serve, (table, nothing))
     values, depths = devices.send(parcels)

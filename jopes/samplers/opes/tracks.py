@@ -33,19 +33,20 @@ class Tracks(NamedTuple):
         owners, left_open = np.arange(paths), 0.0
         for stage in reversed(range(len(self.stages))):
             probs, taken = self._level(stage)
-            # Back through the stage, with a cell for each prefix up to the step.
+            # Back through the stage. `probs` has an entry for each prefix up to the step.
             for dim in reversed(self.stages[stage]):
                 step, siblings = step - 1, probs.reshape(-1, dim)
+                # The first child that was taken of each parent lies on the path that owns its gaps.
                 parents = taken // dim
                 leads = np.flatnonzero(np.diff(parents, prepend=-1))
                 values = (taken - parents * dim).take(leads)
                 whole = siblings @ np.ones(dim)
-                probs[taken] = 0
+                probs[taken] = 0  # so that `siblings` holds only what was not taken
                 probs, taken = whole, parents.take(leads)
                 if step == len(dims) - 1:  # which leaves no gaps
                     continue
-                others = other_values(values, width)
-                beside = resize(siblings, (len(whole), width)).take(taken[:, None] * width + others)
+                cells = taken[:, None] * width + other_values(values, width)
+                beside = resize(siblings, (len(whole), width)).take(cells)
                 kept = beside * (beside >= self.cutoff * whole.take(taken)[:, None])
                 owners = owners.take(leads)
                 gaps[owners, step] = np.log(kept)
@@ -54,15 +55,17 @@ class Tracks(NamedTuple):
 
     def _level(self, stage: int) -> tuple[Float[np.ndarray, " cells"], Int[np.ndarray, " taken"]]:
         """The cells of all prefixes that entered `stage`, and those among them that draws took."""
-        words, probs, taken, before = math.prod(self.stages[stage]), [], [], 0
+        words = math.prod(self.stages[stage])
+        probs, taken, before = [], [], 0
         for leg in self.legs:
             if not 0 <= (own := stage - leg.first_stage) < len(leg.sizes) - 1:
                 continue
-            first, passed = sum(leg.sizes[:own]), sum(leg.sizes[1 : own + 1])
-            probs.append(leg.probs[first : first + leg.sizes[own], :words].ravel())
-            prefix, word = np.divmod(
-                leg.cells[passed : passed + leg.sizes[own + 1]], leg.probs.shape[1]
-            )
-            taken.append((prefix - first + before) * words + word)
-            before += leg.sizes[own]
+            entered, passed = leg.sizes[own : own + 2]
+            first_prefix, first_cell = sum(leg.sizes[:own]), sum(leg.sizes[1 : own + 1])
+            probs.append(leg.probs[first_prefix : first_prefix + entered, :words].ravel())
+            # A leg pads its words, and numbers its prefixes over all its stages.
+            cells = leg.cells[first_cell : first_cell + passed]
+            prefix, word = np.divmod(cells, leg.probs.shape[1])
+            taken.append((prefix - first_prefix + before) * words + word)
+            before += entered
         return np.concatenate(probs), np.concatenate(taken)

@@ -92,13 +92,15 @@ class Covering(Goal):
         # In units of epsilon, and summed from the lightest up, so that no digit is lost.
         lightest_first = np.exp(np.minimum(ranked[::-1] - self._log_epsilon, 1))
         allowed = -math.expm1(log_rest - self._log_epsilon)
-        count = max(len(ranked) - int(lightest_first.cumsum().searchsorted(allowed, "right")), 1)
+        dropped = int(lightest_first.cumsum().searchsorted(allowed, "right"))
+        count = max(len(ranked) - dropped, 1)
         return Cut(count, float(ranked[count - 1]))
 
     def is_hopeless(self, found: Found, outcomes: float) -> bool:
         log_rest = self._log_rest(found)
         if log_rest <= self._log_epsilon:
             return False
+        # All of the rest but epsilon is needed, in outcomes that are no likelier than the bound.
         log_needed = log_rest + math.log(-math.expm1(self._log_epsilon - log_rest))
         return log_needed - found.left_out.log_bound > math.log(outcomes)
 

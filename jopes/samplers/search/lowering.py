@@ -26,6 +26,7 @@ def lower(distribution: Distribution, goal: Goal, budget: int) -> tuple[Found, C
     if (merged := merged_of(distribution)) is None:
         return None
     most = budget * merged.stages[-1][-1]  # a path has every value of the last site
+    # Thresholds are logs here. `too_low` is the last one whose pass overflowed.
     lowest, too_low = math.log(merged.cutoff), -math.inf
     threshold, step = max(goal.first_threshold(merged), lowest), _STEP
     # The width and the bound of the last pass that fitted.
@@ -42,11 +43,13 @@ def lower(distribution: Distribution, goal: Goal, budget: int) -> tuple[Found, C
             if threshold <= lowest or goal.is_hopeless(found, most):
                 return None
             # In a far tail, each step brings only a few more prefixes.
-            step, width = 2 * step if new_width < 2 * width else _STEP, new_width
+            step = 2 * step if new_width < 2 * width else _STEP
+            width = new_width
             guess = bound - min(max(goal.shortfall(found), _LEAST_STEP), step)
             threshold = max(cut.floor, guess, lowest)
-        if threshold <= too_low:
-            if not 0 < width < most / 2 or bound - too_low < _LEAST_STEP:
+        if threshold <= too_low:  # try halfway between a pass that fitted and one that did not
+            had_room = 0 < width < most / 2
+            if not had_room or bound - too_low < _LEAST_STEP:
                 return None
             threshold = (bound + too_low) / 2
 

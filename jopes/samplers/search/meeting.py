@@ -60,10 +60,10 @@ def meet(halves: Halves, threshold: float, most: int) -> tuple[Found, int] | Non
         pairs = _pair(left, right, reach, threshold / 2, 2 * most, halves.device)
     except Overflow:
         return None
-    untried, grams = _out_of_reach(left, right, reach)
+    untried, (left_gram, right_gram) = _out_of_reach(left, right, reach)
     # Outcomes whose halves were both pruned are in the sums of both.
-    whole = resize(np.diag(halves.schmidt), grams[0].shape)
-    twice = _mass(whole - grams[0], whole - grams[1])
+    whole_gram = resize(np.diag(halves.schmidt), left_gram.shape)
+    twice = _mass(whole_gram - left_gram, whole_gram - right_gram)
     rest = sum(own.pruned for own in passed) - twice + pairs.too_light + untried
     if rest < _LEAST_LEFT_OUT:
         return None
@@ -98,6 +98,7 @@ def _pair(
     """The pairs within `reach` that are likelier than `least`. Beyond `most` it overflows."""
     if reach.sum() * _GROUP**2 > _TRIES_FOR_A_PAIR * most:
         raise Overflow
+    # The two groups of each pairing.
     of_left = np.arange(len(reach)).repeat(reach)
     of_right = np.arange(len(of_left)) - (reach.cumsum() - reach).repeat(reach)
 
@@ -134,14 +135,17 @@ def _out_of_reach(
     left: _Side, right: _Side, reach: Int[np.ndarray, " groups"]
 ) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
     """The mass of the pairs that were not tried, and the density matrix of all of each side."""
+    # The reach falls along the left side. Over each stretch of equal reach, the same right groups
+    # lie beyond it: those of the stretch before, and some more.
     edges = [0, *(np.flatnonzero(np.diff(reach)) + 1), len(reach)]
-    whole = beyond = _gram(left.vectors[:0])
+    all_left = beyond = _gram(left.vectors[:0])
     mass, stop = 0.0, len(right.vectors)
     for first, last in itertools.pairwise(edges):
-        beyond, stop = beyond + _gram(right.vectors[reach[first] : stop]), reach[first]
+        beyond = beyond + _gram(right.vectors[reach[first] : stop])
+        stop = reach[first]
         own = _gram(left.vectors[first:last])
-        mass, whole = mass + _mass(own, beyond), whole + own
-    return mass, (whole, beyond + _gram(right.vectors[:stop]))
+        mass, all_left = mass + _mass(own, beyond), all_left + own
+    return mass, (all_left, beyond + _gram(right.vectors[:stop]))
 
 
 def _gram(groups: Inexact[np.ndarray, "groups group bond"]) -> Inexact[np.ndarray, "bond bond"]:
@@ -156,5 +160,5 @@ def _gram(groups: Inexact[np.ndarray, "groups group bond"]) -> Inexact[np.ndarra
 
 
 def _mass(left: Inexact[np.ndarray, "bond bond"], right: Inexact[np.ndarray, "bond bond"]) -> float:
-    """Of all pairs between the halves that two density matrices stand for."""
+    """The probability of all pairs between the halves that two density matrices stand for."""
     return float((left * right).sum().real)

@@ -23,9 +23,10 @@ class Passed(NamedTuple):
     @staticmethod
     def of(leg: Leg, arrived: Front | None) -> "Passed":
         """The digest of a leg. It overwrites the leg's `probs`."""
-        probs = leg.probs.take(leg.last_cells) if arrived else np.zeros(0)
+        fronts = [] if arrived is None else [arrived]
+        probs = leg.probs.take(leg.last_cells) if fronts else np.zeros(0)
         leg.probs.put(leg.cells, 0)
-        return Passed(leg.probs.sum(), leg.probs.max(), [arrived] if arrived else [], probs)
+        return Passed(leg.probs.sum(), leg.probs.max(), fronts, probs)
 
     @staticmethod
     def joined(legs: Sequence["Passed"]) -> "Passed":
@@ -38,8 +39,9 @@ def prune(merged: Merged, threshold: float, most: int) -> tuple[Found, int]:
     """What the pass has found, and its width. Beyond a width of `most` it overflows."""
 
     def digest(leg: Leg, arrived: Front | None) -> Passed:
-        # Vectors are large, and of no more use.
-        return Passed.of(leg, arrived and arrived._replace(vectors=arrived.vectors[:, :0].copy()))
+        if arrived is not None:  # its vectors are large, and of no more use
+            arrived = arrived._replace(vectors=arrived.vectors[:, :0].copy())
+        return Passed.of(leg, arrived)
 
     flood = Flood(merged, digest, floor=threshold, limit=most)
     pruned, bound, fronts, probs = Passed.joined(*run(flood))

@@ -119,7 +119,8 @@ class _Answer(NamedTuple):
 
 def _answer(distribution: Distribution, cutoff: float | None, found: Found, cut: Cut) -> _Answer:
     log_hidden, path = found.left_out.log_most_hidden, found.left_out.hiding_path
-    may_be_hidden, remedy = log_hidden > cut.floor, ""
+    may_be_hidden = log_hidden > cut.floor
+    remedy = ""
     if found.left_out.log_bound > cut.floor:
         remedy = Status.BUDGET.message
     elif may_be_hidden and path is not None and not hides_ghosts(distribution, cutoff, path):

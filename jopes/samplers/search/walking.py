@@ -37,9 +37,8 @@ class _Gaps:
         if hidden.max() > dropped.log_most_hidden:
             path = paths.values[hidden.argmax()]
             dropped = dropped._replace(log_most_hidden=hidden.max(), hiding_path=path)
-        self._dropped = dropped._replace(
-            log_hidden=log_total(np.append(hidden, dropped.log_hidden))
-        )
+        log_hidden = log_total(np.append(hidden, dropped.log_hidden))
+        self._dropped = dropped._replace(log_hidden=log_hidden)
 
     def trim(self, floor: float, most: int) -> None:
         """Gaps that cannot matter, or that the budget will not reach, only leave their mass."""
@@ -96,7 +95,8 @@ def walk_down(
         spell = functools.partial(leaf_outcomes, walked, leaves.shape[1])
         found = Found.of(leaves.ravel(), spell, gaps.left_out())
         cut = goal.cut(found)
-        gaps.trim(floor := cut.floor, to_come)
+        floor = cut.floor
+        gaps.trim(floor, to_come)
         # Up to as many again, so that ranking all that is found stays a small part of the work.
         places = gaps.take(max(len(walked), lanes_for(lanes, 1)))
         if not len(places):
