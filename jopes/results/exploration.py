@@ -35,13 +35,13 @@ class Exploration(Listing, Covered):
     log_unexplored: float
     status: Status = eqx.field(static=True)
     history: History
-    ledger: LateLedger
+    _ledger: LateLedger
     # Where each listed outcome is among the ledger's leaves.
     _places: Int[np.ndarray, " count"]
-    order: tuple[int, ...] = eqx.field(static=True)
-    cutoff: float | None = eqx.field(static=True)
+    _order: tuple[int, ...] = eqx.field(static=True)
+    _cutoff: float | None = eqx.field(static=True)
     # The distribution explored, or its fingerprint, which is slow to take.
-    source: Distribution | str
+    _source: Distribution | str
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class Exploration(Listing, Covered):
             ledger.values, ledger.leaves, self._places, order
         )
         self.dims, self.status, self.history = dims, status, history
-        self.ledger, self.order, self.cutoff, self.source = ledger, order, cutoff, source
+        self._ledger, self._order, self._cutoff, self._source = ledger, order, cutoff, source
         self.approximate = approximate
 
     def intervals(self) -> Float[np.ndarray, "count 2"]:
@@ -73,7 +73,7 @@ class Exploration(Listing, Covered):
 
         The ends have an absolute accuracy only; `probs` has the exact widths.
         """
-        (values, gaps, leaves), _ = self.ledger.whole()
+        (values, gaps, leaves), _ = self._ledger.whole()
         order = np.lexsort(values.T[::-1])
         # From left to right, [0, 1] holds the gaps before a path and then its leaves.
         before = _gaps_before(values, gaps, order)
@@ -100,22 +100,22 @@ class Exploration(Listing, Covered):
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{self.status.message}"
 
-    def fingerprint(self) -> str:
-        return self.source if isinstance(self.source, str) else fingerprint(self.source)
+    def _fingerprint(self) -> str:
+        return self._source if isinstance(self._source, str) else fingerprint(self._source)
 
     def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         meta = {
             "status": str(self.status),
             "dims": list(self.dims),
-            "order": list(self.order),
-            "cutoff": self.cutoff,
-            "fingerprint": self.fingerprint(),
+            "order": list(self._order),
+            "cutoff": self._cutoff,
+            "fingerprint": self._fingerprint(),
             "listed": len(self),
         }
         if self.approximate:
             meta["approximate"] = True
         history = {f"history_{name}": array for name, array in self.history._asdict().items()}
-        ledger, rest = self.ledger.whole()
+        ledger, rest = self._ledger.whole()
         arrays = {**ledger._asdict(), **history}
         if rest is not None:
             arrays["unexplored"] = np.array(rest)

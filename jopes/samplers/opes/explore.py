@@ -68,7 +68,7 @@ def explore(
         raise ValueError(f"checkpoint_every must be at least 0 seconds, got {checkpoint_every}")
     if resume is not None:
         check_resume(resume, distribution, cutoff)
-        cutoff = resume.cutoff
+        cutoff = resume._cutoff
     limits = Limits.of(epsilon, max_outcomes, max_rounds, 0 if resume is None else len(resume))
     drawn = tabled(distribution)
     course = Course(drawn, key, devices, limits, resume, cutoff, batch_size, max_bytes)

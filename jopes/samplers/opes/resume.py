@@ -27,22 +27,22 @@ def check_resume(resume: Any, distribution: Distribution, cutoff: float | None) 
         raise TypeError(
             f"resume must be a result of explore, got {type(resume).__name__}; jopes.load reads one"
         )
-    saved = resume.dims, resume.order, resume.ledger.leaves.dtype
+    saved = resume.dims, resume._order, resume._ledger.leaves.dtype
     if saved != (distribution.dims, distribution.order, distribution.real_dtype):
         raise ValueError(_ANOTHER)
-    if cutoff is not None and cutoff != resume.cutoff:
-        raise ValueError(f"cutoff={cutoff} differs from that of resume, {resume.cutoff}")
+    if cutoff is not None and cutoff != resume._cutoff:
+        raise ValueError(f"cutoff={cutoff} differs from that of resume, {resume._cutoff}")
 
 
 def starting_point(
     resume: Exploration | None, distribution: Distribution, cutoff: float | None
 ) -> tuple[Ledger, Unexplored]:
     """The ledger to go on from, and the mass that it leaves."""
-    if resume is None or not len(resume.ledger.values):
+    if resume is None or not len(resume._ledger.values):
         nothing = np.empty((0, 0))
         return Ledger(nothing, nothing, nothing), Unexplored()
-    ledger, rest = resume.ledger.whole()
-    if rest is not None and resume.fingerprint() == fingerprint(distribution):
+    ledger, rest = resume._ledger.whole()
+    if rest is not None and resume._fingerprint() == fingerprint(distribution):
         return ledger, rest
     return _weighed_again(resume, ledger, distribution, steered_sweep(distribution, cutoff))
 
@@ -115,5 +115,5 @@ def _distance(
 
 def _tolerance(resume: Exploration, sweep: Sweep) -> float:
     round_off = 64 * len(sweep.dims) * float(np.finfo(sweep.dtype).eps)
-    was_saved = isinstance(resume.source, str)
+    was_saved = isinstance(resume._source, str)
     return max(round_off, _SIMULATION_ERROR if was_saved else 1e-11)
