@@ -36,6 +36,12 @@ def test_long_outcomes_and_tiny_probabilities_survive_pandas(tmp_path, monkeypat
         np.testing.assert_array_equal(table["count"], result.counts)
 
 
+@pytest.mark.parametrize(("digits", "text"), [(2.5, "2.5e-400"), (9.9999999, "1e-399")])
+def test_a_probability_below_the_range_of_a_float_is_printed(digits, text):
+    logs = np.array([np.log(digits) - 400 * np.log(10)])
+    assert repr(Listing(np.zeros((1, 1), np.int8), logs, (2,))).endswith(f"p={text}")
+
+
 def test_json_is_strict_also_without_rows(tmp_path):
     empty = Ranking(np.zeros((0, 2), np.int8), np.zeros(0), (2, 2), True, -np.inf, "")
     empty.to_json(tmp_path / "a")

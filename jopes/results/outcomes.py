@@ -28,7 +28,10 @@ def format_probability(log_prob: float) -> str:
     if not -np.inf < log_prob < -700:
         return f"{np.exp(float(log_prob)):.6g}"
     exponent, fraction = divmod(float(log_prob) / np.log(10), 1)
-    return f"{10**fraction:.6g}e{exponent:.0f}"
+    digits = f"{10**fraction:.6g}"
+    if digits == "10":  # rounded up to the next power
+        digits, exponent = "1", exponent + 1
+    return f"{digits}e{exponent:.0f}"
 
 
 class Outcomes:
