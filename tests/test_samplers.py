@@ -61,6 +61,18 @@ def test_counts_of_a_flat_state():
         jopes.counts(STATE, KEY, 10**9, max_outcomes=100)
 
 
+def test_counts_with_a_cutoff_have_the_law_of_shots():
+    law = np.ones(())
+    for site in range(10):
+        joint = TABLE.sum(axis=tuple(range(site + 1, 10)))
+        kept = joint * (joint >= 0.3 * joint.sum(axis=-1, keepdims=True))
+        law = law[..., None] * kept / kept.sum(axis=-1, keepdims=True)
+    reference.assert_law(law, jopes.sample(STATE, KEY, 50_001, cutoff=0.3).outcomes)
+    result = jopes.counts(STATE, KEY, 10**9, cutoff=0.3)
+    reference.assert_law(law, result.outcomes, result.counts)
+    np.testing.assert_allclose(result.probs, reference.lookup(TABLE, result.outcomes), 1e-10)
+
+
 @pytest.mark.parametrize("k", [1, 30, 2000])
 def test_top_k(k):
     top, ranked = jopes.top_k(STATE, k), np.append(np.sort(TABLE.ravel())[::-1], 0)

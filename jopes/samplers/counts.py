@@ -5,15 +5,18 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jopes._checks import check_count, check_eager, key_before_shots
+from jopes._numerics import log_total
 from jopes.distributions.base import Distribution
 from jopes.distributions.chain_table import tabled
 from jopes.distributions.gauging import steered_sweep, whole_sweep
+from jopes.distributions.sweep import Sweep
 from jopes.results.ledger import gap_prefixes, list_leaves
 from jopes.results.outcomes import Counts
 from jopes.runtime.random import host_generator
 from jopes.samplers.arguments import set_up
 from jopes.samplers.frontier import completions, root
-from jopes.samplers.walk import Paths, Prefixes
+from jopes.samplers.retrace import retrace
+from jopes.samplers.walk import Paths, Prefixes, lanes_for
 from jopes.states.base import State
 
 _DEFAULT_BYTES = 2**30
@@ -30,6 +33,24 @@ def _multinomial(
     split = rng.multinomial(shots, weights / weights.sum(axis=1, keepdims=True))
     split[rows, heaviest] = split[:, -1]
     return split[:, :-1]
+
+
+def _as_drawn(sweep: Sweep, paths: Paths, most_lanes: int) -> Paths:
+    """`paths`, with the chances that a shot takes each gap and leaf in place of their masses.
+
+    A shot gives what the cutoff hides at a step to the other values of that step. So all that lies
+    behind a cut gains weight, and the gaps before it gain none.
+    """
+    rows = np.flatnonzero(paths.hidden > -np.inf)
+    if not len(rows):
+        return paths
+    logs, cut = retrace(sweep, paths.values[rows], lanes_for(most_lanes, len(rows)))
+    whole, kept = log_total(logs), log_total(np.where(cut, -np.inf, logs))
+    gains = np.subtract(whole, kept, out=np.zeros_like(whole), where=kept > -np.inf).cumsum(axis=1)
+    gaps, leaves = paths.gaps.copy(), paths.leaves.copy()
+    gaps[rows] += gains.repeat(sweep.width - 1, axis=1)
+    leaves[rows] += gains[:, -1:]
+    return paths._replace(gaps=gaps, leaves=leaves)
 
 
 def _split_shots(
@@ -82,7 +103,10 @@ def counts(
     while len(owed):
         later = []
         for part, paths in completions(sweep, lanes, Prefixes(values, depths), rng, devices):
-            hits, gaps, in_gaps = _split_shots(rng, owed[part], paths, sweep.width)
+            chances = paths
+            if cutoff:  # the default hides no more than round-off
+                chances = _as_drawn(steered_sweep(distribution, cutoff), paths, lanes)
+            hits, gaps, in_gaps = _split_shots(rng, owed[part], chances, sweep.width)
             chosen = np.flatnonzero(hits)
             listed = list_leaves(paths.values, paths.leaves, chosen, columns)
             found.append((*listed, hits.flat[chosen]))
