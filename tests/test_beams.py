@@ -204,6 +204,14 @@ def test_the_value_leaves_out_what_the_cutoff_hides():
     )
 
 
+def test_a_cut_that_only_the_fresh_draws_meet_is_noticed():
+    sites = np.array([[0.6, 0.4]] * 40 + [[0.9, 0.1]] * 8)
+    state, truth = examples.product(np.sqrt(sites)), -(sites * np.log(sites)).sum()
+    assert_close(jopes.entropy(state, KEY, budget=300, cutoff=0.05), truth, 0.5)
+    estimate = jopes.entropy(state, KEY, budget=300, cutoff=0.2)
+    assert truth - estimate.value > 10 * estimate.stderr and "lower the cutoff" in estimate.remedy
+
+
 def test_ghosts_of_round_off_below_order_one():
     rng = np.random.default_rng(0)
     vector = structured.magnetisation(rng)

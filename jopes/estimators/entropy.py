@@ -58,7 +58,8 @@ def entropy(
     if method == "beam":
         estimate = beam_entropy(state, key, order, budget, cutoff, mesh)
     elif method in ("opes", "plain"):
-        estimate = survey_entropy(survey(state, key, budget, method, cutoff, mesh), order)
+        rows = survey(state, key, budget, method, cutoff, mesh, look_ahead=True)
+        estimate = survey_entropy(rows, order)
     else:
         raise ValueError(f"method must be 'beam', 'opes' or 'plain', got {method!r}")
     return dataclasses.replace(estimate, approximate=truncated(state) is not None)

@@ -5,6 +5,7 @@ exploring, and count with their exact probabilities. The *fresh* ones are indepe
 rest, and stand for all of it.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +15,14 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jopes._checks import check_count, check_fits
-from jopes._numerics import log_total
+from jopes._numerics import log_total, safe_log
 from jopes.distributions.base import Distribution, differentiable, to_columns
 from jopes.distributions.gauging import whole_sweep
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.run import Choice
+from jopes.distributions.sweep import Conditionals, Sweep
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
-from jopes.runtime.tiles import put_rows
+from jopes.runtime.tiles import map_rows, put_rows
 from jopes.samplers.arguments import set_up
 from jopes.samplers.opes import table as tables
 from jopes.samplers.shots import sample
@@ -45,6 +47,8 @@ class Survey(NamedTuple):
     # The logs of the mass that the fresh rows stand for, and of that below the cutoff.
     log_open: Float[Array, ""]
     log_hidden: Float[Array, ""]
+    # On request, the log of a guess at what the cutoff hides within the first of these.
+    log_hidden_ahead: Float[Array, ""] | None = None
 
     @property
     def unexplored(self) -> Float[Array, ""]:
@@ -60,8 +64,15 @@ class Survey(NamedTuple):
 
 
 def survey(
-    state: State | Distribution, key: Any, budget: Any, method: str, cutoff: Any, mesh: Mesh | None
+    state: State | Distribution,
+    key: Any,
+    budget: Any,
+    method: str,
+    cutoff: Any,
+    mesh: Mesh | None,
+    look_ahead: bool = False,
 ) -> Survey:
+    """With `look_ahead`, "opes" also gives `log_hidden_ahead` for a cutoff of the caller's."""
     distribution, key, devices = set_up(state, key, mesh)
     budget = check_count("budget", budget, 2)
     size = 8 * budget * max(distribution.dims) * (distribution.num_sites + 8)
@@ -73,7 +84,8 @@ def survey(
         return Survey(*rows, jnp.ones(budget, bool), everything, everything - jnp.inf)
     if method != "opes":
         raise ValueError(f"method must be 'opes' or 'plain', got {method!r}")
-    return _survey(distribution, whole_sweep(distribution, cutoff), key, budget, devices)
+    sweep = whole_sweep(distribution, cutoff)
+    return _survey(distribution, sweep, key, budget, devices, look_ahead and bool(cutoff))
 
 
 class _Progress(NamedTuple):
@@ -131,14 +143,36 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
     return *devices.join(end.rows), end.log_open, hidden
 
 
-@kernel(static_argnums=(3, 4))
+def _note_hidden(_: None, given: Conditionals, value: Array) -> tuple[None, Choice, Array]:
+    return None, Choice(value), given.hidden.sum(axis=1)
+
+
+def _hidden_share(sweep: Sweep, values: Int[Array, "rows steps"]) -> Float[Array, " rows"]:
+    """The chance that the cutoff would have stopped a draw somewhere along each path."""
+    _, by_step = sweep.scan(_note_hidden, None, values.T.astype(jnp.int32), len(values))
+    return -jnp.expm1(jnp.log1p(-jnp.minimum(by_step, 1)).sum(axis=0))
+
+
+@kernel(static_argnums=(3, 4, 5))
 def _survey(
-    distribution: Distribution, sweep: Sweep, key: PRNGKeyArray, budget: int, devices: Devices
+    distribution: Distribution,
+    sweep: Sweep,
+    key: PRNGKeyArray,
+    budget: int,
+    devices: Devices,
+    look_ahead: bool,
 ) -> Survey:
     def run(_: None, sweep: Sweep, key: PRNGKeyArray) -> tuple[None, Any]:
         return None, _rounds(sweep, key, budget, distribution.lanes, devices)
 
-    _, (values, leaves, fresh, *masses) = devices.run(run, None, sweep, key)
+    _, (values, leaves, fresh, log_open, log_hidden) = devices.run(run, None, sweep, key)
+    log_ahead = None
+    if look_ahead:
+        # On a long chain the known paths hold next to no mass, and so show nothing of a late cut.
+        shares = map_rows(functools.partial(_hidden_share, sweep), distribution.lanes, values)
+        mean = jnp.where(fresh, shares, 0).sum() / jnp.maximum(fresh.sum(), 1).astype(shares.dtype)
+        log_ahead = log_open + safe_log(mean)
+
     rows, last = leaves.shape
     values = jnp.repeat(values, last, axis=0)
     values = values.at[:, -1].set(jnp.tile(jnp.arange(last, dtype=values.dtype), rows))
@@ -148,4 +182,5 @@ def _survey(
     outcomes = to_columns(distribution.order, values)
     logs = jnp.where(jnp.isfinite(sweep.log_norm), logs, jnp.nan)
     logs = differentiable(distribution, outcomes, logs)
-    return Survey(outcomes.reshape(rows, last, -1), logs.reshape(rows, last), fresh, *masses)
+    by_row = outcomes.reshape(rows, last, -1), logs.reshape(rows, last)
+    return Survey(*by_row, fresh, log_open, log_hidden, log_ahead)

@@ -50,10 +50,13 @@ def _doubt(
     """`error` is the standard error of the sum of the `terms`."""
     dtype = np.dtype(value.dtype)
     exponent, eps = Order.of(order, dtype), float(np.finfo(dtype).eps)
+    log_hidden = rows.log_hidden
+    if rows.log_hidden_ahead is not None:
+        log_hidden = jnp.logaddexp(log_hidden, rows.log_hidden_ahead)
     # Only the sum of what is hidden is known, and below order 1 it weighs more than that.
-    hidden = jnp.exp(min(order, 1) * rows.log_hidden)
-    is_faint = rows.log_hidden < np.log(rows.outcomes.shape[-1] * default_cutoff(dtype, False))
-    cut = jnp.where(is_faint, jnp.exp(rows.log_hidden), hidden)
+    hidden = jnp.exp(min(order, 1) * log_hidden)
+    is_faint = log_hidden < np.log(rows.outcomes.shape[-1] * default_cutoff(dtype, False))
+    cut = jnp.where(is_faint, jnp.exp(log_hidden), hidden)
     faint = hidden * is_faint
 
     # The known outcomes have no part in the spread, however much they weigh.
