@@ -95,7 +95,7 @@ class Flood(Generic[Digest]):
         """
         self._merged, self._digest, self._floor, self._time = merged, digest, floor, time
         self._limit = limit
-        # For each stage, how many prefixes each leg has passed on. Threads can append to a list.
+        # For each stage, how many prefixes each leg has passed on: a list, as threads share it.
         self._passed = collections.defaultdict[int, list[int]](list)
 
     @property
