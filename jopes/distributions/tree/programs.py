@@ -43,7 +43,13 @@ class Program(NamedTuple):
         return np.flatnonzero([self.kinds[kind][0] == op for kind in self.table[:, 0]])
 
 
+# A recursive visit: it yields its calls, gets their results, and returns a slot.
+Recursion = Generator[Any, int, int]
+
+
 class _Slots:
+    """Which slots are in use at this point of a program, and how many it needs in all."""
+
     def __init__(self) -> None:
         self.used: set[int] = set()
         self.count = 1
@@ -57,6 +63,8 @@ class _Slots:
 
 
 class Writer:
+    """Collects the lines of a program, with slots for environments (`down`) and amplitudes."""
+
     def __init__(self, layout: Layout):
         self.layout = layout
         self.rows: list[tuple[Op, int, int, int, int, int]] = []
@@ -64,12 +72,39 @@ class Writer:
         self.down, self.up = _Slots(), _Slots()
 
     def emit(self, op: Op, node: int, x: int, y: int, out: int) -> int:
+        """Add a line, and give back its slot `out`."""
         kind, row = self.layout.place(node) if Op.JOIN <= op < Op.ROOT else (0, node)
         self.rows.append((op, kind, row, x, y, out))
         self.nodes.append(node)
         return out
 
-    def run(self, visit: Generator[Any, int, int]) -> Program:
+    def unreported(self) -> int:
+        return self.emit(Op.UNREPORTED, 0, 0, 0, self.up.take())
+
+    def finish_fork(
+        self,
+        node: int,
+        env: int,
+        left: int,
+        needed: bool,
+        to_right: Op | None,
+        visit: Callable[[int, int, bool], Recursion],
+    ) -> Recursion:
+        """All that follows the left child of `node`, whose amplitude is in the slot `left`.
+
+        `to_right` leads to the right child, or is None if that has no reported site. The result is
+        the slot of the fork's own amplitude, if that is `needed`.
+        """
+        if to_right is not None:
+            own = self.emit(to_right, node, env, left, self.down.take(env))
+            if not needed:
+                self.up.used.remove(left)
+            right = yield visit(self.layout.fork(node).right, own, needed)
+        elif needed:
+            right = self.unreported()
+        return self.emit(Op.JOIN, node, left, right, self.up.take(left, right)) if needed else 0
+
+    def run(self, visit: Recursion) -> Program:
         """Drive a recursion that yields its calls: deep trees would overflow Python's stack."""
         calls = [visit]
         result: Any = None
@@ -87,10 +122,10 @@ class Writer:
 
 def totals(layout: Layout, at_leaves: list[int]) -> list[int]:
     """For each node, the sum of `at_leaves` below it."""
-    totals = list(at_leaves)
+    sums = list(at_leaves)
     for fork in layout.forks:
-        totals.append(totals[fork.left] + totals[fork.right])
-    return totals
+        sums.append(sums[fork.left] + sums[fork.right])
+    return sums
 
 
 @functools.lru_cache(maxsize=64)
@@ -101,7 +136,7 @@ def ascent(layout: Layout, ends: frozenset[int] = frozenset()) -> Program:
     """
     writer, sizes = Writer(layout), totals(layout, [1] * layout.num_leaves)
 
-    def visit(node: int) -> Generator[Any, int, int]:
+    def visit(node: int) -> Recursion:
         if node < layout.num_leaves or node in ends:
             return writer.emit(Op.LEAF, node, 0, 0, writer.up.take())
         _, _, left, right = layout.fork(node)
@@ -116,7 +151,7 @@ def ascent(layout: Layout, ends: frozenset[int] = frozenset()) -> Program:
 
 @functools.lru_cache(maxsize=64)
 def descent(layout: Layout, sites: tuple[int, ...], to_root: bool) -> Program:
-    """Visit the reported `sites` from left to right, from the root's environment in slot 0.
+    """Recursion the reported `sites` from left to right, from the root's environment in slot 0.
 
     Without `to_root`, amplitudes that no later site needs are left out.
     """
@@ -124,27 +159,19 @@ def descent(layout: Layout, sites: tuple[int, ...], to_root: bool) -> Program:
     down, up = writer.down, writer.up
     reported = totals(layout, [leaf in wanted for leaf in range(layout.num_leaves)])
 
-    def unreported() -> int:
-        return writer.emit(Op.UNREPORTED, 0, 0, 0, up.take())
-
-    def visit(node: int, env: int, needed: bool) -> Generator[Any, int, int]:
+    def visit(node: int, env: int, needed: bool) -> Recursion:
         if node < layout.num_leaves:
             down.used.remove(env)
             return writer.emit(Op.LEAF, node, env, 0, up.take())
         _, _, left, right = layout.fork(node)
         if reported[left]:
-            own = writer.emit(Op.LEFT, node, env, 0, down.take(*[env] * (not reported[right])))
+            last_use = [] if reported[right] else [env]
+            own = writer.emit(Op.LEFT, node, env, 0, down.take(*last_use))
             x = yield visit(left, own, needed or reported[right] > 0)
         else:
-            x = unreported()
-        if reported[right]:
-            own = writer.emit(Op.RIGHT, node, env, x, down.take(env))
-            if not needed:
-                up.used.remove(x)
-            y = yield visit(right, own, needed)
-        elif needed:
-            y = unreported()
-        return writer.emit(Op.JOIN, node, x, y, up.take(x, y)) if needed else 0
+            x = writer.unreported()
+        to_right = Op.RIGHT if reported[right] else None
+        return (yield writer.finish_fork(node, env, x, needed, to_right, visit))
 
     return writer.run(visit(layout.root, down.take(), to_root))
 
@@ -166,7 +193,7 @@ def execute(
         result, exponent, output = lax.switch(kind, branches, *operands)
         return (lax.dynamic_update_index_in_dim(slots, result, out, 0), total + exponent), output
 
-    # Unsigned, which spares the compiler the wrapping of negative indices.
     start = slots, jnp.zeros(slots.shape[1:-1], jnp.int32)
+    # Unsigned, which spares the compiler the wrapping of negative indices.
     (slots, total), outputs = lax.scan(step, start, (table.astype(np.uint32), extras))
     return slots[table[-1, -1]], total, outputs

@@ -1,14 +1,13 @@
 """The operations that lead from each twig of a tree to the next one with a reported site."""
 
 import functools
-from collections.abc import Generator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jaxtyping import Int
 
 from jopes._numerics import AnyArray, resize
-from jopes.distributions.tree.programs import Op, Program, Writer, totals
+from jopes.distributions.tree.programs import Op, Program, Recursion, Writer, totals
 from jopes.distributions.tree.twigs import Partition, rank_one_nodes
 from jopes.runtime.pytrees import Record, static
 
@@ -21,10 +20,7 @@ def _program(partition: Partition, sites: frozenset[int], pure: bool) -> Program
     reported = totals(layout, [leaf in sites for leaf in range(layout.num_leaves)])
     rank_one = rank_one_nodes(layout) if pure else set()
 
-    def unreported() -> int:
-        return writer.emit(Op.UNREPORTED, 0, 0, 0, up.take())
-
-    def visit(node: int, env: int, needed: bool) -> Generator[Any, int, int]:
+    def visit(node: int, env: int, needed: bool) -> Recursion:
         """The slot of the amplitude if that is `needed`. The caller's `env` is freed."""
         if node in partition.twigs:
             down.used.remove(env)
@@ -32,35 +28,29 @@ def _program(partition: Partition, sites: frozenset[int], pure: bool) -> Program
         _, _, left, right = layout.fork(node)
         to_left = Op.LEFT_OF_RANK_ONE if node in rank_one else Op.LEFT
         to_right = Op.RIGHT_OF_RANK_ONE if node in rank_one else Op.RIGHT
-        left_needed, last_use = needed or reported[right] > 0, [env] * (not reported[right])
+        left_needed = needed or reported[right] > 0
+        last_use = [] if reported[right] else [env]
         if not reported[left]:
-            x = unreported()
+            x = writer.unreported()
         elif left in partition.twigs and partition.twigs[left].source == node:
             down.used -= set(last_use)
             x = read_twig(left, env, left_needed)
         else:
             own = writer.emit(to_left, node, env, 0, down.take(*last_use))
             x = yield visit(left, own, left_needed)
-        if reported[right]:
-            own = writer.emit(to_right, node, env, x, down.take(env))
-            if not needed:
-                up.used.remove(x)
-            y = yield visit(right, own, needed)
-        elif needed:
-            y = unreported()
-        return writer.emit(Op.JOIN, node, x, y, up.take(x, y)) if needed else 0
+        onwards = to_right if reported[right] else None
+        return (yield writer.finish_fork(node, env, x, needed, onwards, visit))
 
     def read_twig(node: int, env: int, needed: bool) -> int:
         writer.emit(Op.OPEN, node, env, 0, 0)
         return writer.emit(Op.LEAF, node, 0, 0, up.take()) if needed else 0
 
-    def visit_root() -> Generator[Any, int, int]:
+    def visit_root() -> Recursion:
         _, _, left, right = layout.fork(layout.root)
-        x = (
-            (yield visit(left, down.take(), reported[right] > 0))
-            if reported[left]
-            else unreported()
-        )
+        if reported[left]:
+            x = yield visit(left, down.take(), reported[right] > 0)
+        else:
+            x = writer.unreported()
         if reported[right]:
             own = writer.emit(Op.ROOT, 0, 0, x, down.take())
             up.used.remove(x)
@@ -105,11 +95,12 @@ class Route(Record):
         after_opening = np.repeat(own.where(Op.OPEN) + 1, [count for count in steps if count])
         # Three lines for each fork, and two for each twig below them.
         lines, stops = 5 * len(partition.above) + 2, layout.num_leaves
+        slots = max(own.environments, whole.environments), max(own.amplitudes, whole.amplitudes)
         return cls(
-            resize(table, (lines, 5)),
-            resize(bonds, [lines]),
-            resize(np.array([0, *after_opening], np.int32), [stops]),
-            resize(np.array(list(dims.values()), np.int32), [stops]),
-            tuple(ordered),
-            (max(own.environments, whole.environments), max(own.amplitudes, whole.amplitudes)),
+            table=resize(table, (lines, 5)),
+            bonds=resize(bonds, [lines]),
+            first_lines=resize(np.array([0, *after_opening], np.int32), [stops]),
+            dims=resize(np.array(list(dims.values()), np.int32), [stops]),
+            kinds=tuple(ordered),
+            slots=slots,
         )
