@@ -11,7 +11,8 @@ from jopes.distributions.tree.binary import BinaryTree
 from jopes.distributions.tree.nodes import Fork
 from jopes.distributions.tree.programs import Op
 from jopes.distributions.tree.route import Route
-from jopes.distributions.tree.tables import Shapes, Tables, tabulate
+from jopes.distributions.tree.tables import Tables
+from jopes.distributions.tree.tabulate import Shapes, tabulate
 from jopes.distributions.tree.twigs import Partition
 from jopes.runtime.pytrees import Record, static
 

@@ -5,28 +5,18 @@ entry by entry, sums to the prefix's weight. So a site costs O(χ²), however de
 """
 
 import abc
-import collections
-import itertools
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from jopes._numerics import AnyArray, einsum, inverse_power_of_two, namespace, resize, take
-from jopes.distributions.tree.binary import BinaryTree
+from jopes._numerics import AnyArray, einsum, take
 from jopes.distributions.tree.nodes import leaf_amplitude
-from jopes.distributions.tree.twigs import Partition, Twig
 from jopes.runtime.pytrees import Record, static
 
-# For each site, its number of values and the size of its hidden leg.
-Shapes = Sequence[tuple[int, int]]
 # From the lanes' packed environments and their prefixes within the twig, to each value's weight.
 Weigh = Callable[[Float[Array, "lanes packed"], Int[Array, " lanes"]], Float[Array, "lanes dim"]]
-
-_EXPONENT_OF_ZERO = -(2**24)
 
 
 def packed_size(bond: int, dtype: np.dtype) -> int:
@@ -42,7 +32,9 @@ def packed(matrices: Inexact[AnyArray, "count bond bond"]) -> Float[AnyArray, "c
     return flat.take(np.flatnonzero(np.tri(bond)), axis=1, mode="clip")
 
 
-def _effects(factors: Inexact[AnyArray, "count bond traced"]) -> Float[AnyArray, "count packed"]:
+def packed_effects(
+    factors: Inexact[AnyArray, "count bond traced"],
+) -> Float[AnyArray, "count packed"]:
     """Packed so that the dot product with a packed environment is the weight."""
     effects = packed(einsum("npk,nqk->npq", factors.conj(), factors))
     if factors.dtype.kind == "c":
@@ -71,7 +63,7 @@ class LeafTables(Tables):
     pure: bool = static()
 
     def weigher(self, stop: Array) -> Weigh:
-        effects = _effects(self.leaves[self.sites[stop]].swapaxes(0, 1))
+        effects = packed_effects(self.leaves[self.sites[stop]].swapaxes(0, 1))
         return lambda envs, _: einsum("bk,vk->bv", envs, effects)
 
     def amplitudes(self, node: Array, outcomes: Int[Array, " lanes"]) -> tuple[Array, Array]:
@@ -80,6 +72,8 @@ class LeafTables(Tables):
 
 
 class TwigTables(Tables):
+    """Twigs of several sites, worked out ahead by `tabulate`."""
+
     # For each prefix, the effects of its children on one scale; and each stop's first prefix.
     effects: Float[AnyArray, "prefixes dim packed"]
     first_prefixes: Int[AnyArray, " stops"]
@@ -97,213 +91,3 @@ class TwigTables(Tables):
     def amplitudes(self, node: Array, outcomes: Int[Array, " lanes"]) -> tuple[Array, Array]:
         rows = self.first_outcomes[node] + outcomes
         return take(self.mantissas, rows), take(self.exponents, rows)
-
-
-class _Scaled(NamedTuple):
-    """Each row has a binary exponent of its own, which keeps the range of long products."""
-
-    mantissas: Inexact[AnyArray, "rows columns"]
-    exponents: Int[AnyArray, " rows"]
-
-    @staticmethod
-    def of(rows: Inexact[AnyArray, "rows columns"], exponents: AnyArray) -> "_Scaled":
-        largest = abs(rows).max(axis=1)
-        inverse, own = inverse_power_of_two(largest)
-        exponents = namespace(rows).where(largest > 0, exponents + own, _EXPONENT_OF_ZERO)
-        return _Scaled(rows * inverse[:, None], exponents)
-
-    @staticmethod
-    def joined(*parts: "_Scaled") -> "_Scaled":
-        xp = namespace(parts[0].mantissas)
-        return _Scaled(*map(xp.concatenate, zip(*parts, strict=True)))
-
-    def at(self, rows: Int[np.ndarray, "..."]) -> "_Scaled":
-        return _Scaled(self.mantissas[rows], self.exponents[rows])
-
-
-def _stages(partition: Partition) -> list[list[int]]:
-    """The forks within twigs, children first, in groups that one batched product serves."""
-    layout, above = partition.layout, set(partition.above)
-    heights, rows = dict.fromkeys(range(layout.num_leaves), 0), dict(enumerate(partition.sizes))
-    stages = collections.defaultdict(list)
-    for node, (_, _, left, right) in enumerate(layout.forks, layout.num_leaves):
-        if node not in above:
-            heights[node] = max(heights[left], heights[right]) + 1
-            rows[node] = rows[left] * rows[right]
-            stages[heights[node], rows[left], rows[right], layout.place(node)[0]].append(node)
-    return [stages[key] for key in sorted(stages)]
-
-
-def _forks_at(tree: BinaryTree, nodes: Sequence[int]) -> Inexact[AnyArray, "nodes _ _ _"]:
-    """The tensors of forks of one class."""
-    kinds, rows = zip(*map(tree.layout.place, nodes), strict=True)
-    return tree.forks[kinds[0]][np.array(rows)]
-
-
-def _bonds(table: _Scaled, rows: Int[np.ndarray, "nodes each"], bond: int) -> _Scaled:
-    """Those `rows` of a table of vectors, at another padded size."""
-    mantissas, exponents = table.at(rows)
-    return _Scaled(resize(mantissas, (*rows.shape, bond)), exponents)
-
-
-def _vectors(
-    tree: BinaryTree, partition: Partition, shapes: Shapes
-) -> tuple[_Scaled, dict[int, np.ndarray]]:
-    """The amplitudes of all values and hidden values below each node, and each node's rows.
-
-    Every site counts up to its size in `partition`, so that all questions have the same stages.
-    """
-    layout, stages = partition.layout, _stages(partition)
-    width = max(map(layout.bond, itertools.chain(range(layout.num_leaves), *stages)))
-    count, _, most_values, most_hidden = tree.leaves.shape
-    leaves = tree.leaves.transpose(0, 2, 3, 1).reshape(count * most_values * most_hidden, -1)
-    table = _Scaled.of(resize(leaves, (len(leaves), width)), np.int32(0))
-    places = np.arange(len(leaves)).reshape(count, most_values, most_hidden)
-    rows = {
-        leaf: np.resize(places[leaf, :values, :hidden], partition.sizes[leaf])
-        for leaf, (values, hidden) in enumerate([*shapes, (1, 1)])
-    }
-    for nodes in stages:
-        forks, own = _forks_at(tree, nodes), [layout.fork(node) for node in nodes]
-        left = _bonds(table, np.stack([rows[fork.left] for fork in own]), forks.shape[2])
-        right = _bonds(table, np.stack([rows[fork.right] for fork in own]), forks.shape[3])
-        half = einsum("nxl,nplr->nxpr", left.mantissas, forks)
-        whole = einsum("nxpr,nyr->nxyp", half, right.mantissas).reshape(-1, forks.shape[1])
-        exponents = (left.exponents[:, :, None] + right.exponents[:, None, :]).ravel()
-        new_rows = len(table.exponents) + np.arange(len(whole))
-        rows |= zip(nodes, new_rows.reshape(len(nodes), -1), strict=True)
-        table = _Scaled.joined(table, _Scaled.of(resize(whole, (len(whole), width)), exponents))
-    return table, rows
-
-
-def _row_effects(
-    tree: BinaryTree, partition: Partition, vectors: _Scaled, rows: dict[int, np.ndarray]
-) -> tuple[_Scaled, dict[int, np.ndarray]]:
-    """The effect of each of the twigs' `vectors` on its source, and each twig's rows."""
-    groups: dict[tuple[int, int | None], list[Twig]] = collections.defaultdict(list)
-    for twig in partition.twigs.values():
-        lifted = twig.source != twig.node
-        groups[twig.rows, partition.layout.place(twig.source)[0] if lifted else None].append(twig)
-    parts, own_rows, first = [], {}, 0
-    for (each, fork_class), twigs in groups.items():
-        indices = np.stack([rows[twig.node] for twig in twigs])
-        if fork_class is None:
-            flat = vectors.at(indices.ravel())
-            factors = flat.mantissas[:, :, None]
-        else:  # the gauge lets the right sibling be traced out at its bond
-            forks = _forks_at(tree, [twig.source for twig in twigs])
-            below = _bonds(vectors, indices, forks.shape[2])
-            above = einsum("nxl,nplr->nxpr", below.mantissas, forks)
-            flat = _Scaled.of(above.reshape(indices.size, -1), below.exponents.ravel())
-            factors = flat.mantissas.reshape(indices.size, *above.shape[2:])
-        factors = resize(factors, (indices.size, partition.source_bond, factors.shape[2]))
-        # Starting high in the range leaves room for the directions that an outcome disfavours.
-        high = 2.0 ** (np.finfo(factors.dtype).maxexp // 4)
-        parts.append(_Scaled(_effects(high * factors), 2 * flat.exponents))
-        for twig in twigs:
-            own_rows[twig.node], first = np.arange(first, first + each), first + each
-    return _Scaled.joined(*parts), own_rows
-
-
-def _by_outcome(
-    twig: Twig, partition: Partition, shapes: Shapes
-) -> Int[np.ndarray, "outcomes hidden"]:
-    """Which of a twig's rows make up each of its outcomes."""
-    rows = np.zeros((1, 1), int)
-    for site in twig.sites:
-        own = np.arange(math.prod(shapes[site])).reshape(shapes[site])
-        both = rows[:, None, :, None] * partition.sizes[site] + own[None, :, None, :]
-        rows = both.reshape(len(rows) * len(own), -1)
-    return rows
-
-
-def _sum_rows(
-    table: _Scaled, terms: Sequence[Int[np.ndarray, "_ _"]], width: int
-) -> tuple[Inexact[AnyArray, "sums width columns"], _Scaled, list[np.ndarray]]:
-    """Each row of `terms` names up to `width` rows of `table` to add.
-
-    Gives the terms on the scale of their sum, the sums, and the rows of these for each of `terms`.
-    """
-    xp, dtype = namespace(table.mantissas), table.mantissas.real.dtype
-    # Padding is -1.
-    rows = np.concatenate([resize(own + 1, (len(own), width)) for own in terms]) - 1
-    exponents = xp.where(rows >= 0, table.exponents[rows], 4 * _EXPONENT_OF_ZERO)
-    top = exponents.max(axis=1)
-    scales = xp.ldexp(xp.ones(rows.shape, dtype), exponents - top[:, None])
-    scaled = table.mantissas[rows] * scales[:, :, None]
-    places = np.split(np.arange(len(rows)), np.cumsum([len(own) for own in terms[:-1]], dtype=int))
-    return scaled, _Scaled(scaled.sum(axis=1), top), places
-
-
-def _trace_hidden(
-    table: _Scaled, rows: list[Int[np.ndarray, "_ _"]]
-) -> tuple[_Scaled, list[Int[np.ndarray, " _"]]]:
-    """Sum each twig's `rows`, which are (outcomes, hidden), over their second axis."""
-    while any(own.shape[1] > 1 for own in rows):
-        # By the least factor at a time, so that twigs with little to sum get little padding.
-        factors = [
-            next((k for k in range(2, n + 1) if n % k == 0), 1) for _, n in map(np.shape, rows)
-        ]
-        terms = [own.reshape(-1, factor) for own, factor in zip(rows, factors, strict=True)]
-        _, table, sums = _sum_rows(table, terms, max(factors))
-        rows = [new.reshape(len(own), -1) for new, own in zip(sums, rows, strict=True)]
-    return table, [own[:, 0] for own in rows]
-
-
-def _prefix_effects(
-    table: _Scaled, rows: list[Int[np.ndarray, " _"]], dims: list[list[int]], width: int
-) -> tuple[Float[AnyArray, "prefixes width packed"], list[int]]:
-    """From the `rows` of each twig's outcomes, whose steps have `dims`: `TwigTables.effects`."""
-    firsts: dict[tuple[int, int], int] = {}
-    levels, done = [], 0
-    current = dict(enumerate(rows))
-    for back in range(1, max(map(len, dims)) + 1):
-        longer = [k for k in current if len(dims[k]) >= back]
-        terms = [current[k].reshape(-1, dims[k][-back]) for k in longer]
-        children, table, sums = _sum_rows(table, terms, width)
-        current = dict(zip(longer, sums, strict=True))
-        firsts |= {(k, -back): done + own[0] for k, own in current.items()}
-        levels.append(children)
-        done += len(children)
-    return namespace(*levels).concatenate(levels), [firsts[stop] for stop in sorted(firsts)]
-
-
-def _amplitudes(
-    vectors: _Scaled, rows: list[Int[np.ndarray, "_ _"]], bond: int, pure: bool
-) -> tuple[_Scaled, list[Int[np.ndarray, " _"]]]:
-    """The vector of each outcome, or its flat matrix; and each twig's rows among them."""
-    kets, exponents = resize(vectors.mantissas, (len(vectors.exponents), bond)), vectors.exponents
-    if not pure:
-        products = kets[:, :, None] * kets.conj()[:, None, :]
-        kets, exponents = products.reshape(len(kets), -1), 2 * exponents
-    return _trace_hidden(_Scaled(kets, exponents), rows)
-
-
-def tabulate(
-    tree: BinaryTree, partition: Partition, shapes: Shapes, sites: tuple[int, ...], pure: bool
-) -> Tables:
-    """The tables for the reported `sites`, which are in the order of the steps."""
-    layout, twigs, reported = partition.layout, partition.twigs, set(sites)
-    if not partition.tabulated:
-        return LeafTables(tree.leaves, resize(np.array(sites, np.int32), [layout.num_leaves]), pure)
-    vectors, vector_rows = _vectors(tree, partition, shapes)
-    outcomes = {node: _by_outcome(twig, partition, shapes) for node, twig in twigs.items()}
-
-    effects, effect_rows = _row_effects(tree, partition, vectors, vector_rows)
-    effects, rows = _trace_hidden(effects, [effect_rows[node][outcomes[node]] for node in twigs])
-    dims = [[shapes[site][0] for site in twig.sites if site in reported] for twig in twigs.values()]
-    by_prefix, first_prefixes = _prefix_effects(effects, rows, dims, tree.leaves.shape[2])
-
-    bond, most_outcomes = max(map(layout.bond, twigs)), sum(twig.rows for twig in twigs.values())
-    terms = [vector_rows[node][outcomes[node]] for node in twigs]
-    amplitudes, rows = _amplitudes(vectors, terms, bond, pure)
-    mantissas, exponents = amplitudes.at(np.resize(np.concatenate(rows), most_outcomes))
-    first_outcomes = np.zeros(layout.root + 1, np.int32)
-    first_outcomes[list(twigs)] = np.cumsum([0, *map(len, rows[:-1])])
-    return TwigTables(
-        resize(by_prefix, (partition.prefixes, *by_prefix.shape[1:])),
-        resize(np.array(first_prefixes, np.int32), [layout.num_leaves]),
-        mantissas if pure else mantissas.reshape(most_outcomes, bond, bond),
-        exponents,
-        first_outcomes,
-    )
