@@ -57,6 +57,12 @@ def scaled_blocks(state: Chain) -> list[Block]:
     return blocks
 
 
+def purification_sizes(state: Chain) -> list[int]:
+    """The padded size of each site's purification leg."""
+    mixed = state.mixed
+    return [block.shape[3] if mixed else 1 for block in state.blocks for _ in range(len(block))]
+
+
 def right_canonical(blocks: Sequence[Block]) -> Canonical:
     def absorb(factor: AnyArray, site: AnyArray) -> tuple[AnyArray, Any]:
         factor, rest = isometry(einsum("lvkr,rs->lvks", site, factor).reshape(len(site), -1))
@@ -132,11 +138,6 @@ class ChainDistribution(Distribution):
             whole = einsum("nvkp,nlpqr->nlvkqr", own, block)
             measured.append(whole.reshape(sites, bond, values, -1, bond))
         return measured
-
-    def purifications(self) -> list[int]:
-        """The padded size of each site's purification leg."""
-        blocks, mixed = self.state.blocks, self.state.mixed
-        return [block.shape[3] if mixed else 1 for block in blocks for _ in range(len(block))]
 
     def _pure_up_to(self, stop: int) -> bool:
         traced = any(hidden > 1 for _, hidden in self.measurement.shapes[:stop])

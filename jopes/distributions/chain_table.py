@@ -8,7 +8,7 @@ import numpy as np
 
 from jopes._numerics import einsum
 from jopes.distributions.base import Distribution
-from jopes.distributions.chain import Canonical, ChainDistribution
+from jopes.distributions.chain import Canonical, ChainDistribution, purification_sizes
 from jopes.distributions.dense import row_norms, table_sweep
 from jopes.distributions.sweep import Sweep
 
@@ -52,7 +52,7 @@ class TabledChain(ChainDistribution):
         blocks, log_norm = self._canonical(gauged_state)
         padded = (block[row] for block in blocks for row in range(len(block)))
         shapes = self.state.shapes[: max(self.sites) + 1]
-        purifications = self.purifications()
+        purifications = purification_sizes(self.state)
         amplitudes = np.ones((1, 1, 1), blocks[0].dtype)  # (prefix, traced out, bond)
         for site, (shape, tensor) in enumerate(zip(shapes, padded, strict=False)):
             (values, hidden), (left, *_, right) = self.measurement.shapes[site], shape

@@ -14,7 +14,7 @@ from jaxtyping import Array, Inexact, Int
 
 from jopes._numerics import AnyArray, namespace, resize
 from jopes.distributions.base import Distribution
-from jopes.distributions.chain import ChainDistribution
+from jopes.distributions.chain import ChainDistribution, purification_sizes
 from jopes.distributions.chain_runs import Block
 from jopes.distributions.chain_table import tabled
 from jopes.distributions.measurement import Measurement
@@ -54,7 +54,7 @@ class UnravelledChain(ChainDistribution):
 
     @property
     def dims(self) -> tuple[int, ...]:
-        shapes, purifications = self.measurement.shapes, self.purifications()
+        shapes, purifications = self.measurement.shapes, purification_sizes(self.state)
         return tuple(shapes[site][0] * purifications[site] for site in self.sites)
 
     def _measured(self, blocks: list[Block]) -> list[Block]:
@@ -72,7 +72,7 @@ def _vectors_are_cheaper(with_vectors: int, with_matrices: int, bond: int) -> bo
 def _unravel_chain(chain: ChainDistribution) -> Distribution:
     state, measurement = chain.state, chain.measurement
     first, last = min(chain.sites), max(chain.sites)
-    sizes = zip(measurement.shapes[: last + 1], chain.purifications(), strict=False)
+    sizes = zip(measurement.shapes[: last + 1], purification_sizes(state), strict=False)
     hiding = [site for site, ((_, hidden), own) in enumerate(sizes) if hidden * own > 1]
     # All shots share one density matrix up to the first reported site, but no vector.
     passed = last + 1 - min([first, *hiding])

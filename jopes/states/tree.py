@@ -116,7 +116,7 @@ class Tree(State):
         self._check_dense_fits()
         # For each bond: the subtree below it as a (bond, sites) matrix, and those sites.
         below: dict[int | str | None, tuple[Tensor, list[int]]] = {}
-        for _, tensor, up, down in self.upwards():
+        for _, tensor, up, down in upwards(self):
             sites: list[int] = []
             for leg in down:
                 if leg in below:
@@ -136,19 +136,8 @@ class Tree(State):
         for index, tensor in enumerate(self.definition()[0]):
             check_finite(f"tensor {index}", tensor)
         check_not_zero(
-            [Node(f"tensor {k}", np.asarray(t), up, down) for k, t, up, down in self.upwards()]
+            [Node(f"tensor {k}", np.asarray(t), up, down) for k, t, up, down in upwards(self)]
         )
-
-    def upwards(self) -> Iterator[tuple[int, Tensor, int | str | None, list[int | str]]]:
-        """Children before parents: index, tensor as (up, *down), and the labels of those legs."""
-        tensors = self.definition()[0]
-        for node in self._topology.nodes:
-            tensor, legs = tensors[node.tensor], self.legs[node.tensor]
-            down = [legs[axis] for axis in node.down]
-            if node.up is None:
-                yield node.tensor, tensor.transpose(node.down)[None], None, down
-            else:
-                yield node.tensor, tensor.transpose(node.up, *node.down), legs[node.up], down
 
     def definition(self) -> tuple[list[Tensor], list[list[int | str]]]:
         tensors: dict[int, Tensor] = {}
@@ -160,6 +149,18 @@ class Tree(State):
     def __repr__(self) -> str:
         bond = max(self.bond_dims, default=1)
         return self._describe(f"tensors={len(self.legs)}", f"max_bond={bond}")
+
+
+def upwards(tree: Tree) -> Iterator[tuple[int, Tensor, int | str | None, list[int | str]]]:
+    """Children before parents: index, tensor as (up, *down), and the labels of those legs."""
+    tensors = tree.definition()[0]
+    for node in tree.topology.nodes:
+        tensor, legs = tensors[node.tensor], tree.legs[node.tensor]
+        down = [legs[axis] for axis in node.down]
+        if node.up is None:
+            yield node.tensor, tensor.transpose(node.down)[None], None, down
+        else:
+            yield node.tensor, tensor.transpose(node.up, *node.down), legs[node.up], down
 
 
 class TTN(Tree):
@@ -187,7 +188,7 @@ class TTN(Tree):
     def to_mps(self, max_bond: int | None = None) -> Flattened:
         """The normalised MPS with the same sites, and the weight that `max_bond` discards."""
         check_eager("to_mps", self, "the TTN itself")
-        nodes = {up: (np.asarray(tensor), down) for _, tensor, up, down in self.upwards()}
+        nodes = {up: (np.asarray(tensor), down) for _, tensor, up, down in upwards(self)}
         tensors, discarded = flatten(nodes, max_bond)
         return Flattened(MPS([tensor.astype(self.dtype) for tensor in tensors]), discarded)
 

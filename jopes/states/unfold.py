@@ -11,12 +11,12 @@ from jopes.states.base import Tensor, contract
 from jopes.states.chain import MPS
 from jopes.states.factorise import split_exactly
 from jopes.states.flatten import Label, Nodes
-from jopes.states.tree import TTN
+from jopes.states.tree import TTN, upwards
 
 
 def unfold(tree: TTN, max_bond: int) -> MPS:
     """The same state but for its norm and the order of its sites, or an error above `max_bond`."""
-    nodes: Nodes = {up: (tensor, down) for _, tensor, up, down in tree.upwards()}  # type: ignore[misc]
+    nodes: Nodes = {up: (tensor, down) for _, tensor, up, down in upwards(tree)}  # type: ignore[misc]
     if is_traced(tree):
         return MPS(_without_compression(nodes, max_bond))
     tree.validate()

@@ -25,7 +25,7 @@ from jopes._numerics import (
 from jopes.distributions.measure import as_distribution
 from jopes.states.base import contract
 from jopes.states.chain import Chain
-from jopes.states.tree import Tree, shape_groups
+from jopes.states.tree import Tree, shape_groups, upwards
 
 Network = TypeVar("Network", Chain, Tree)
 # All that lies behind a bond, up to an isometry.
@@ -79,7 +79,7 @@ def _chain_scales(state: Chain) -> Scales:
 def _tree_scales(state: Tree) -> Scales:
     factors: dict[Any, Factor] = {}
     scales = {}
-    for index, tensor, up, down in state.upwards():
+    for index, tensor, up, down in upwards(state):
         # Each contraction puts its leg last, so the legs still to come keep their places.
         for axis, label in reversed(list(enumerate(down, start=1))):
             if label in factors:

@@ -15,7 +15,7 @@ from jopes._checks import check_fits
 from jopes._numerics import AnyArray, einsum, rescale, rescale_each
 from jopes.distributions.collapse.condition import Condition, narrowed
 from jopes.states.factorise import split_exactly
-from jopes.states.tree import TTN, TTO, Tree
+from jopes.states.tree import TTN, TTO, Tree, upwards
 
 Label = int | str
 
@@ -41,7 +41,7 @@ def project_tree(state: Tree, condition: Condition) -> Tree:
         tensors.append(tensor)
         legs.append([numbers.get(label, label) for label in labels])
 
-    *lower, root = jax.tree.map(rescale_each, state).upwards()
+    *lower, root = upwards(jax.tree.map(rescale_each, state))
     # Legs of size 1 may lead nowhere.
     bonds = {up for _, _, up, _ in lower}
     for label in {label for own in state.legs for label in own if isinstance(label, str)} - bonds:
