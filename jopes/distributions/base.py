@@ -119,6 +119,7 @@ class Distribution(eqx.Module):
         """Roughly how many numbers a step works on for each lane."""
 
     def visited_sites(self) -> tuple[int, ...]:
+        """The reported sites in the order of the steps."""
         return tuple(sorted(self.sites))
 
     @property
@@ -127,6 +128,7 @@ class Distribution(eqx.Module):
 
     @property
     def step_dims(self) -> tuple[int, ...]:
+        """`dims` in the order of the steps."""
         dims = self.dims
         return tuple(dims[column] for column in self.order)
 
@@ -138,9 +140,8 @@ class Distribution(eqx.Module):
     @property
     def lane_bytes(self) -> int:
         # A lane's row of values counts only on very long chains, so that others share programs.
-        return (
-            max(self.lane_entries, self.num_sites * max(self.dims) // 8) * self.state.dtype.itemsize
-        )
+        for_values = self.num_sites * max(self.dims) // 8
+        return max(self.lane_entries, for_values) * self.state.dtype.itemsize
 
     def __repr__(self) -> str:
         return f"Distribution({self.num_sites} sites of {self.state!r})"
@@ -158,6 +159,7 @@ def to_steps(order: tuple[int, ...], outcomes: Rows) -> Rows:
 def log_weights(
     distribution: Distribution, outcomes: Int[Array, "count sites"]
 ) -> Float[Array, " count"]:
+    """The logs of the unnormalised probabilities, by differentiable steps."""
     values = to_steps(distribution.order, outcomes)
     weigh = distribution.weigher()
     return map_rows(jax.vmap(lambda v: weigh(v.astype(jnp.int32))), distribution.lanes, values)

@@ -33,6 +33,7 @@ Canonical = tuple[list[Block], Float[AnyArray, ""]]
 
 
 def spans(blocks: Sequence[Array]) -> list[slice]:
+    """The sites of each block."""
     edges = [0, *itertools.accumulate(len(block) for block in blocks)]
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
@@ -106,9 +107,10 @@ def contract_chain(
 ) -> tuple[AnyArray, Int[AnyArray, ""]]:
     """The environment after all sites, as a mantissa and a binary exponent."""
 
-    def step(carry: Any, x: Any) -> tuple[Any, None]:
-        env, exponent = rescale(kind.advance(x[0], carry[0], x[1]))
-        return (env, carry[1] + exponent), None
+    def step(carry: Any, inputs: Any) -> tuple[Any, None]:
+        (env, total), (site, value) = carry, inputs
+        env, exponent = rescale(kind.advance(site, env, value))
+        return (env, total + exponent), None
 
     env: Any = None
     total = np.int32(0)
@@ -118,6 +120,7 @@ def contract_chain(
 
 
 def transfer_log_norm(blocks: Sequence[Block]) -> Float[Array, ""]:
+    """The log of the squared norm, by transfer matrices, which unlike QR have a derivative."""
     traced = [b.reshape(*b.shape[:2], 1, -1, b.shape[-1]) for b in blocks]
     env, exponent = contract_chain(DensityRun, traced, jnp.zeros(sum(map(len, blocks)), jnp.int32))
     return log_scaled(env[0, 0].real, exponent)
@@ -140,10 +143,10 @@ class ChainDistribution(Distribution):
         return measured
 
     def _pure_up_to(self, stop: int) -> bool:
+        """Whether nothing is traced out before the site `stop`."""
         traced = any(hidden > 1 for _, hidden in self.measurement.shapes[:stop])
-        return not traced and not (
-            self.state.mixed and any(s[2] > 1 for s in self.state.shapes[:stop])
-        )
+        purified = self.state.mixed and any(shape[2] > 1 for shape in self.state.shapes[:stop])
+        return not (traced or purified)
 
     @property
     def coherent(self) -> bool:
@@ -163,7 +166,7 @@ class ChainDistribution(Distribution):
         return right_canonical(scaled_blocks(self.state))
 
     def _canonical(self, gauged_state: Canonical | None) -> Canonical:
-        """The measured chain."""
+        """The measured chain in right-canonical form."""
         if gauged_state is None:
             return right_canonical(self._measured(scaled_blocks(self.state)))
         # Without a condition each site's map is an isometry, which keeps the gauge.

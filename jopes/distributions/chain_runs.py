@@ -84,11 +84,8 @@ class ChainRun(LaneRun):
         """One stack, and so one program, if the sites are small and that at most doubles them."""
         shape = np.max([stack.shape[1:] for stack in stacks], axis=0)
         padded = sum(map(len, stacks)) * shape.prod()
-        if (
-            len(stacks) == 1
-            or shape.prod() > _SMALL_SITE
-            or padded > 2 * sum(s.size for s in stacks)
-        ):
+        cheap = shape.prod() <= _SMALL_SITE and padded <= 2 * sum(stack.size for stack in stacks)
+        if len(stacks) == 1 or not cheap:
             return stacks
         return [np.concatenate([resize(stack, (len(stack), *shape.tolist())) for stack in stacks])]
 
@@ -128,7 +125,8 @@ class VectorRun(AmplitudeRun):
         block = block[:, :, :, :1]
         if block.dtype.kind != "c":
             return block
-        (sites, bond, values, _, _), re, im = block.shape, block.real, block.imag
+        sites, bond, values, _, _ = block.shape
+        re, im = block.real, block.imag
         if namespace(block) is np:  # in place, where stacking would copy it all twice
             pairs: AnyArray = host_zeros((sites, bond, 2, values, 1, bond), block.dtype)
             pairs[:, :, 0] = block

@@ -52,7 +52,7 @@ class TableRun(LaneRun):
 
     @classmethod
     def in_blocks(cls, runs: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
-        ((run,), (count,)) = runs, counts
+        (run,), (count,) = runs, counts
         norms = resize(run.norms, [power_of_two(max(len(run.norms), _LEAST_PREFIXES))])
         stops = [power_of_two(max(count, _LEAST_STOPS))]
         dims, firsts = resize(run.dims, stops), resize(run.firsts, stops)
@@ -89,7 +89,7 @@ def pair_legs(rho: Inexact[Array, "size size"], dims: tuple[int, ...]) -> Inexac
 
 
 def row_norms(x: Inexact[AnyArray, "rows columns"]) -> Float[AnyArray, " rows"]:
-    """Without squares that could underflow."""
+    """The norm of each row, without squares that could underflow."""
     if x.shape[1] <= UNROLLED:
         return functools.reduce(namespace(x).hypot, abs(x).T)
     inverse, _ = inverse_power_of_two(abs(x).max(axis=1))
@@ -102,13 +102,13 @@ def table_sweep(
     from_amplitudes: bool,
     log_scale: AnyArray = 0.0,
 ) -> Sweep:
-    """From the square root of each outcome's weight, less a common factor with the log given."""
+    """The sweep in which each outcome has the weight `norms**2 * exp(log_scale)`."""
     levels = [norms]
     for dim in reversed(dims):
         levels.insert(0, row_norms(levels[0].reshape(-1, dim)))
     firsts = np.cumsum([0, *map(len, levels[1:-1])], dtype=np.int32)
-    by_stop = np.array(dims, np.int32), firsts
-    run = TableRun(np.int32(0), namespace(norms).concatenate(levels[1:]), *by_stop, max(dims))
+    of_prefixes = namespace(norms).concatenate(levels[1:])
+    run = TableRun(np.int32(0), of_prefixes, np.array(dims, np.int32), firsts, max(dims))
     log_norm = 2 * safe_log(levels[0][0]) + log_scale
     return Sweep.of([(run, len(dims))], log_norm, dims, from_amplitudes)
 

@@ -17,7 +17,7 @@ def fingerprint(distribution: Distribution) -> str:
     digest = hashlib.sha256(json.dumps(outline).encode())
     for tensor in tensors:
         digest.update(f"{tensor.dtype}{tensor.shape}".encode())
-        digest.update((np.asarray(tensor) + 0).tobytes())
+        digest.update((np.asarray(tensor) + 0).tobytes())  # adding 0 turns -0.0 into 0.0
     if (stack := measurement.maps()) is not None:
         # Effects are unique where their factors are not, and rounding hides a machine's last bits.
         digits = np.finfo(stack.dtype).precision * 2 // 3

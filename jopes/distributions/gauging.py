@@ -73,6 +73,7 @@ def _blocks(sweep: Sweep, device: Any) -> Sweep:
     def put(run: Run) -> Run:
         with outside_any_mesh():
             block = jax.device_put(run, device)
+        # The start stays on the host, where `receive` repeats it without compiling.
         return dataclasses.replace(block, start=run.start) if isinstance(run, LaneRun) else block
 
     return sweep.in_blocks(put)

@@ -35,6 +35,7 @@ class Measurement(eqx.Module):
     has_povm: bool = eqx.field(static=True, default=False)
 
     def maps(self) -> Inexact[Array, "sites value hidden dim"] | None:
+        """Each site's change of basis and its Kraus factors in one."""
         if self.unitaries is None:
             return self.kraus
         if self.kraus is None:
@@ -80,6 +81,10 @@ def _depth(value: Any) -> int:
     return np.ndim(value)
 
 
+def _is_one_entry(value: Any, rank: int) -> bool:
+    return len(value) == 1 if isinstance(value, str) else _depth(value) == rank
+
+
 def _entries(name: str, value: Any, rank: int, dims: tuple[int, ...]) -> list[Any]:
     """Spread one entry of `rank` axes for all sites, one for each site, or a dict of some."""
     if value is None:
@@ -87,7 +92,7 @@ def _entries(name: str, value: Any, rank: int, dims: tuple[int, ...]) -> list[An
     if isinstance(value, Mapping):
         some = {_site(name, site, len(dims)): entry for site, entry in value.items()}
         entries = [some.get(site) for site in range(len(dims))]
-    elif len(value) == 1 if isinstance(value, str) else _depth(value) == rank:
+    elif _is_one_entry(value, rank):
         entries = [value] * len(dims)
     elif hasattr(value, "__len__"):
         entries = list(value)
@@ -169,7 +174,8 @@ def _kraus(entry: Any, site: int, dim: int) -> Tensor:
     error = np.abs(effects.sum(axis=0) - np.eye(dim)).max()
     if error > tolerance:
         raise ValueError(f"{name} does not sum to one, the identity: it is off by {error:.2g}")
-    values = np.where(values > 4 * dim * np.finfo(values.dtype).eps * values[:, -1:], values, 0)
+    round_off = 4 * dim * np.finfo(values.dtype).eps * values[:, -1:]
+    values = np.where(values > round_off, values, 0)
     rank = (values > 0).sum(axis=1).max()
     return (np.sqrt(values)[:, :, None] * vectors.conj().swapaxes(1, 2))[:, -rank:]
 

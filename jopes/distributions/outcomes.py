@@ -37,7 +37,7 @@ def as_outcomes(outcomes: Any, dims: tuple[int, ...], sites: tuple[int, ...]) ->
 def rows_in_range(
     outcomes: Int[AnyArray, "*batch columns"], dims: tuple[int, ...]
 ) -> tuple[Int[Array, "count columns"], Bool[Array, " count"]]:
-    """For traced outcomes: the rows, with zeros for any that is out of range, and which are not."""
+    """The rows, and which of them are valid. Traced ones may be out of range, and become zeros."""
     rows = outcomes.reshape(-1, outcomes.shape[-1])
     valid = ((rows >= 0) & (rows < np.array([dims], np.int32))).all(axis=1)
     return jnp.where(valid[:, None], rows, 0), valid

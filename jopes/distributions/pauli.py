@@ -33,6 +33,7 @@ class PauliRun(AmplitudeRun):
         tensor = site[:, :, 0]
         half = einsum("lm,mts->lts", env, tensor.conj())
         pairs = einsum("lts,lpr->tspr", half, tensor)
+        # One environment for each value of the ket and of the bra, summed as in `_PAULIS`.
         (a, b), (c, d) = ([pairs[t, :, p].T for t in range(2)] for p in range(2))
         return jnp.stack([a + d, b + c, b - c, a - d])
 

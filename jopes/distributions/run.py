@@ -22,7 +22,8 @@ from jopes.runtime.tiles import map_live
 # How many leading lanes are in use, or None for all of them.
 Live = Int[AnyArray, ""] | None
 
-_LARGE = 1000
+# From so many lanes on, a nearly full batch is worth a branch of its own.
+_MANY_LANES = 1000
 
 
 class Choice(NamedTuple):
@@ -42,7 +43,7 @@ class Run(Record):
         """The most stops that a run of these shapes can have."""
 
     def tensors(self) -> list[AnyArray]:
-        """Those whose entries are amplitudes."""
+        """The arrays whose entries are amplitudes, to be checked for squares that underflow."""
         return [x for x in jax.tree.leaves(self) if x.dtype.kind in "fc"]
 
     @classmethod
@@ -111,7 +112,7 @@ class LaneRun(Run):
         def on(live: Live, results: Any) -> Any:
             return map_live(lambda one: self.marginalise_one(stop, one), results, live, env)
 
-        if live is None or len(env) < _LARGE:
+        if live is None or len(env) < _MANY_LANES:
             results = on(live, results)
         else:  # a nearly full batch goes in one piece, which saves copying each tile twice
             in_tiles, at_once = functools.partial(on, live), functools.partial(on, None)
@@ -120,10 +121,10 @@ class LaneRun(Run):
 
     def project(self, stop: UInt[Array, ""], envs: Any, choice: Choice) -> Any:
         env, results = envs
-
         branches, weights = results
 
         def child(x: Array, parent: Array, value: Array) -> Array:
+            """`x[parent, value]`, or `x[parent, 0]` where one entry serves all values."""
             options = x.shape[1]
             return take(x.reshape(-1, *x.shape[2:]), parent * options + value * (options > 1))
 
@@ -132,9 +133,9 @@ class LaneRun(Run):
             weight = pick(own_weights, value) if alone else child(weights, parent, value)
             return self.project_one(stop, child(branches, parent, value), weight, value)
 
-        parents = (
-            jnp.arange(len(env), dtype=jnp.int32) if choice.parents is None else choice.parents
-        )
+        parents = choice.parents
+        if parents is None:
+            parents = jnp.arange(len(env), dtype=jnp.int32)
         return map_live(inherit, env, choice.live, parents, choice.values, weights), results
 
     def leave(self, envs: Any) -> Any:

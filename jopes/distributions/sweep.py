@@ -27,7 +27,7 @@ _FEW_ROWS = 16
 
 
 class Conditionals(NamedTuple):
-    """The probability of each value of a step, given the prefix. It stands in one of the two."""
+    """The probability of each value of a step, given the prefix: either kept or hidden."""
 
     kept: Float[Array, "*lanes width"]
     # Below the cutoff: never drawn or listed, but still owed by every bound.
@@ -79,6 +79,7 @@ class Sweep(Record):
     # subclass gets more digits from amplitudes.
     cutoff: Float[AnyArray, ""]
     fine_cutoff: Float[AnyArray, ""]
+    # What a conditional probability of zero may really be.
     underflow: Float[AnyArray, ""]
     # The number of values of each step.
     dims: tuple[int, ...] = static()
@@ -166,6 +167,7 @@ class Sweep(Record):
         live: Live,
         most_rows: float = math.inf,
     ) -> tuple[Any, Any]:
+        """Call `go` on each run in turn, with its rows of `xs`, and hand on what it leaves."""
         xs, dims = jax.tree.map(self._by_stop, (xs, np.array(self.dims, np.int32)))
         handed, start, pieces = None, 0, []
         for run, count in zip(self.runs, self.counts, strict=True):
@@ -181,6 +183,7 @@ class Sweep(Record):
         return carry, jax.tree.map(self._by_step, *pieces)
 
     def _by_stop(self, x: AnyArray) -> AnyArray:
+        """From a row for each step to one for each stop, with zeros where nothing is reported."""
         if len(self.stops) == sum(self.counts):
             return x
         steps = np.full(sum(self.counts), len(x))
@@ -188,6 +191,7 @@ class Sweep(Record):
         return resize(x, (len(x) + 1, *x.shape[1:]))[steps]
 
     def _by_step(self, *pieces: Array) -> AnyArray:
+        """From the padded rows of each run to a row for each step."""
         used = [self.xp.asarray(y)[:count] for y, count in zip(pieces, self.counts, strict=True)]
         whole = used[0] if len(used) == 1 else self.xp.concatenate(used)
         return whole if len(self.stops) == len(whole) else whole[np.array(self.stops)]
@@ -210,9 +214,10 @@ class Sweep(Record):
         groups: Int[AnyArray, " count"],
         leads: Bool[AnyArray, " lanes"],
     ) -> Masses:
-        """More digits, if there are any, for each ending of `values` at the last step.
+        """`leaves`, the masses of each last value after `values`, with more digits if possible.
 
-        Lanes that differ only there are one group, numbered from 0, in which one lane `leads`.
+        Lanes that differ only in their last value form a group. `groups` numbers these from 0,
+        and one lane of each `leads`.
         """
         return leaves
 
@@ -232,7 +237,8 @@ def _conditionals(
     whole = total(jnp.maximum(weights, 0))
     # The likeliest value always stays, so that no prefix is a dead end.
     limit = jnp.minimum(jnp.maximum(cutoff, np.finfo(whole.dtype).tiny) * whole, largest(weights))
-    kept, whole = (weights >= limit) & (weights > 0), jnp.where(whole > 0, whole, 1)
+    kept = (weights >= limit) & (weights > 0)
+    whole = jnp.where(whole > 0, whole, 1)
     # A negative weight shows how much round-off may hide.
     hidden = jnp.clip(abs(weights) / whole, underflow, 1)
     return Conditionals(jnp.where(kept, weights, 0) / whole, jnp.where(kept, 0, hidden))

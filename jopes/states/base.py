@@ -20,8 +20,10 @@ from jopes._checks import check_count, check_fits, is_traced
 # On the host where its values are known, since thousands of small JAX calls are slow.
 Tensor = np.ndarray | jax.Array
 Tensors = Iterable[ArrayLike | Sequence[Any]]
-Tree = TypeVar("Tree")
+PyTree = TypeVar("PyTree")
 
+# Their frames lie between a warning and the caller's line.
+_LIBRARIES = ("jopes", "equinox", "jaxtyping")
 _ROUNDED = (
     "double-precision input was rounded to single precision; to keep it, call "
     'jax.config.update("jax_enable_x64", True) first'
@@ -82,9 +84,6 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-_LIBRARIES = ("jopes", "equinox", "jaxtyping")
-
-
 def as_numbers(name: str, value: Any) -> Tensor:
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -120,7 +119,7 @@ def as_tensors(values: Any, name: Callable[[int], str]) -> list[Tensor]:
         return [array.astype(dtype) for array in arrays]
 
 
-def in_working_precision(tree: Tree) -> Tree:
+def in_working_precision(tree: PyTree) -> PyTree:
     """A state made under `jax.enable_x64` can outlive it, and JAX would then round in silence."""
     working = jax.dtypes.canonicalize_dtype
     if all(leaf.dtype == working(leaf.dtype) for leaf in jax.tree.leaves(tree)):

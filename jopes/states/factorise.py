@@ -59,7 +59,8 @@ def factorise(vector: Tensor, max_bond: int | None, build: Callable[[Tensor, Spl
     if max_bond is not None:
         return state
     eps, size = float(np.finfo(vector.dtype).eps), np.abs(vector)
-    allowed = np.where(size > 0, min(2**16 * eps, 1e-4) * size, 16 * eps * size.max())
+    relative_error, error_of_a_zero = min(2**16 * eps, 1e-4), 16 * eps * size.max()
+    allowed = np.where(size > 0, relative_error * size, error_of_a_zero)
     faithful = (abs(np.asarray(state.to_dense()) - vector) <= allowed).all()
     return state if faithful else build(vector, split_exactly)
 

@@ -37,6 +37,7 @@ class _Chain:
         self.split = split
 
     def move(self, place: int) -> None:
+        """Bring the centre to `place`, truncating each bond on the way."""
         while self.centre != place:
             here = self.centre
             tensor = self.tensors[here]
@@ -63,6 +64,7 @@ class _Chain:
         self.labels[self.centre : self.centre + count] = labels
 
     def expand(self, nodes: Nodes) -> None:
+        """Replace each leg that stands for a subtree by the legs below it, down to the sites."""
         place = 0
         while place < len(self.labels):
             self.move(place)

@@ -73,7 +73,8 @@ class PEPS(State):
 
     def __init__(self, rows: Iterable[Tensors]):
         grid = _as_grid(rows)
-        height, width = self.shape = len(grid), len(grid[0]) if grid else 0
+        height, width = len(grid), len(grid[0]) if grid else 0
+        self.shape = height, width
         tensors = as_tensors(itertools.chain(*grid), lambda site: _name(site, width))
         for site, tensor in enumerate(tensors):
             row, column = divmod(site, width)
@@ -89,8 +90,9 @@ class PEPS(State):
     def _check_bonds(self) -> None:
         width = self.shape[1]
         for site, shape in enumerate(self.shapes):
-            earlier = (site >= width, site - width, DOWN, UP), (site % width, site - 1, RIGHT, LEFT)
-            for exists, other, its_leg, leg in earlier:
+            above = site >= width, site - width, DOWN, UP
+            to_the_left = site % width > 0, site - 1, RIGHT, LEFT
+            for exists, other, its_leg, leg in (above, to_the_left):
                 if exists and (size := self.shapes[other][its_leg]) != shape[leg]:
                     raise ValueError(
                         f"the {_LEGS[leg]} leg of {_name(site, width)} has size {shape[leg]}, but "
@@ -121,7 +123,8 @@ class PEPS(State):
     def to_dense(self) -> Inexact[Array, " size"]:
         self._check_dense_fits()
         width = self.shape[1]
-        # The sites so far, the open legs down and right of this row's, and those left from above.
+        # Its legs: the sites so far, this row's legs down, the leg to the right, and the legs
+        # down from the row above that are still open.
         part: Any = np.ones((1, 1, 1, 1), self.dtype)
         for site, tensor in enumerate(self.definition()[0]):
             up, right, down, left, dim = tensor.shape

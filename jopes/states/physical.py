@@ -21,11 +21,15 @@ Matrix = Inexact[np.ndarray, "rows columns"]
 _SKEW = 0.1
 # What the negative eigenvalues of two neighbours may add up to.
 _NEGATIVE = 0.05
-# The log of the most purity, and what each site adds to the log of a limit on the whole operator.
-_PURITY, _ROOM_A_SITE = math.log(1.25), 2e-3
+# The log of the highest purity that passes.
+_PURITY = math.log(1.25)
+# What each site adds to the log of a limit on the whole operator.
+_ROOM_A_SITE = 2e-3
 # How far below zero a product state may lie, as a share of the highest one.
 _DEPTH = 0.1
+# The passes over the chain in the search for that product state.
 _SWEEPS = 3
+# Two neighbours are checked together up to this dimension.
 _LARGEST_MARGINAL = 256
 
 
@@ -57,7 +61,8 @@ def check_is_state(tensors: Sequence[Site]) -> None:
     """Raise a `ValueError` that names the condition which fails."""
     sites = [rescale(tensor)[0] for tensor in tensors]
     traced = [site.trace(axis1=1, axis2=2) for site in sites]
-    lefts, rights = _partial_products(traced), _partial_products([m.T for m in traced[::-1]])[::-1]
+    lefts = _partial_products(traced)
+    rights = _partial_products([matrix.T for matrix in traced[::-1]])[::-1]
     log_trace = _log_trace(lefts, rights)
     log_square, hermiticity = _squares(sites)
     log_purity = log_square - 2 * log_trace

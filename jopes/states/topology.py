@@ -104,12 +104,13 @@ def analyse(
         if isinstance(leg, int):
             continue
         if len(places) == 1:
-            loose += [leg] * (sizes[0] > 1)
+            if sizes[0] > 1:
+                loose.append(leg)
         elif sizes[0] != sizes[1]:
             raise ValueError(f"bond {leg!r} has the sizes {sizes} on the tensors {tensors}")
         else:
             neighbours[tensors[0]][leg], neighbours[tensors[1]][leg] = tensors[1], tensors[0]
-    if len(loose) > mixed:
+    if len(loose) > (1 if mixed else 0):
         raise ValueError(
             f"the legs {loose} lead nowhere: a TTN has no such leg, and a TTO has one, for the "
             "purification"
@@ -119,6 +120,7 @@ def analyse(
         root = ends[loose[0]][0][0]
     else:
         root = _root_between(neighbours, ends[0][0][0], ends[sites[-1]][0][0])
+    # The lowest site behind each leg, by which the children of a node are ordered.
     lowest: dict[int | str | None, int] = {site: site for site in sites}
     nodes = []
     for tensor, bond in reversed(_parents(neighbours, root).items()):

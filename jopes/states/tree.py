@@ -75,8 +75,8 @@ class Tree(State):
         for k, layer in enumerate(layers):
             below = leaves if k + 1 == len(layers) else [f"{k + 1}.{j}" for j in range(4 << k)]
             for j, tensor in enumerate(layer):
-                parent = [f"{k}.{j}"] if k else ["top"] * (np.ndim(tensor) > 2)
-                legs.append((below[2 * j], below[2 * j + 1], *parent))
+                own = below[2 * j], below[2 * j + 1], f"{k}.{j}" if k else "top"
+                legs.append(own if k or np.ndim(tensor) > 2 else own[:2])
         return cls([tensor for layer in layers for tensor in layer], legs)  # type: ignore[call-arg]
 
     @property

@@ -39,7 +39,7 @@ def collapse(
     effect of rank above one makes it mixed: an `LPTN`, a `TTO` or a density matrix.
 
     This is differentiable, and works under `jit`, and under `vmap` over the values. An impossible
-    outcome is an error, or there a state of NaN.
+    outcome is an error, or under those a state of NaN.
     """
     state = state_of(state, "collapse")
     given = as_given(given, state.num_sites)

@@ -9,7 +9,7 @@ from jaxtyping import Inexact
 
 from jopes._checks import check_fits
 from jopes._numerics import AnyArray, einsum, namespace, rescale, resize, scan
-from jopes.distributions.chain import scaled_blocks
+from jopes.distributions.chain import scaled_blocks, spans
 from jopes.distributions.collapse.condition import Condition, narrowed
 from jopes.states.chain import LPTN, MPS, Chain
 from jopes.states.packing import repack, unpack
@@ -26,21 +26,22 @@ def project_chain(state: Chain, condition: Condition) -> Chain:
     if any(rank * shapes[site][2] > 1 for site, rank in condition.ranks.items()):
         return LPTN(_with_hidden_legs(unpack(blocks, shapes), condition))
     bras = condition.factors[:, 0, :, None]
-    stacks, shapes = with_matrices(blocks, shapes, list(condition.ranks), bras)
+    stacks, shapes = absorb_given(blocks, shapes, list(condition.ranks), bras)
     if state.mixed:
         return LPTN(repack(stacks, shapes))
     return MPS(repack([own[:, :, :, 0] for own in stacks], [(*s[:2], s[3]) for s in shapes]))
 
 
-def with_matrices(
+def absorb_given(
     blocks: list[AnyArray],
     shapes: list[Shape],
     given_sites: list[int],
     caps: Inexact[AnyArray, "sites physical hidden"],
 ) -> tuple[list[AnyArray], list[Shape]]:
-    """Each given site leaves a matrix. Scans take them in, so that compiling ignores the length.
+    """The stacks and the shapes of the sites that are not given.
 
-    A given site's cap closes both of its inner legs.
+    A given site's cap closes both of its inner legs, and the matrix that is left goes into the
+    next site. Scans do this, so that compiling ignores the length.
     """
     xp = namespace(*blocks)
     is_given = np.isin(np.arange(len(shapes)), given_sites)
@@ -55,11 +56,10 @@ def with_matrices(
         matrix, _ = rescale(einsum("pq,wpqr->wr", cap, tensor))
         return xp.where(given, matrix, np.eye(*matrix.shape, dtype=matrix.dtype)), tensor
 
-    stacks, start = [], 0
+    stacks = []
     pending = xp.ones((1, 1), blocks[0].dtype)
-    for block in blocks:
+    for block, span in zip(blocks, spans(blocks), strict=True):
         sites, bond, dim, hidden, _ = block.shape
-        span, start = slice(start, start + sites), start + sites
         pending = resize(pending, (max(bond, *lefts[span]), bond))
         inputs = block, resize(caps[span], (sites, dim, hidden)), is_given[span]
         pending, tensors = scan(step, pending, inputs, False)
@@ -82,9 +82,8 @@ def _with_hidden_legs(tensors: list[Site], condition: Condition) -> list[Site]:
     kept = [site for site in range(len(tensors)) if site not in condition.ranks]
     result = []
     for previous, site in itertools.pairwise([-1, *kept]):
-        result.append(
-            functools.reduce(_join, [*map(projected, range(previous + 1, site)), tensors[site]])
-        )
+        given_before = map(projected, range(previous + 1, site))
+        result.append(functools.reduce(_join, [*given_before, tensors[site]]))
     # From the right end inwards, where the outer bond of size 1 keeps the hidden leg narrow.
     tail = [*map(projected, range(len(tensors) - 1, kept[-1], -1)), result.pop()]
     return [*result, functools.reduce(lambda right, left: _join(left, right), tail)]

@@ -6,7 +6,7 @@ import numpy as np
 from jopes._checks import is_traced
 from jopes._numerics import AnyArray, einsum, inverse_power_of_two, namespace, resize, scan
 from jopes.distributions.chain import scaled_blocks
-from jopes.distributions.collapse.chain import with_matrices
+from jopes.distributions.collapse.chain import absorb_given
 from jopes.distributions.collapse.condition import Condition
 from jopes.states.mpo import MPO
 from jopes.states.packing import repack
@@ -17,7 +17,8 @@ def project_mpo(state: MPO, condition: Condition) -> MPO:
     dtype = np.result_type(state.dtype, condition.factors.dtype)
     blocks = [block.astype(dtype) for block in scaled_blocks(state)]
     effects = einsum("nkp,nkq->npq", condition.factors, condition.factors.conj())
-    rest = MPO(repack(*with_matrices(blocks, list(state.shapes), list(condition.ranks), effects)))
+    stacks, shapes = absorb_given(blocks, list(state.shapes), list(condition.ranks), effects)
+    rest = MPO(repack(stacks, shapes))
     return _with_trace_one(rest if is_traced(rest) else jax.tree.map(np.asarray, rest))
 
 

@@ -43,8 +43,9 @@ def project_tree(state: Tree, condition: Condition) -> Tree:
 
     *lower, root = upwards(jax.tree.map(rescale_each, state))
     # Legs of size 1 may lead nowhere.
+    named = {label for own in state.legs for label in own if isinstance(label, str)}
     bonds = {up for _, _, up, _ in lower}
-    for label in {label for own in state.legs for label in own if isinstance(label, str)} - bonds:
+    for label in named - bonds:
         handed[label] = Part(np.ones((1, 1), state.dtype), [])
 
     for _, tensor, up, down in lower:

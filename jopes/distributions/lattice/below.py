@@ -40,15 +40,15 @@ def _with_row(under: Boundary, row: np.ndarray, count: int) -> tuple[Boundary, f
     The whole product, whose bond is larger by the square of the lattice's, is never formed.
     """
     up, side = row.shape[1 + UP], row.shape[1 + LEFT]
-    probed = [_end(count, side)]
-    for tensor, own, probe in zip(
-        row[:0:-1], under[:0:-1], probes(len(row), up**2, count), strict=False
-    ):
+    # From the right: all further columns, as each probe sees them.
+    probed, fixed = [_end(count, side)], probes(len(row), up**2, count)
+    for tensor, own, probe in zip(row[:0:-1], under[:0:-1], fixed, strict=False):
         part = _absorb(probed[-1], own.swapaxes(0, 3), tensor.swapaxes(LEFT, RIGHT))
         part = np.einsum("kxalm,xk->kalm", part, probe)
         sizes = abs(part).max(axis=(1, 2, 3), keepdims=True)
         probed.append(part / np.where(sizes > 0, sizes, 1))
 
+    # From the left: keep of each column what the probes see.
     chain: Boundary = []
     env, exponent = _end(1, side), 0
     for tensor, own, rest in zip(row, under, probed[::-1], strict=True):
@@ -70,7 +70,8 @@ def _truncated(chain: Boundary, bond: int) -> tuple[Boundary, float]:
     chain = list(chain)
     for column in range(len(chain) - 1, 0, -1):
         tensor = chain[column]
-        vectors, values, rest = np.linalg.svd(tensor.reshape(len(tensor), -1).T, False)
+        matrix = tensor.reshape(len(tensor), -1).T
+        vectors, values, rest = np.linalg.svd(matrix, full_matrices=False)
         chain[column] = vectors.T[:bond].reshape(-1, *tensor.shape[1:])
         chain[column - 1] = chain[column - 1] @ (rest.T * values)[:, :bond]
     norm = np.linalg.norm(chain[0])
@@ -80,7 +81,8 @@ def _truncated(chain: Boundary, bond: int) -> tuple[Boundary, float]:
 
 def boundaries(grid: Grid, bond: int, isometric: bool) -> tuple[Boundaries, float]:
     """For each row what lies below it, up to a factor; and the log of the state's squared norm."""
-    (height, width, up, *_), log_scale = grid.shape, 0.0
+    height, width, up, *_ = grid.shape
+    log_scale = 0.0
     whole = np.zeros((height, width, bond, up, up, bond), grid.dtype)
     under = [resize(np.ones((1, 1, 1, 1)), (1, up, up, 1))] * width
     for row in range(height - 1, -1, -1):

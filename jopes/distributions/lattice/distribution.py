@@ -1,6 +1,7 @@
 """A measurement of a PEPS, and the bonds of its boundaries."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
@@ -36,7 +37,7 @@ class LatticeSweep(Sweep):
 
 class LatticeDistribution(Distribution):
     state: PEPS
-    # That of the rows above, from which that of the rows below follows.
+    # The bond of the boundary above a row. That of the boundary below follows from it.
     boundary_bond: int = eqx.field(static=True)
     # Whether the rows below each row sum to the identity.
     isometric: bool = eqx.field(static=True)
@@ -78,9 +79,10 @@ class LatticeDistribution(Distribution):
 
     @property
     def bonds(self) -> tuple[int, int]:
-        """Above and below. The rows below have a ket and a bra, and so need more."""
-        ranks, bond = self._ranks, self.boundary_bond
-        return min(bond, ranks.above), min(-(-3 * bond * self._lattice_bond // 4), ranks.below)
+        """Of the boundaries above and below. That below has a ket and a bra, and so needs more."""
+        ranks, above = self._ranks, self.boundary_bond
+        below = math.ceil(3 * above * self._lattice_bond / 4)
+        return min(above, ranks.above), min(below, ranks.below)
 
     def approximation(self) -> list[int]:
         return [] if self.bonds == self._ranks[:2] else list(self.bonds)
@@ -150,7 +152,7 @@ class LatticeDistribution(Distribution):
     def true_log_probs(
         self, outcomes: Int[AnyArray, "count sites"], bond: int
     ) -> Float[AnyArray, " count"]:
-        """Those of the state itself. They share the error of its norm, which is approximate."""
+        """The log probabilities in the state itself. All share the error of its norm."""
         sweep: Any = whole_sweep(self)
         # The one value of a given site is 0, which a spare column supplies.
         columns = np.full(self.state.num_sites, self.num_sites)
@@ -158,10 +160,8 @@ class LatticeDistribution(Distribution):
         outcomes = outcomes if is_traced(outcomes) else np.asarray(outcomes)
         values = namespace(outcomes).pad(outcomes.astype(np.int32), ((0, 0), (0, 1)))[:, columns]
         lossless = bond >= self._ranks.projected
-        logs = log_weights(
-            sweep.runs[0].grid, bond, lossless, values.reshape(-1, *self.state.shape)
-        )
-        return logs - sweep.log_norm_of_grid
+        values = values.reshape(-1, *self.state.shape)
+        return log_weights(sweep.runs[0].grid, bond, lossless, values) - sweep.log_norm_of_grid
 
     def weigher(self) -> NoReturn:
         raise TypeError(_TRACED)
@@ -170,8 +170,9 @@ class LatticeDistribution(Distribution):
         raise TypeError(_TRACED)
 
     def __repr__(self) -> str:
-        truncation = f", approximate with boundary_bond={self.boundary_bond}" * self.approximate
-        return f"{super().__repr__()[:-1]}{truncation})"
+        if not self.approximate:
+            return super().__repr__()
+        return f"{super().__repr__()[:-1]}, approximate with boundary_bond={self.boundary_bond})"
 
 
 def _check_nothing_hidden(measurement: Measurement) -> None:

@@ -16,6 +16,7 @@ from jopes.states.lattice import DOWN, LEFT, PEPS, RIGHT, UP
 Grid = Inexact[np.ndarray, "rows columns up right down left value"]
 Matrices = Inexact[np.ndarray, "*batch size size"]
 
+# Balancing stops after so many rounds, or once no bond's change is further from the identity.
 _MOST_ROUNDS, _BALANCED = 30, 0.02
 # Added to each Gram matrix, so that every step is invertible and well conditioned.
 _FLOOR = 1e-6

@@ -104,7 +104,7 @@ class LatticeRun(Run):
     below: Inexact[AnyArray, "rows columns below down down below"]
     # The number of values of each site.
     dims: Int[AnyArray, " stops"]
-    # That of the rows above, and whether it is sure to hold them whole.
+    # The bond of the boundary above, and whether it is sure to hold those rows whole.
     bond: int = static()
     lossless: bool = static()
 
@@ -127,7 +127,9 @@ class LatticeRun(Run):
         return jax.tree.map(lambda x: repeated(x, lanes), one)
 
     def _start_row(self, row: Array, now: Bool[Array, ""], envs: _Envs, live: Live) -> _Envs:
-        (lanes, columns), is_last = envs.values.shape, row == len(self.grid) - 1
+        """Work out the boundaries of `row`. Unless it starts `now`, nothing changes."""
+        lanes, columns = envs.values.shape
+        is_last = row == len(self.grid) - 1
 
         def projected(origin: Array, values: Array) -> Array:
             return envs.chain[origin, jnp.arange(columns), values]
@@ -176,7 +178,8 @@ class LatticeRun(Run):
             return _rightwards(take(envs.left, parent), envs.chain[origin, column, value], below)
 
         # Nothing lies to the right of the last column.
-        inside, is_last = (column > 0) & (column < columns - 1), row == len(self.grid) - 1
+        inside = (column > 0) & (column < columns - 1)
+        is_last = row == len(self.grid) - 1
         left = envs.left
         for when, function in (
             (column == 0, first),

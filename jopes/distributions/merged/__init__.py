@@ -17,6 +17,7 @@ from jopes.runtime.placement import device_of
 
 # The most outcomes of a distribution that is all head, and the most with their vectors.
 _MOST_OUTCOMES, _MOST_ENTRIES = 2**18, 2**22
+# A chain of fewer stages is not halved.
 _STAGES_TO_HALVE = 8
 
 
@@ -40,9 +41,9 @@ def _merged(distribution: Distribution) -> Merged | None:
         return Merged((sweep.dims,), weights / weights.sum(), None, float(sweep.cutoff))
     if isinstance(sweep, CoherentSweep) and outcomes <= _MOST_OUTCOMES:
         probs = sweep.all_probabilities()
-        return (
-            None if probs is None else Merged((sweep.dims,), probs, None, float(sweep.fine_cutoff))
-        )
+        if probs is None:
+            return None
+        return Merged((sweep.dims,), probs, None, float(sweep.fine_cutoff))
     if not isinstance(run, VectorRun):
         return None
     if outcomes <= _MOST_OUTCOMES:

@@ -17,11 +17,16 @@ from jopes.runtime.sizes import rounded_bond
 
 Tensor = Inexact[np.ndarray, "left value right"]
 
-# Two qubits at once take no more arithmetic than one after the other.
-_WORDS, _MOST_WORDS, _WORDS_OF_THE_HEAD = 4, 16, 1024
+# The words of a stage: two qubits at once take no more arithmetic than one after the other.
+_WORDS = 4
+# A site with more values is a stage of its own, up to this many.
+_MOST_WORDS = 16
+_WORDS_OF_THE_HEAD = 1024
 _STAGES_IN_A_BLOCK = 32
 # With wider bonds the arithmetic is all that counts, and merged tensors would only take memory.
-_MAX_BOND, _CHEAP_BOND = 128, 24
+_MAX_BOND = 128
+# Padding a bond up to this size counts as free.
+_CHEAP_BOND = 24
 # Vectors are never rescaled on the way, so single precision starts near the top of its range.
 _SCALE_IN_SINGLE = 2.0**50
 
@@ -109,6 +114,7 @@ def merge(
 
 
 def padded_bond(sites: Sequence[Tensor]) -> int:
+    """The rounded size of the widest bond, in real numbers."""
     parts = 2 if sites[0].dtype.kind == "c" else 1
     return rounded_bond(parts * max(site.shape[2] for site in sites), fine=False)
 

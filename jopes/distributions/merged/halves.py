@@ -23,7 +23,7 @@ class Halves(NamedTuple):
 
     both: tuple[Merged, Merged]
     schmidt: Float[np.ndarray, " bond"]
-    # That of the vectors, whose complex entries a flood holds as pairs of real ones.
+    # The type of the vectors, whose complex entries a flood holds as pairs of real ones.
     dtype: np.dtype
     device: Any
 

@@ -26,9 +26,8 @@ def clipped_mass(sweep: Sweep) -> float:
             branches = (envs @ site.reshape(len(site), -1)).reshape(-1, len(site))
             weights = (branches @ remainder).reshape(len(envs), -1).astype(float)
             wholes = weights @ np.ones(weights.shape[1])
-            masses = (
-                weights / np.where(wholes > 0, wholes, np.inf)[:, None] * masses[:, None]
-            ).ravel()
+            conditionals = weights / np.where(wholes > 0, wholes, np.inf)[:, None]
+            masses = (conditionals * masses[:, None]).ravel()
             clipped -= (1 + clipped) * float(np.minimum(masses, 0).sum())
             masses = _thinned(np.maximum(masses, 0), rng)
             if not len(kept := np.flatnonzero(masses)) or clipped == np.inf:

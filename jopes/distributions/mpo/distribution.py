@@ -76,8 +76,10 @@ def _follow(env: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Floa
 
 
 class MPODistribution(Distribution):
-    """It keeps the caller's gauge. One that is orthogonal would weigh a nearly pure part of the
-    state far above a very mixed one of the same trace, and so lose that on a long chain.
+    """A measurement of an MPO, in the caller's gauge.
+
+    An orthogonal gauge would weigh a nearly pure part of the state far above a very mixed one of
+    the same trace, and so lose the mixed part on a long chain.
     """
 
     state: MPO
@@ -94,7 +96,7 @@ class MPODistribution(Distribution):
         return remembered("clipped", self, lambda: clipped_mass(whole_sweep(self)))
 
     def warn_of_clipping(self) -> None:
-        """Once for each state and measurement, if it is above round-off."""
+        """Warn if more than round-off is clipped, once for each state and measurement."""
 
         def check() -> None:
             if (clipped := self.clipped) > np.finfo(self.real_dtype).eps ** 0.5:

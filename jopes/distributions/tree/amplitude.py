@@ -77,7 +77,7 @@ def log_probs_of_endings(
 
 
 def _join(fork: Fork, last_on_left: Array, left: Array, right: Array) -> Array:
-    """The amplitude of each ending, of which only one child knows. So they share most work."""
+    """The amplitude for each last value. Only one child depends on it, so most work is shared."""
     left, right = (
         resize(x, (len(x), size)) for x, size in zip((left, right), fork.shape[1:], strict=True)
     )
@@ -121,7 +121,8 @@ def _log_probs(
     branches = [
         of_twig if op == Op.LEAF else functools.partial(of_fork, kind)
         for op, kind in (program.kinds[k] for k in kinds)
-    ] + [of_root if partition.above else of_twig]
+    ]
+    branches.append(of_root if partition.above else of_twig)
     twig_of = {node: k for k, node in enumerate(partition.twigs)}
     twigs = np.array([twig_of.get(node, 0) for node in program.nodes], np.int32)
     slots = jnp.zeros((program.amplitudes, *shape), run.top.dtype)

@@ -82,6 +82,7 @@ class Layout:
 
 
 def _forks(topology: Topology) -> list[Fork]:
+    """A fork for each tensor, and one of identities for each of its legs beyond three."""
     blank = len(topology.dims)
     groups = shape_groups(topology).values()
     stacked = {t: (block, row) for block, own in enumerate(groups) for row, t in enumerate(own)}
@@ -99,6 +100,7 @@ def _forks(topology: Topology) -> list[Fork]:
         fused = [[axis for axis in range(len(shape)) if axis not in down], *([a] for a in down)]
         sizes = [math.prod(shape[axis] for axis in axes) for axes in fused]
         children = [blank, *(below[legs[axis]] for axis in down)]
+        # The identities that split legs off the upward leg again, which go above the tensor.
         above = []
         while len(fused) > 3:
             # Fuse the cheapest neighbours around the tensor; an identity splits them again.
@@ -108,9 +110,8 @@ def _forks(topology: Topology) -> list[Fork]:
             fused[keep] = fused[keep] + fused.pop(drop)
             sizes[keep] = a * b
             if keep:
-                children[keep] = add(
-                    Source(None, (2, 0, 1), (a * b, a, b)), 0, children[keep], child
-                )
+                identity = Source(None, (2, 0, 1), (a * b, a, b))
+                children[keep] = add(identity, 0, children[keep], child)
             else:
                 above.append((a, b, child, drop == 1))
         left, right = [*children[1:], blank, blank][:2]
@@ -175,6 +176,7 @@ class BinaryTree(Record):
 
 
 def leaves_of(state: Tree, measurement: Measurement) -> Inexact[AnyArray, "leaves _ _ _"]:
+    """The measurement of each site, and then the blank leaf."""
     xp, maps = namespace(*state.blocks), measurement.maps()
     if maps is None:
         inside = np.arange(max(state.dims)) < np.array(state.dims)[:, None]

@@ -73,6 +73,7 @@ class _Slots(NamedTuple):
 
 
 class _Envs(NamedTuple):
+    # Environments on their way down, and amplitudes on their way up.
     down: _Slots
     up: _Slots
     # The packed environment that the present twig is weighed from.
@@ -116,7 +117,8 @@ class TreeRun(Run):
             data = jnp.zeros((count, lanes, *[prepared.width] * rank), dtype)
             return _Slots(data, jnp.zeros((count, lanes), jnp.int32))
 
-        down, up = map(empty, prepared.route.slots, (2, 1 if self.pure else 2))
+        num_environments, num_amplitudes = prepared.route.slots
+        down, up = empty(num_environments, 2), empty(num_amplitudes, 1 if self.pure else 2)
         opened = jnp.zeros((lanes, packed_size(prepared.source_bond, dtype)), self.top.real.dtype)
         down = down.write(jnp.int32(0), jnp.int32(0), prepared.start[None])
         return _Envs(down, up, opened, *jnp.zeros((2, lanes), jnp.int32))
@@ -156,7 +158,8 @@ class TreeRun(Run):
         self, op: Op, kind: int, index: Array, start: Array, count: int, envs: _Envs
     ) -> Array:
         prepared = self.prepared.value
-        (_, row, x, y, _), bond = prepared.route.table[index], prepared.route.bonds[index]
+        _, row, x, y, _ = prepared.route.table[index]
+        bond = prepared.route.bonds[index]
         if op == Op.ROOT:
             left = envs.up.read(y, start, count, prepared.root.shape[1])
             return _on_lanes(environments.to_right, (prepared.root, None), left)

@@ -24,7 +24,8 @@ from jopes.distributions.tree.weights import contract_tree, log_weight, transfer
 from jopes.runtime.pytrees import static
 from jopes.states.tree import Tree
 
-_MISLED = 7.0  # nats, or a factor of a thousand
+# A path is a ghost if its amplitudes give so many nats less than its density matrices did.
+_MISLED = 7.0
 # The multiplications at one fork, and the shots, that make a tile worth its call.
 _TILE_WORK, _LEAST_SHOTS = 2**20, 32
 
@@ -141,7 +142,8 @@ class TreeDistribution(Distribution):
             measured = binary_tree(self.state, self.measurement)
             tree, top, log_norm = gauged(measured, self.measurement.maps() is None)
         else:  # without a condition each site's map is an isometry, which keeps the gauge
-            (tree, top, log_norm), leaves = gauged_state, leaves_of(self.state, self.measurement)
+            tree, top, log_norm = gauged_state
+            leaves = leaves_of(self.state, self.measurement)
             forks = tuple(stack.astype(leaves.dtype, copy=False) for stack in tree.forks)
             tree, top = BinaryTree(forks, leaves, tree.layout), top.astype(leaves.dtype)
         sites, partition, dims = self.visited_sites(), self._partition, self.step_dims

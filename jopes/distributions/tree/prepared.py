@@ -52,9 +52,11 @@ class Prepared(Record):
 
 @np.errstate(under="ignore")
 def prepare(tree: BinaryTree, top: AnyArray, question: Question) -> Prepared:
-    layout, (partition, shapes, sites, pure) = tree.layout, question
+    layout = tree.layout
+    partition, shapes, sites, pure = question
     route = Route.of(partition, {site: shapes[site][0] for site in sites}, pure)
-    (root_kind, row), shape = layout.place(layout.root), layout.fork(layout.root).source.shape
+    root_kind, row = layout.place(layout.root)
+    shape = layout.fork(layout.root).source.shape
     top = top[:, : len(top)]
     root = einsum("kp,plr->klr", top, resize(tree.forks[root_kind][row], shape))
     ket = root if partition.above else top[:, :, None]

@@ -70,6 +70,7 @@ def draw(
             else:
                 result = (env[:, None] * attach_left(fork, y)).sum(axis=0)
         result, exponent = rescale(result)
+        # Only the scales of amplitudes, and not those of environments, enter the probability.
         return crop(result, width), exponent * (op <= Op.JOIN), value
 
     branches = [
@@ -83,7 +84,9 @@ def draw(
     for op in (Op.LEAF, Op.UNREPORTED, Op.JOIN):
         table[program.where(op), 4] += shift
     own_numbers = numbers[np.cumsum(_draws(program))]
-    first = top[jax.vmap(choose, in_axes=(None, 0))(abs2(top).sum(axis=1), numbers[0])[0]]
+    # The first number draws the value of the purification leg.
+    purification, _ = jax.vmap(choose, in_axes=(None, 0))(abs2(top).sum(axis=1), numbers[0])
+    first = top[purification]
     slots = jnp.zeros((shift + program.amplitudes, lanes, width), top.dtype).at[0].set(first)
     root, exponent, values = execute(table, branches, slots, own_numbers)
     return values, log_scaled(abs2(einsum("bp,kp->bk", root, top)).sum(axis=1), 2 * exponent)

@@ -29,7 +29,7 @@ class Twig(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Partition:
-    """It depends on the kind of question only, so that questions share their programs."""
+    """A tree's twigs. They depend only on the kind of question, so that programs are shared."""
 
     layout: Layout
     # For each leaf, a bound on its values times the size of its hidden leg.
@@ -61,7 +61,7 @@ class Partition:
 
 
 def rank_one_nodes(layout: Layout) -> set[int]:
-    """Those whose environment is a pure state, once all sites before them are measured."""
+    """The nodes whose environment is a pure state, once all sites before them are measured."""
     nodes = {layout.root} if layout.bond(layout.root) == 1 else set()
     for node in range(layout.root, layout.num_leaves - 1, -1):
         if node in nodes:
@@ -114,7 +114,7 @@ def _cost(partition: Partition, pure: bool, rank_one: set[int]) -> float:
         lifted = fork.left in partition.twigs and partition.twigs[fork.left].source == node
         cubic = lifted or node in rank_one or node == layout.root
         passes = (4 if cubic else parent + left) + (0 if pure else 2 * (parent + left + right))
-        cost += _OPERATION * (2 - lifted) + passes * parent * left * right
+        cost += _OPERATION * (1 if lifted else 2) + passes * parent * left * right
     return cost
 
 

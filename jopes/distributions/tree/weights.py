@@ -35,8 +35,9 @@ def _stages(layout: Layout, by_class: bool = True) -> list[list[int]]:
     keys = [(0, -1, 0)] * layout.num_leaves
     for fork, (kind, _) in zip(layout.forks, layout.places, strict=True):
         low, high = sorted([keys[fork.left], keys[fork.right]])
-        follows = low[0] < high[0] and high[1] == kind * by_class
-        keys.append(high if follows else (high[0] + 1, kind * by_class, len(keys)))
+        own_class = kind if by_class else 0
+        follows = low[0] < high[0] and high[1] == own_class
+        keys.append(high if follows else (high[0] + 1, own_class, len(keys)))
     nodes = sorted(range(layout.num_leaves, len(keys)), key=keys.__getitem__)
     stages = [list(own) for _, own in itertools.groupby(nodes, lambda node: keys[node][:2])]
     return _stages(layout, False) if by_class and len(stages) > _MAX_STAGES else stages
@@ -57,6 +58,7 @@ def _collect(
 
 @functools.partial(jax.checkpoint, prevent_cse=False)
 def _step(last: Array | None, inputs: Any) -> tuple[Array | None, tuple[Array, Array]]:
+    """One fork of a stage. A child that it `follows` is the `last` fork before it."""
     fork, children, follows = inputs
     if last is not None:
         children = [jnp.where(follows[k], crop(last, len(x)), x) for k, x in enumerate(children)]
