@@ -49,6 +49,7 @@ def project_tree(state: Tree, condition: Condition) -> Tree:
         handed[label] = Part(np.ones((1, 1), state.dtype), [])
 
     for _, tensor, up, down in lower:
+        assert up is not None  # only the root can lack a leg up
         array, down = _gathered(Part(tensor[:, None], down), handed)
         above, below = math.prod(array.shape[:2]), math.prod(array.shape[2:])
         if len(down) <= 1 and below <= above:
