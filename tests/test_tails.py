@@ -87,3 +87,52 @@ def test_single_precision_does_not_drift_along_a_chain():
     shots = jopes.sample(state, KEY, 2)
     for logs in (shots.log_probs, jopes.log_prob(state, shots.outcomes)):
         np.testing.assert_allclose(logs, -10_000 * LN2, atol=3e-3, rtol=0)
+
+
+TILT = 1e-3
+
+
+def tilted_ghz(kind, pattern, dtype):
+    """A GHZ state, and a condition in which each 0 or 1 shrinks the other branch by `TILT`."""
+    tensors = [np.asarray(tensor) for tensor in examples.ghz(len(pattern), dtype=dtype).tensors]
+    state = {
+        "mps": lambda: jopes.MPS(tensors),
+        "lptn": lambda: jopes.LPTN([t[:, :, None] for t in tensors]),
+        "mpo": lambda: jopes.MPO([t[:, :, None] * t[:, None] for t in tensors]),
+        "ttn": lambda: jopes.TTN(tensors, [(f"{k}", k, f"{k + 1}") for k in range(len(tensors))]),
+    }[kind]()
+    given = {site: int(value) for site, value in enumerate(pattern) if value != "."}
+    basis = np.array([[1, TILT], [-TILT, 1]]) / np.hypot(1, TILT)
+    return state, {"given": given, "basis": dict.fromkeys(given, basis)}
+
+
+@pytest.mark.parametrize("kind", ["mps", "lptn", "mpo", "ttn"])
+@pytest.mark.parametrize(
+    ("pattern", "fits_single"),
+    [
+        ("0" * 20 + "." + "1" * 20, False),
+        ("0" * 16 + "1" * 32 + "." + "0" * 16, False),  # both ends see the same branch
+        ("0" * 30 + "." + "01" * 10, True),  # a branch underflows, and stays negligible
+    ],
+)
+def test_a_condition_that_revives_an_underflowed_branch_is_refused(kind, pattern, fits_single):
+    branches = np.array([2 * np.log(TILT) * pattern.count(value) for value in "10"])
+    expected = np.logaddexp(*branches) - LN2 - (len(pattern) - 1) * np.log1p(TILT**2)
+    for dtype in (np.float64, np.float32):
+        state, condition = tilted_ghz(kind, pattern, dtype)
+        if dtype == np.float64 or fits_single:
+            found = jopes.measure(state, **condition).log_prob_given
+            np.testing.assert_allclose(found, expected, atol=1e-3)
+        else:
+            with pytest.raises(ValueError, match="beyond the range of float32"):
+                jopes.measure(state, **condition)
+
+
+def test_collapse_refuses_a_stretch_of_given_sites_that_underflows_on_its_own():
+    pattern = "0" * 9 + "." + "1" * 18 + "." + "0" * 9
+    state, condition = tilted_ghz("mps", pattern, np.float64)
+    vector = jopes.collapse(state, **condition).to_dense()
+    np.testing.assert_allclose(np.square(np.asarray(vector)), [0.5, 0, 0, 0.5])
+    state, condition = tilted_ghz("mps", pattern, np.float32)
+    with pytest.raises(ValueError, match="beyond the range of float32"):
+        jopes.collapse(state, **condition)

@@ -18,6 +18,7 @@ from jopes.distributions.mpo import MPODistribution
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
 from jopes.distributions.shaking import shaken, withstands
 from jopes.distributions.tree import TreeDistribution
+from jopes.distributions.underflow import loses_a_branch, refuse_condition
 from jopes.runtime.compiling import runs_now
 from jopes.runtime.placement import placed
 from jopes.states.base import State, in_working_precision
@@ -81,21 +82,26 @@ def measure(
         distribution = _kind(state)(state, measurement)
     else:
         raise ValueError(f"boundary_bond is only for a PEPS; {state!r} is sampled exactly")
-    if measurement.conditioned and runs_now(distribution) and _impossible(distribution):
-        state.validate()
-        if math.isnan(log_norm(distribution)):
-            raise ValueError(
-                f"the condition has probability zero, or is beyond the range of {state.dtype}"
-            )
-        raise ValueError(f"the condition given={given} has probability zero")
+    if measurement.conditioned and runs_now(distribution):
+        _check_condition(distribution, given)
     return distribution
 
 
-def _impossible(distribution: Distribution) -> bool:
-    """Whether the condition's probability is zero, or only what round-off leaves of zero."""
+def _check_condition(distribution: Distribution, given: Mapping[int, Any] | None) -> None:
+    """Refuse one that is out of range, or whose probability is zero but for round-off."""
     if float(distribution.log_prob_given) > math.log(jnp.finfo(distribution.real_dtype).eps) / 2:
-        return False
-    return not withstands([log_norm(version) for version in (distribution, *shaken(distribution))])
+        return
+    state = distribution.state
+    if loses_a_branch(distribution):
+        refuse_condition(state.dtype)
+    if withstands([log_norm(version) for version in (distribution, *shaken(distribution))]):
+        return
+    state.validate()
+    if math.isnan(log_norm(distribution)):
+        raise ValueError(
+            f"the condition has probability zero, or is beyond the range of {state.dtype}"
+        )
+    raise ValueError(f"the condition given={given} has probability zero")
 
 
 def pauli(state: State) -> Distribution:
