@@ -129,7 +129,7 @@ def test_a_truncated_boundary_gives_one_distribution_to_every_sampler(rough):
     shots = jopes.sample(distribution, KEY, 50)
     for result in (explored, best, covered, counted, shots, explored.sample(KEY, 5)):
         np.testing.assert_allclose(result.probs, drawn[tuple(result.outcomes.T)], rtol=1e-7)
-        assert result.approximate and result.summary()["approximate"]
+        assert result.approximate and result._summary()["approximate"]
         assert "certificates are those of a distribution near" in repr(result)
     assert len(np.unique(explored.outcomes, axis=0)) == len(explored) == drawn.size
     ranked = np.sort(drawn.ravel())[::-1]

@@ -61,6 +61,13 @@ def test_counts_of_a_flat_state():
         jopes.counts(STATE, KEY, 10**9, max_outcomes=100)
 
 
+def test_the_cutoff_of_a_tree_is_a_share_of_the_sum_at_its_last_site_too():
+    sites = np.sqrt([[0.6, 0.4], [0.75, 0.25]])
+    tree = jopes.TTN([np.outer(*sites)], [(0, 1)])
+    assert sorted(jopes.counts(tree, KEY, 1000, cutoff=0.3).to_dict()) == ["00", "10"]
+    assert list(jopes.explore(tree, KEY, cutoff=0.9).to_dict()) == ["00"]
+
+
 def test_counts_with_a_cutoff_have_the_law_of_shots():
     law = np.ones(())
     for site in range(10):

@@ -136,3 +136,23 @@ def test_collapse_refuses_a_stretch_of_given_sites_that_underflows_on_its_own():
     state, condition = tilted_ghz("mps", pattern, np.float32)
     with pytest.raises(ValueError, match="beyond the range of float32"):
         jopes.collapse(state, **condition)
+
+
+@pytest.mark.parametrize("kind", ["mps", "lptn", "ttn"])
+@pytest.mark.parametrize(("dtype", "half"), [(np.float32, 16), (np.float64, 110)])
+def test_a_gauge_that_revives_an_underflowed_branch_is_named(kind, dtype, half):
+    def ghz(scales):
+        """The branch of the ones has the factor `scales[k]` at site k."""
+        tensors = examples.ghz(len(scales), dtype=dtype).tensors
+        factors = np.array([[[1], [scale]] for scale in scales], dtype)
+        tensors = [np.asarray(tensor) * own for tensor, own in zip(tensors, factors, strict=True)]
+        if kind == "ttn":
+            return jopes.TTN(tensors, [(f"{k}", k, f"{k + 1}") for k in range(len(tensors))])
+        return jopes.MPS(tensors) if kind == "mps" else jopes.LPTN([t[:, :, None] for t in tensors])
+
+    with pytest.warns(UserWarning, match=f"gauge .* beyond the range of {np.dtype(dtype)}"):
+        ghz([TILT] * half + [1 / TILT] * half)
+    # Within the range, and with a branch that stays negligible, there is nothing to warn of.
+    for scales, ones in (([TILT] * 4 + [1 / TILT] * 4, 0.5), ([TILT] * 2 * half, 0)):
+        shots = jopes.sample(ghz(scales), KEY, 8)
+        np.testing.assert_allclose(shots.probs, 1 - ones, 1e-4)

@@ -49,7 +49,7 @@ def print_rows(
     result: Outcomes, count: int, qiskit_order: bool = False, log_amplitudes: LogAmplitudes = None
 ) -> None:
     outcomes, logs = np.asarray(result.outcomes)[:count], np.asarray(result._first_log_probs(count))
-    titles = ["probability", *result.columns()]
+    titles = ["probability", *result._columns()]
     if log_amplitudes is not None:
         titles.append("amplitude")
     (longest_label,) = export.labels(np.array([result.dims]) - 1, result.dims)
@@ -60,7 +60,7 @@ def print_rows(
         part = slice(start, min(start + _ROWS_AT_ONCE, len(logs)))
         keys = export.labels(outcomes[part], result.dims, qiskit_order)
         columns: list[Iterable[Any]] = [map(probability, logs[part].tolist())]
-        columns += [column[part] for column in result.columns().values()]
+        columns += [column[part] for column in result._columns().values()]
         if log_amplitudes is not None:
             units = export.phase_factors(log_amplitudes[part].imag)
             columns.append(map(amplitude, log_amplitudes[part].real.tolist(), units.tolist()))
@@ -74,14 +74,14 @@ def _write(result: Outcomes, arguments: Namespace, log_amplitudes: LogAmplitudes
         save(path, result)
         return
     targets.make_way_for_table(path)
-    columns = result.columns()
+    columns = result._columns()
     if log_amplitudes is not None:
         columns = {**columns, **export.amplitude_columns(log_amplitudes)}
     rows = result.outcomes, result.log_probs, result.dims, columns
     if targets.suffix(path) == ".csv":
         export.write_csv(path, *rows, qiskit_order=arguments.qiskit_order)
     else:
-        export.write_json(path, *rows, result.summary(), qiskit_order=arguments.qiskit_order)
+        export.write_json(path, *rows, result._summary(), qiskit_order=arguments.qiskit_order)
 
 
 def _print_table(
@@ -116,7 +116,7 @@ def outcomes(
     else:
         _print_table(result, arguments, rows, log_amplitudes)
     stream = summary_stream(arguments)
-    print_facts({"rows": len(result), **result.summary()}, "# ", stream)
+    print_facts({"rows": len(result), **result._summary()}, "# ", stream)
     if result.approximate:
         print("#", APPROXIMATE, file=stream)
     if isinstance(result, Exploration):

@@ -25,7 +25,10 @@ REMEDIES = {
     BEAMS: "A few beams outweigh the others; raise the budget.",
     LOST: 'Plain shots met heavy outcomes that the beams lost; compare with method="opes".',
     TAILS: 'A few draws outweigh the others, and those not met may weigh more; use method="beam".',
-    ALIKE: "All draws gave the same value, which may not hold for rare outcomes; raise the budget.",
+    ALIKE: (
+        "All draws gave the same value, which may not hold for rare outcomes; raise the budget, "
+        "or lower a cutoff that you have set."
+    ),
     UNEVEN: "What was drawn lies too far from the true state; raise boundary_bond.",
 }
 

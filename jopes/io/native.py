@@ -31,7 +31,7 @@ _STATES: dict[str, tuple[Any, str | None]] = {
 
 def write(path: PathLike, obj: State | Exploration) -> None:
     if isinstance(obj, Exploration):
-        _archive.write(path, "exploration", *obj.to_archive())
+        _archive.write(path, "exploration", *obj._to_archive())
         return
     check_eager("save", obj, "the state outside it")
     kind = next((kind for kind, (cls, _) in _STATES.items() if isinstance(obj, cls)), None)
@@ -73,7 +73,7 @@ def read(path: PathLike) -> State | Exploration:
         raise ValueError(f"it holds a {kind!r}, which this jopes does not know; upgrade jopes")
     try:
         if kind == "exploration":
-            return Exploration.from_archive(meta, arrays)
+            return Exploration._from_archive(meta, arrays)
         return _state(kind, meta, arrays["entries"])
     except (LookupError, TypeError) as error:
         raise ValueError(f"the saved {kind} is damaged ({error!r})") from None

@@ -103,7 +103,7 @@ class Exploration(Listing, Covered):
     def _fingerprint(self) -> str:
         return self._source if isinstance(self._source, str) else fingerprint(self._source)
 
-    def to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def _to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         meta = {
             "status": str(self.status),
             "dims": list(self.dims),
@@ -122,7 +122,7 @@ class Exploration(Listing, Covered):
         return meta, arrays
 
     @staticmethod
-    def from_archive(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Exploration":
+    def _from_archive(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Exploration":
         try:
             ledger = Ledger(*(arrays[name] for name in Ledger._fields))
             history = History(*(arrays[f"history_{name}"] for name in History._fields))

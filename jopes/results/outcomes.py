@@ -64,14 +64,14 @@ class Outcomes:
             raise ValueError("this result has a batch axis; index it first with jax.tree.map")
         return export.labels(self.outcomes, self.dims, qiskit_order)
 
-    def columns(self) -> dict[str, np.ndarray]:
+    def _columns(self) -> dict[str, np.ndarray]:
         """What each row has beside its outcome and probability."""
         return {}
 
     def _facts(self) -> dict[str, Any]:
         return {}
 
-    def summary(self) -> dict[str, Any]:
+    def _summary(self) -> dict[str, Any]:
         """What the result says as a whole."""
         return self._facts() | ({"approximate": True} if self.approximate else {})
 
@@ -80,19 +80,19 @@ class Outcomes:
         return dict(zip(self._labels(qiskit_order), self.probs.tolist(), strict=True))
 
     def to_csv(self, path: PathLike, *, qiskit_order: bool = False) -> None:
-        rows = self.outcomes, self.log_probs, self.dims, self.columns()
+        rows = self.outcomes, self.log_probs, self.dims, self._columns()
         export.write_csv(path, *rows, qiskit_order=qiskit_order)
 
     def to_json(self, path: PathLike, *, qiskit_order: bool = False) -> None:
-        rows = self.outcomes, self.log_probs, self.dims, self.columns()
-        export.write_json(path, *rows, self.summary(), qiskit_order=qiskit_order)
+        rows = self.outcomes, self.log_probs, self.dims, self._columns()
+        export.write_json(path, *rows, self._summary(), qiskit_order=qiskit_order)
 
     def __repr__(self) -> str:
         name = type(self).__name__
         if self._is_traced() or self.outcomes.ndim != 2:
             return f"{name}(outcomes of shape {self.outcomes.shape})"
         facts = [f"{len(self)} outcomes of {len(self.dims)} sites"]
-        for key, value in self.summary().items():
+        for key, value in self._summary().items():
             if key.startswith("log_"):
                 facts.append(f"{key[4:]}={format_probability(value)}")
             else:
@@ -102,7 +102,7 @@ class Outcomes:
         for row, label in enumerate(export.labels(self.outcomes[:_SHOWN_ROWS], self.dims)):
             if len(label) > _SHOWN_CHARACTERS:
                 label = f"{label[: _SHOWN_CHARACTERS // 2]}...{label[-_SHOWN_CHARACTERS // 2 :]}"
-            extra = "".join(f"  {key}={column[row]}" for key, column in self.columns().items())
+            extra = "".join(f"  {key}={column[row]}" for key, column in self._columns().items())
             lines.append(f"  {label}  p={format_probability(float(logs[row]))}{extra}")
         lines += ["  ..."] * (len(self) > _SHOWN_ROWS)
         return "\n".join(lines + [APPROXIMATE] * self.approximate)
@@ -122,7 +122,7 @@ class Counts(Listing):
 
     counts: Int[np.ndarray, " count"]
 
-    def columns(self) -> dict[str, np.ndarray]:
+    def _columns(self) -> dict[str, np.ndarray]:
         return {"count": self.counts}
 
     def _facts(self) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from jopes.states.base import (
     contract,
     to_device,
 )
+from jopes.states.branches import chain_loses, log_floor, warn_of_lost_branch
 from jopes.states.factorise import chain_tensors, factorise
 from jopes.states.packing import Packed, pack, unpack
 from jopes.states.vanishing import Node, check_not_zero
@@ -112,7 +113,11 @@ class Chain(State):
     def _check_values(self, tensors: list[np.ndarray]) -> None:
         open_legs = [None] * (tensors[0].ndim - 2)
         nodes = [Node(f"site {k}", t, k, [*open_legs, k + 1]) for k, t in enumerate(tensors)]
-        check_not_zero(nodes[::-1])
+        floor = log_floor(self.dtype)
+        if check_not_zero(nodes[::-1]) < floor / 2:
+            links = [t.reshape(len(t), -1, t.shape[-1]) for t in tensors]
+            if chain_loses(links, floor, floor / 2):
+                warn_of_lost_branch(self.dtype)
 
     def definition(self) -> tuple[list[Tensor], None]:
         return unpack(self._blocks, self._shapes), None

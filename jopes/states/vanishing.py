@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
+from jopes._numerics import log_of
+
 # A subtree seen from the bond above it. Its columns span some or all of what the subtree holds.
 Factor = Inexact[np.ndarray, "bond columns"]
 
@@ -20,8 +22,18 @@ class Node(NamedTuple):
     down: Sequence[Hashable]
 
 
-def check_not_zero(nodes: Sequence[Node]) -> None:
-    """Raise a `ValueError` that names where the norm vanishes. Children come before parents."""
+class _Contraction(NamedTuple):
+    # The first node whose terms cancel, if any.
+    lost: Node | None
+    # Over all bonds so far, the least size of an index that is not zero, over the largest.
+    faintest: float
+
+
+def check_not_zero(nodes: Sequence[Node]) -> float:
+    """Raise a `ValueError` that names where the norm vanishes. Children come before parents.
+
+    Returns the log of the faintest index on the way, which hints at whether a branch underflows.
+    """
     eps = float(np.finfo(nodes[0].tensor.dtype).eps)
     rng = np.random.default_rng(0)
 
@@ -30,20 +42,23 @@ def check_not_zero(nodes: Sequence[Node]) -> None:
 
     # An overlap with a product state is cheap, and proves a norm if it is clear of round-off.
     # The lack of one proves nothing, so then the norm itself decides.
-    if _first_lost(nodes, random_vector, math.sqrt(eps)) is None:
-        return
-    if lost := _first_lost(nodes, np.eye, 4 * eps * math.sqrt(len(nodes))):
+    lost, faintest = _contract(nodes, random_vector, math.sqrt(eps))
+    if lost:
+        lost, faintest = _contract(nodes, np.eye, 4 * eps * math.sqrt(len(nodes)))
+    if lost:
         raise ValueError(f"the state is zero: nothing is left of it at {lost.name}")
+    return log_of(float(faintest))
 
 
-def _first_lost(
+def _contract(
     nodes: Sequence[Node], open_leg: Callable[[int], Factor], tolerance: float
-) -> Node | None:
+) -> _Contraction:
     """Contract upwards, to the first node whose terms cancel to within `tolerance`."""
     factors: dict[Hashable, Factor] = {}
+    faintest = 1.0
     for node in nodes:
         if not node.tensor.any():
-            return node
+            return _Contraction(node, faintest)
         value = node.tensor.astype(np.result_type(node.tensor, float)) / abs(node.tensor).max()
         without_cancelling = abs(value)
         for leg, size in zip(node.down[::-1], value.shape[:0:-1], strict=True):
@@ -51,13 +66,16 @@ def _first_lost(
             value = np.moveaxis(np.tensordot(value, factor, 1), -1, 1)
             without_cancelling = without_cancelling @ _row_sizes(factor)
         rows = value.reshape(len(value), -1)
-        if (_row_sizes(rows) <= tolerance * without_cancelling).all():
-            return node
-        rows = rows / abs(rows).max()
+        sizes = _row_sizes(rows)
+        if (sizes <= tolerance * without_cancelling).all():
+            return _Contraction(node, faintest)
+        largest = sizes.max()
+        faintest = min(faintest, sizes.min(where=sizes > 0, initial=largest) / largest)
+        rows = rows / largest
         if rows.shape[1] > len(rows):
             rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
         factors[node.up] = rows
-    return None
+    return _Contraction(None, faintest)
 
 
 def _row_sizes(matrix: Factor) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jopes._numerics import AnyArray, resize, safe_log
+from jopes._numerics import AnyArray, log_total, resize, safe_log
 from jopes.distributions.base import Distribution, Projector, Weigher
 from jopes.distributions.measurement import plain
 from jopes.distributions.sweep import Masses, Sweep
@@ -95,10 +95,12 @@ class CoherentSweep(TreeSweep):
             self.partition, run, endings, leaders_first, leads.sum(dtype=np.int32)
         )
         exact = xp.asarray(distinct)[groups, : self.dims[-1]]
-        believed = leaves.logs.max(axis=1, keepdims=True)
+        believed, best = (logs.max(axis=1, keepdims=True) for logs in (leaves.logs, exact))
         # Round-off in the density matrices can lead a path to where there is next to nothing.
-        misled = (exact.max(axis=1, keepdims=True) < believed - _MISLED) & (self.cutoff > 0)
-        return Masses(exact, misled | (exact < believed + safe_log(self.fine_cutoff)))
+        misled = (best < believed - _MISLED) & (self.cutoff > 0)
+        # As at any other step, the cutoff is a share of the sum, and the likeliest value stays.
+        limit = xp.minimum(log_total(leaves.logs)[:, None] + safe_log(self.fine_cutoff), best)
+        return Masses(exact, misled | (exact < limit))
 
 
 class TreeDistribution(Distribution):

@@ -22,7 +22,7 @@ def prepare(path: PathLike, resume: Exploration | None) -> None:
 
 
 def write(path: PathLike, result: Exploration) -> None:
-    _archive.write(path, "exploration", *result.to_archive())
+    _archive.write(path, "exploration", *result._to_archive())
 
 
 def check_replaceable(path: PathLike) -> None:

@@ -1,0 +1,94 @@
+"""Follow, on the host, the branches of a network that a contraction loses to underflow.
+
+All indices of a bond share one binary exponent. So tensors that favour one branch of the state site
+after site make the others underflow. That is harmless, unless later sites favour such a branch
+again. Here each index has a scale of its own, and so the lost branches can be followed.
+"""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from jopes.states.base import warn
+
+Link = Inexact[np.ndarray, "left open right"]
+# A tensor with the legs (up, *down), and their labels.
+Node = tuple[np.ndarray, Hashable, Sequence[Hashable]]
+
+
+class _Subtree(NamedTuple):
+    """All that lies behind a bond, up to an isometry. Row `i` stands for `exp(sizes[i])` of it."""
+
+    rows: Inexact[np.ndarray, "bond columns"]
+    sizes: Float[np.ndarray, " bond"]
+    # Roughly the log of the share of each row that has underflowed somewhere on the way.
+    lost: Float[np.ndarray, " bond"]
+
+
+def log_floor(dtype: np.dtype) -> float:
+    """The log of the least number that is sure to keep its digits."""
+    return math.log(256 * float(np.finfo(dtype).tiny))
+
+
+def warn_of_lost_branch(dtype: np.dtype) -> None:
+    warn(
+        f"the gauge of this state is beyond the range of {dtype}: some tensors make a part of it "
+        "underflow that others enlarge again, so results may lack that part; spread each part's "
+        "norm evenly over the tensors"
+    )
+
+
+def chain_loses(links: list[Link], floor: float, log_share: float) -> bool:
+    """Whether more than that share is lost from either end.
+
+    The gauge contracts a chain from the right, and `log_prob` from the left.
+    """
+    for ordered in (links[::-1], [link.T for link in links]):
+        nodes = [(link, k + 1, [None, k]) for k, link in enumerate(ordered)]
+        if lost_share(nodes, floor) > log_share:
+            return True
+    return False
+
+
+def lost_share(nodes: Sequence[Node], floor: float) -> float:
+    """The log of the share of the root that was below `floor` at some bond. Children come first."""
+    behind: dict[Hashable, _Subtree] = {}
+    with np.errstate(all="ignore"):
+        for tensor, up, down in nodes:
+            children = {k: behind.pop(leg) for k, leg in enumerate(down, 1) if leg in behind}
+            root = behind[up] = _joined(tensor, children, floor)
+    return float(root.lost.max())
+
+
+def _joined(tensor: np.ndarray, children: Mapping[int, _Subtree], floor: float) -> _Subtree:
+    """`tensor` with the subtrees behind some of its axes. Its other legs down stay open."""
+    tensor = tensor.astype(np.result_type(tensor, float))
+    down = tuple(range(1, tensor.ndim))
+    # The log of the size of each term, and of the share of it that is lost.
+    terms, lost = np.log(abs(tensor) / abs(tensor).max()), np.full(tensor.shape, -np.inf)
+    for axis, child in children.items():
+        shape = [-1 if k == axis else 1 for k in range(tensor.ndim)]
+        terms = terms + child.sizes.reshape(shape)
+        lost = np.maximum(lost, child.lost.reshape(shape))
+    largest = terms.max(axis=down, keepdims=True)
+    shares = np.where(largest > -np.inf, terms - largest, -np.inf)
+
+    scaled = np.sign(tensor) * np.exp(shares)
+    for axis, child in children.items():
+        scaled = scaled.swapaxes(axis, -1) @ child.rows
+        scaled = scaled.swapaxes(axis, -1)
+    rows = scaled.reshape(len(scaled), -1)
+    if rows.shape[1] > len(rows):
+        rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
+    norms = np.linalg.norm(rows, axis=1)
+    exists = norms > 0
+    sizes = np.where(exists, largest.ravel() + np.log(norms), -np.inf)
+    lost = np.where(sizes < floor, 0, (shares + lost).max(axis=down))
+    return _Subtree(
+        rows / np.where(exists, norms, 1)[:, None],
+        np.where(exists, sizes - sizes.max(), -np.inf),
+        np.where(exists, lost, -np.inf),
+    )
