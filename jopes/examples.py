@@ -16,6 +16,9 @@ from jopes.states.tree import TTN
 
 __all__ = ["decaying", "frqi", "gaussian", "ghz", "product", "random_mps", "random_ttn", "w"]
 
+# Small random states draw this many numbers and use the first, so that they share one program.
+_LEAST_NUMBERS = 4096
+
 
 def _dtype(dtype: DTypeLike | None, default: type = float) -> np.dtype:
     if dtype is None or dtype is float or dtype is complex:
@@ -115,7 +118,8 @@ def _normal(key: PRNGKeyArray, shapes: list[tuple[int, ...]], dtype: Any) -> lis
     """Gaussian tensors that keep a norm near one when summed over all legs but the first."""
     sizes = [math.prod(shape) for shape in shapes]
     check_fits("the random tensors", 16 * sum(sizes))
-    numbers = jax.random.normal(check_key(key), (sum(sizes),), _dtype(dtype, complex))
+    count = max(sum(sizes), _LEAST_NUMBERS)
+    numbers = jax.random.normal(check_key(key), (count,), _dtype(dtype, complex))
     flat = as_numbers("key", numbers)  # on the host if possible, where slicing compiles nothing
     return [
         flat[stop - size : stop].reshape(shape) / math.sqrt(size / shape[0])

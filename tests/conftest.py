@@ -1,23 +1,42 @@
+import gc
 import os
 
-import jax
-from jaxtyping import install_import_hook
-
+# Before NumPy loads: with a worker on each core, more threads for its products only wait.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling quimb's kernels would take far longer than running the tests' small cases without.
 os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+from tests import shapes  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
-# The tests spend their time compiling small programs, which gain nothing from optimisation.
-jax.config.update("jax_disable_most_optimizations", not os.environ.get("JOPES_TEST_OPTIMISED"))
 
-# The kernels' shapes are checked at run time. Modules that take users' input make their own errors.
-_CHECKED = [
-    "jopes._numerics",
-    "jopes._choice",
-    "jopes.samplers.opes.table",
-    "jopes.samplers.walk",
-]
-with install_import_hook(_CHECKED, "beartype.beartype"):
-    import jopes._api  # noqa: F401  (a bare `import jopes` imports none of them yet)
+# The tests spend their time compiling small programs, which gain nothing from optimisation.
+if not os.environ.get("JOPES_TEST_OPTIMISED"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
+    # The older code generator, on one thread, is quicker. Later releases abort on these flags.
+    if jax.__version_info__ < (0, 11):
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
+
+shapes.import_checked()
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and each collection of garbage would visit all the modules."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
+
+
+@pytest.fixture
+def optimised():
+    """For a test that runs its programs for longer than they take to compile."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

@@ -72,12 +72,14 @@ def test_copies_of_a_chain_give_the_dense_values():
         assert copies.magic(state, order) == pytest.approx(dense_magic(state, order))
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_thousand_t_states():
     estimate = jopes.magic(t_states(1000), KEY)
     assert abs(estimate.value - 1000 * np.log(4 / 3)) < 1e-9
     assert estimate.reliable and estimate.unexplored == pytest.approx(1)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_long_chains_have_small_and_honest_errors():
     assert_close(jopes.magic(LONG, KEY), copies.magic(LONG), 0.05)
     results = [jopes.entropy(LONG, k, order=2, budget=300) for k in jax.random.split(KEY, 30)]

@@ -55,6 +55,7 @@ def test_capacity_grows_with_the_devices():
     assert len(shared) > 3 * len(alone)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_estimates_and_their_gradients():
     outcomes = reference.all_outcomes(STATE.dims)
 

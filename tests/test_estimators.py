@@ -49,6 +49,7 @@ def test_exact_once_exhausted():
 
 
 @pytest.mark.parametrize(("peaked", "most"), [(True, 0.01), (False, 1.5)])
+@pytest.mark.usefixtures("optimised")
 def test_error_against_plain_sampling(peaked, most):
     if peaked:
         state = jopes.MPS.from_dense(reference.ising_ground_state(16, 0.5), max_bond=64)

@@ -69,6 +69,7 @@ def test_scale_of_the_tensors_does_not_matter(dtype):
             )
 
 
+@pytest.mark.usefixtures("optimised")
 def test_ghz_on_ten_thousand_sites_lists_two():
     result = jopes.explore(examples.ghz(10_000), KEY)
     assert sorted(result.outcomes.sum(axis=1)) == [0, 10_000]
@@ -82,6 +83,7 @@ def test_w_lists_one_outcome_a_site():
     np.testing.assert_allclose(result.probs, 0.01)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_single_precision_does_not_drift_along_a_chain():
     state = examples.product(np.ones(2, np.float32), 10_000)
     shots = jopes.sample(state, KEY, 2)
