@@ -1,1 +1,1 @@
-"""jopes against its targets, its peers and the hardware: `python -m experiments.benchmarks`."""
+"""jopes against its peers, plain code and the hardware: `python -m experiments.benchmarks`."""

@@ -1,6 +1,6 @@
 """What a JAX user would write instead of jopes: `vmap` over a `scan` that draws one shot.
 
-It is handed its tensors gauged and padded, while jopes gauges them in every timed call.
+It is handed its tensors gauged and padded.
 """
 
 from collections.abc import Callable

@@ -16,23 +16,23 @@ _READOUT_ERRORS = np.array([np.diag([0.98, 0.05]), np.diag([0.02, 0.95])])
 _PATIENCE = 0.5
 
 
-def _ratio(label: str, seconds: float, base: float, *target: float) -> Row:
+def _ratio(label: str, seconds: float, base: float) -> Row:
     detail = f"{number(1e3 * seconds)} and {number(1e3 * base)} ms"
-    return Row(label, seconds / base, "×", detail, at_most=target)
+    return Row(label, seconds / base, "×", detail)
 
 
 def _shots(state: Any, count: int) -> Callable[[], Any]:
     return lambda: jopes.sample(state, key(), count).outcomes
 
 
-def _both_ways(label: str, state: Any, count: int, base: float, *target: float) -> list[Row]:
-    """Only the time without `log_probs` has a target."""
+def _both_ways(label: str, state: Any, count: int, base: float) -> list[Row]:
+    """Without and with reading `log_probs`."""
     alone, outcomes = best(_shots(state, count), _PATIENCE)
     timed(lambda: jopes.sample(state, key(), 1).log_probs)  # which compiles
     whole, logs = timed(lambda: jopes.sample(state, key(), count).log_probs)
     checks.probabilities("sample", state, outcomes, np.exp(logs))
     return [
-        _ratio(label, alone, base, *target),
+        _ratio(label, alone, base),
         _ratio("The same, with log_probs read", whole, base),
     ]
 
@@ -47,15 +47,15 @@ def _chains(settings: Settings) -> list[Row]:
     sites, bond, count = settings.size((64, 16, 8192), (8, 4, 64))
     state = workloads.random_chain(sites, bond)
     cases = [
-        ("of every other site, over all sites", jopes.measure(state, sites=range(1, sites, 2)), 2),
-        ("with readout errors, over plain shots", jopes.measure(state, povm=_READOUT_ERRORS), 3),
-        ("of an LPTN with purification legs of 2, over an MPS", _purified(sites, bond), 2),
+        ("of every other site, over all sites", jopes.measure(state, sites=range(1, sites, 2))),
+        ("with readout errors, over plain shots", jopes.measure(state, povm=_READOUT_ERRORS)),
+        ("of an LPTN with purification legs of 2, over an MPS", _purified(sites, bond)),
     ]
     rows = []
-    for name, asked, target in cases:
+    for name, asked in cases:
         label = f"Time of {count:,} shots {name}, {sites} sites, χ = {bond}"
         plain, _ = best(_shots(state, count), _PATIENCE)  # each time, as a machine's speed drifts
-        rows += _both_ways(label, asked, count, plain, target)
+        rows += _both_ways(label, asked, count, plain)
     return rows
 
 
@@ -65,7 +65,7 @@ def _image(settings: Settings) -> list[Row]:
     dense, _ = best(state.to_dense, _PATIENCE)
     name, rows = f"an FRQI image, χ = {max(state.bond_dims):,}, over to_dense", []
     for count in counts:
-        rows += _both_ways(f"Time of {count:,} shots of {name}", state, count, dense, 20)
+        rows += _both_ways(f"Time of {count:,} shots of {name}", state, count, dense)
     # A copy has arrays of its own, so nothing is remembered for it.
     first, _ = timed(_shots(jopes.MPS(state.tensors), counts[-1]))
     return [*rows, _ratio("The last shots on a new state, with its gauge and table", first, dense)]

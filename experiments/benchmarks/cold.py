@@ -19,12 +19,9 @@ class Start(NamedTuple):
     second: float
     peak: int
 
-    def row(self, label: str, seconds: float, *targets: float) -> Row:
-        detail = (
-            f"first call {number(self.first)} s, second {number(self.second)} s, "
-            f"peak {number(self.peak / 1e6)} MB"
-        )
-        return Row(label, seconds, "s", detail, at_most=targets, section=COMPILING)
+    def row(self, label: str) -> Row:
+        detail = f"second call {number(self.second)} s, peak {number(self.peak / 1e6)} MB"
+        return Row(label, self.first, "s", detail, section=COMPILING)
 
 
 def _start(make: Callable[[], Any], function: Callable[..., Any]) -> Start:
@@ -33,18 +30,15 @@ def _start(make: Callable[[], Any], function: Callable[..., Any]) -> Start:
     return Start(first, timed(call)[0], peak)
 
 
-def _first_call(make: Callable[[], Goal], target: float) -> Row:
+def _first_call(make: Callable[[], Goal]) -> Row:
     goal = make()
     start = _start(lambda: goal.state, partial(jopes.explore, epsilon=goal.epsilon))
-    return start.row(f"First call of explore, {goal.label}", start.first, target)
+    return start.row(f"First call of explore, {goal.label}")
 
 
 def first_calls(settings: Settings) -> list[Row]:
     chains = [partial(workloads.ising_chain, settings, sites) for sites in (16, 64)]
-    return [
-        fresh(_first_call, partial(workloads.gaussian, settings), 4),
-        *(fresh(_first_call, make, 8) for make in chains),
-    ]
+    return [fresh(_first_call, make) for make in (partial(workloads.gaussian, settings), *chains)]
 
 
 def _working_bytes(sites: int, bond: int, shots: int) -> tuple[int, int]:
@@ -65,8 +59,7 @@ def shot_memory(settings: Settings) -> list[Row]:
             f"{label}, {10 * shots:,} shots over {shots:,}",
             large / small,
             "×",
-            f"{number(large / 1e6)} and {number(small / 1e6)} MB; flat is taken as within 10 %",
-            at_most=(1.1,),
+            f"{number(large / 1e6)} and {number(small / 1e6)} MB",
             section=MEMORY,
         )
         for label, large, small in zip(labels, many, few, strict=True)

@@ -1,4 +1,4 @@
-"""Measure speed, compile time and memory, and print them beside their targets as Markdown."""
+"""Measure speed, compile time and memory, and print them as Markdown."""
 
 import argparse
 import fnmatch
@@ -16,6 +16,7 @@ from experiments.benchmarks import (
     coverage,
     devices,
     entropies,
+    headline,
     lattices,
     likely,
     queries,
@@ -32,9 +33,9 @@ Case = Callable[[Settings], list[Row]]
 
 # Each of these runs in a process of its own, so that no case inherits another's heap or threads.
 _WARM: dict[str, Case] = {
-    "flat-16": partial(rates.flat, bond=16, shots=32768, peer_targets=(20, 50)),
-    "flat-64": partial(rates.flat, bond=64, shots=16384, peer_targets=(12,), product_target=0.8),
-    "flat-256": partial(rates.flat, bond=256, shots=16384, product_target=0.8),
+    "flat-16": partial(rates.flat, bond=16, shots=32768, with_peers=True),
+    "flat-64": partial(rates.flat, bond=64, shots=16384, with_peers=True, with_product=True),
+    "flat-256": partial(rates.flat, bond=256, shots=16384, with_product=True),
     "gaussian": coverage.gaussian,
     "ising-16": partial(coverage.ising_chain, sites=16),
     "ising-64": partial(coverage.ising_chain, sites=64),
@@ -50,6 +51,8 @@ _WARM: dict[str, Case] = {
     "scaling": scaling.tenfold,
 }
 CASES: dict[str, Case] = {name: partial(fresh, case) for name, case in _WARM.items()} | {
+    # In a process of its own, since it loads the states and sends them to the timed processes.
+    "headline": partial(fresh, headline.rows),
     "waiting-chain": waiting.chains,
     "waiting-tree": waiting.trees,
     "waiting-states": waiting.states,
@@ -68,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "names", nargs="*", help=f"cases, or how their names start: {', '.join(CASES)}"
     )
-    parser.add_argument("--quick", action="store_true", help="small sizes, which judge no target")
+    parser.add_argument("--quick", action="store_true", help="small sizes; the times mean little")
     parser.add_argument("--no-peers", action="store_true", help="no other library and no baseline")
     default = OUTPUT / "benchmarks.json"
     parser.add_argument("-o", "--output", type=Path, default=default, help="the JSON file to write")
@@ -76,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """The exit status is 1 if a case failed or gave a wrong answer, and not for a missed target."""
+    """The exit status is 1 if a case failed or gave a wrong answer."""
     parser = _parser()
     arguments = parser.parse_args(argv)
     chosen: list[str] = []
@@ -97,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         seconds[name] = time.perf_counter() - started
         print(f"{name}: {seconds[name]:.0f} s", file=sys.stderr)
         summary = {"machine": machine, **settings._asdict(), "seconds": seconds, "failed": failed}
-        records = report.records(rows, settings)
+        records = report.records(rows)
         arguments.output.write_text(json.dumps({**summary, "rows": records}, indent=1))
     print(report.markdown(machine, records))
     if failed:

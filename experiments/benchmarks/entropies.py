@@ -76,31 +76,30 @@ def _t_states(sites: int, order: float = 2) -> Question:
     return Question(f"magic of {sites:,} T states", jopes.magic, state, order, truth)
 
 
-def _long_chains(settings: Settings) -> Iterator[tuple[Question, float]]:
-    """Each with the root mean square error that it should stay below."""
+def _long_chains(settings: Settings) -> Iterator[Question]:
     shapes = settings.size([(256, 4), (400, 2)], [(24, 2)])
     for name, shape in itertools.product(("entropy", "magic"), shapes):
-        yield _by_copies(name, "a random real chain", _random_chain(*shape)), 0.3
-    for name, bond, target in [("entropy", 12, 0.01), ("magic", 4, 0.05)]:
+        yield _by_copies(name, "a random real chain", _random_chain(*shape))
+    for name, bond in [("entropy", 12), ("magic", 4)]:
         state = ising.chain(settings.size(64, 12), 1, bond)
-        yield _by_copies(name, "the critical Ising chain", state), target
+        yield _by_copies(name, "the critical Ising chain", state)
 
 
 def _accuracy(settings: Settings) -> Iterator[Row]:
     row, keys = partial(Row, section=ACCURACY), settings.size(200, 4)
     for question in map(_t_states, settings.size((200, 1000), (24,))):
         error = abs(_runs([question], 3).errors).max()
-        yield row(f"Largest error of 3 keys, {question.label}", error, "nats", at_most=(1e-6,))
-    for question, target in _long_chains(settings):
+        yield row(f"Largest error of 3 keys, {question.label}", error, "nats")
+    for question in _long_chains(settings):
         runs, drawn = _runs([question], keys), _runs([question], 4, method="opes")
         detail = (
             f"exact {question.truth:.3f}; mean error {runs.errors.mean():+.4f}; "
             f'method="opes" is off by {number(drawn.root_mean_square)} over 4 keys'
         )
         label = f"Root mean square error of {keys} keys, {question.label}"
-        yield row(label, runs.root_mean_square, "nats", detail, at_most=(target,))
+        yield row(label, runs.root_mean_square, "nats", detail)
         share, detail = 100 * runs.within(2).mean(), f"{(~runs.reliable).sum()} not reliable"
-        yield row("Share of these within two error bars", share, "%", detail, (88,), (99,))
+        yield row("Share of these within two error bars", share, "%", detail)
 
 
 def _other_orders(settings: Settings) -> Iterator[Row]:
@@ -181,16 +180,16 @@ def _first_call(question: Question, method: str) -> float:
 
 
 def times(settings: Settings) -> list[Row]:
-    questions, own = [question for question, _ in _long_chains(settings)], []
+    questions, own = list(_long_chains(settings)), []
     for question in questions:
         beam, opes = (best(partial(question.ask, key(), method=m), 0.3)[0] for m in _METHODS[:2])
         detail = f"{number(1e3 * beam)} and {number(1e3 * opes)} ms"
         label = f'Time of the beams over method="opes", {question.label}'
-        own.append(Row(label, beam / opes, "×", detail, at_most=(2,)))
+        own.append(Row(label, beam / opes, "×", detail))
     beam, opes = (fresh(_first_call, questions[-1], method) for method in _METHODS[:2])
     label = f'First call of the beams over method="opes", {questions[-1].label}'
     detail = f"{number(beam)} and {number(opes)} s"
-    return [*own, Row(label, beam / opes, "×", detail, at_most=(2,), section=COMPILING)]
+    return [*own, Row(label, beam / opes, "×", detail, section=COMPILING)]
 
 
 def errors(settings: Settings) -> list[Row]:

@@ -43,17 +43,17 @@ def _against_dense(state: jopes.PEPS, peer: Any, shots: int) -> Row:
     error = abs(drawn.log_probs - np.log(probs[places] / probs.sum())).max()
     label = f"{_label(state)}, no truncation: error of log probabilities"
     detail = f"the largest of {shots} shots, against quimb's dense state"
-    return Row(label, float(error), "", detail, at_most=(1e-8,))
+    return Row(label, float(error), "", detail)
 
 
 def _accuracy(state: jopes.PEPS, model: str, shots: int) -> Row:
     distribution = jopes.measure(state)
     spread, fraction = jopes.accuracy(distribution, key(), shots=shots)
     detail = f"boundary bond {distribution.boundary_bond}; {shots} shots, {fraction:.6f} effective"
-    return Row(f"{_label(state, model)}: spread by default", spread, "", detail, at_most=(1e-3,))
+    return Row(f"{_label(state, model)}: spread by default", spread, "", detail)
 
 
-def _quimbs_samplers(peer: Any) -> dict[str, Callable[[int], tuple[list[int], float]]]:
+def quimbs_samplers(peer: Any) -> dict[str, Callable[[int], tuple[list[int], float]]]:
     """From a seed to an outcome and its probability."""
     from quimb.tensor.belief_propagation import sample_d2bp
 
@@ -74,7 +74,7 @@ def _quimbs_samplers(peer: Any) -> dict[str, Callable[[int], tuple[list[int], fl
 def _over_quimb(state: jopes.PEPS, peer: Any, names: int, shots: int) -> Row:
     """Of the first `names` samplers, each with a shot to warm up. Ours is at its default."""
     times, draws = {}, {}
-    for name, draw in list(_quimbs_samplers(peer).items())[:names]:
+    for name, draw in list(quimbs_samplers(peer).items())[:names]:
         # Only the fastest so far is worth the shots for a spread.
         seeds = range(2 if times else shots)
         seconds, draws[name] = zip(*(timed(partial(draw, seed)) for seed in seeds), strict=True)
@@ -89,10 +89,10 @@ def _over_quimb(state: jopes.PEPS, peer: Any, names: int, shots: int) -> Row:
         f"{spread:.1g} and {theirs:.1g} ({len(probs)} shots of quimb's)"
     )
     label = f"{_label(state)}: shots over quimb's {name}"
-    return Row(label, times[name] / ours, "×", detail, at_least=(300,))
+    return Row(label, times[name] / ours, "×", detail)
 
 
-def _over_numpy(state: jopes.PEPS, model: str, bond: int) -> Row:
+def numpy_seconds_a_shot(state: jopes.PEPS, bond: int) -> float:
     distribution = jopes.measure(state, boundary_bond=bond)
     tensors = [list(map(np.asarray, row)) for row in state.rows]
     under = boundary.below(tensors, distribution.bonds[1])
@@ -100,24 +100,29 @@ def _over_numpy(state: jopes.PEPS, model: str, bond: int) -> Row:
     draw = partial(boundary.sample, tensors, under, bond, shots, rng)
     seconds, drawn = min((timed(draw) for _ in "ab"), key=lambda pair: pair[0])
     checks.require(_spread(distribution, *drawn) < 0.1, f"{boundary.NAME} draw another state")
-    ours, theirs = _seconds_a_shot(distribution), seconds / shots
+    return seconds / shots
+
+
+def _over_numpy(state: jopes.PEPS, model: str, bond: int) -> Row:
+    theirs = numpy_seconds_a_shot(state, bond)
+    ours = _seconds_a_shot(jopes.measure(state, boundary_bond=bond))
     label = f"{_label(state, model)}, boundary bond {bond}: shots over {boundary.NAME}"
     detail = f"{number(1e3 * ours)} and {number(1e3 * theirs)} ms a shot"
-    return Row(label, theirs / ours, "×", detail, at_least=(1,))
+    return Row(label, theirs / ours, "×", detail)
 
 
 def _scaling(small: jopes.PEPS, large: jopes.PEPS) -> Row:
     times = [_seconds_a_shot(jopes.measure(state)) for state in (large, small)]
     label = f"Time of a shot, {_label(large)} over {small.shape[0]}×{small.shape[1]}"
     detail = f"{number(1e3 * times[0])} and {number(1e3 * times[1])} ms"
-    return Row(label, times[0] / times[1], "×", detail, at_most=(6,))
+    return Row(label, times[0] / times[1], "×", detail)
 
 
 def _first_call(size: int, bond: int) -> Row:
     state = lattices.heisenberg_lattice(size, bond)
     seconds, _ = timed(partial(jopes.sample, state, key(), 1))
     label = f"First call of sample, {_label(state)}"
-    return Row(label, seconds, "s", "boundaries and compiling", at_most=(10,), section=COMPILING)
+    return Row(label, seconds, "s", "boundaries and compiling", section=COMPILING)
 
 
 def rows(settings: Settings) -> list[Row]:

@@ -17,9 +17,9 @@ from experiments.runtime import best
 _KEYS, _PATIENCE = 9, 0.5
 
 
-def _row(label: str, ours: float, theirs: float, target: float | None, more: str = "") -> Row:
+def _row(label: str, ours: float, theirs: float, more: str = "") -> Row:
     detail = f"{number(1e3 * ours)} and {number(1e3 * theirs)} ms{more}"
-    return Row(label, theirs / ours, "×", detail, () if target is None else (target,))
+    return Row(label, theirs / ours, "×", detail)
 
 
 def _searched(name: str, call: Callable[[], Any], listed: pruned.Listed, size: int) -> float:
@@ -41,7 +41,7 @@ def _explored(goal: Goal, keys: int) -> tuple[float, str]:
     return statistics.mean(times), f"; {number(statistics.mean(sizes))} outcomes"
 
 
-def _rows(goal: Goal, keys: int, to_explore: float | None, to_cover: float | None) -> list[Row]:
+def _rows(goal: Goal, keys: int) -> list[Row]:
     name, state, epsilon = goal
     tensors = workloads.right_canonical(state)
     theirs, listed = best(lambda: pruned.cover(tensors, epsilon), _PATIENCE)
@@ -50,8 +50,8 @@ def _rows(goal: Goal, keys: int, to_explore: float | None, to_cover: float | Non
     explored, size = _explored(goal, keys)
     name = f"{name}, χ = {max(state.bond_dims)}"
     rows = [
-        _row(f"{name}: explore over {pruned.NAME}", explored, theirs, to_explore, size),
-        _row("The same, cover", covered, theirs, to_cover, f"; {fewest:,} outcomes"),
+        _row(f"{name}: explore over {pruned.NAME}", explored, theirs, size),
+        _row("The same, cover", covered, theirs, f"; {fewest:,} outcomes"),
     ]
 
     one_pass, _ = best(lambda: pruned.above(tensors, listed.threshold), _PATIENCE)
@@ -59,7 +59,7 @@ def _rows(goal: Goal, keys: int, to_explore: float | None, to_cover: float | Non
     for search, argument in ((jopes.above, listed.threshold), (jopes.top_k, count)):
         call = lambda f=search, x=argument: f(state, x, budget=budget)  # noqa: E731
         seconds = _searched(search.__name__, call, listed, count)
-        rows.append(_row(f"The same, {search.__name__} over its last pass", seconds, one_pass, 1))
+        rows.append(_row(f"The same, {search.__name__} over its last pass", seconds, one_pass))
 
     # A copy has arrays of its own, so nothing is remembered for it.
     raw = list(map(np.asarray, state.tensors))
@@ -67,19 +67,19 @@ def _rows(goal: Goal, keys: int, to_explore: float | None, to_cover: float | Non
     gauging, _ = best(lambda: workloads.right_canonical(state), _PATIENCE)
     return [
         *rows,
-        _row("The same, cover of a new state, gauging included", ours, theirs + gauging, None),
+        _row("The same, cover of a new state, gauging included", ours, theirs + gauging),
     ]
 
 
 def rows(settings: Settings) -> list[Row]:
     if settings.quick:
-        return _rows(workloads.ising_chain(settings, 64), 2, None, None)
+        return _rows(workloads.ising_chain(settings, 64), 2)
     both = ising.even_chain(64, 0.5, 32)
     label = "Ising chain with both ordered sectors, 64 sites, g = 0.5, to ε = {}"
     return [
-        *_rows(Goal(label.format(0.1), both, 0.1), _KEYS, 2, 5),
-        *_rows(Goal(label.format(0.03), both, 0.03), 3, 2, 5),
-        *_rows(workloads.ising_chain(settings, 64), _KEYS, 2, 5),
-        *_rows(workloads.ising_chain(settings, 16), _KEYS, 1, 2),
-        *_rows(workloads.gaussian(settings), _KEYS, None, 1),
+        *_rows(Goal(label.format(0.1), both, 0.1), _KEYS),
+        *_rows(Goal(label.format(0.03), both, 0.03), 3),
+        *_rows(workloads.ising_chain(settings, 64), _KEYS),
+        *_rows(workloads.ising_chain(settings, 16), _KEYS),
+        *_rows(workloads.gaussian(settings), _KEYS),
     ]

@@ -42,6 +42,10 @@ def _read_counts(counts: Mapping[str, int], step: int = 1) -> Answer:
     return Answer(np.random.default_rng(0).permutation(shots), None)
 
 
+def read_probabilities(probs: Mapping[str, float]) -> Answer:
+    return Answer(_digits(probs), np.array(list(probs.values()), float))
+
+
 def read_intervals(intervals: Mapping[str, tuple[Any, Any]]) -> Answer:
     return Answer(_digits(intervals), np.array([float(b - a) for a, b in intervals.values()]))
 
@@ -59,7 +63,7 @@ def qtealeaves_chain(tensors: Tensors) -> Any:
 def qtealeaves_shots(psi: Any) -> Sampler:
     return Sampler(
         partial(psi.meas_projective, do_return_probabilities=True),
-        lambda pair: Answer(_digits(pair[1]), np.array(list(pair[1].values()), float)),
+        lambda pair: read_probabilities(pair[1]),
     )
 
 

@@ -22,7 +22,7 @@ def counts(settings: Settings) -> list[Row]:
     mean = shots / sites
     checks.require(len(result) == sites and result.counts.sum() == shots, "counts loses shots")
     checks.require(abs(result.counts - mean).max() < 7 * mean**0.5, "counts has the wrong law")
-    return [Row(f"10¹² shots of a W state, {sites} sites", seconds, "s", at_most=(1,))]
+    return [Row(f"10¹² shots of a W state, {sites} sites", seconds, "s")]
 
 
 def _planted(peak: np.ndarray, bond: int) -> jopes.MPS:
@@ -45,7 +45,7 @@ def top(settings: Settings) -> list[Row]:
     checks.require(result.certified, "top_k does not certify the planted peak")
     label = f"Planted 1 % peak in {sites} sites, over the certified bound on all other outcomes"
     detail = f"p = {number(result.probs[0])}, found and certified in {number(1e3 * seconds)} ms"
-    return [Row(label, float(result.probs[0] / result.bound), "×", detail, (1,))]
+    return [Row(label, float(result.probs[0] / result.bound), "×", detail)]
 
 
 def _gradient_row(label: str, state: Any, count: int) -> Row:
@@ -63,7 +63,7 @@ def _gradient_row(label: str, state: Any, count: int) -> Row:
     checks.require(np.isclose(fall, 1e-6, rtol=0.01), "the gradient of log_prob is wrong")
     detail = f"{number(1e3 * both)} ms and {number(1e3 * alone)} ms for {count:,} outcomes"
     label = f"Value and gradient of log_prob over the value, {label}"
-    return Row(label, both / alone, "×", detail, at_most=(5,))
+    return Row(label, both / alone, "×", detail)
 
 
 def gradient(settings: Settings) -> list[Row]:

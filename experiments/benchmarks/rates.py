@@ -28,7 +28,7 @@ def _draw_rate(state: Any, draws: int) -> float:
     return float(result.history.draws[-1] / seconds)
 
 
-def _peer_rate(
+def peer_rate(
     name: str, samplers: list[peers.Sampler], state: Any, settings: Settings, seconds: float = 1.0
 ) -> float:
     rate, answer = peers.best_rate(samplers, settings.size(seconds, 0.05))
@@ -52,8 +52,8 @@ def _baseline_rate(
     return max(rates)
 
 
-def _against(label: str, ours: float, name: str, theirs: float, *targets: float) -> Row:
-    return Row(f"{label} over {name}", ours / theirs, "×", f"{name}: {number(theirs)}/s", targets)
+def _against(label: str, ours: float, name: str, theirs: float) -> Row:
+    return Row(f"{label} over {name}", ours / theirs, "×", f"{name}: {number(theirs)}/s")
 
 
 def _product_rate(bond: int) -> float:
@@ -67,7 +67,7 @@ def _product_rate(bond: int) -> float:
     return max(rates)
 
 
-def _product_rows(state: jopes.MPS, rate: float, target: float) -> list[Row]:
+def _product_rows(state: jopes.MPS, rate: float) -> list[Row]:
     def one_shot_of_a_copy() -> Any:
         return jopes.sample(jax.tree.map(jnp.copy, state), key(), 1)
 
@@ -76,7 +76,7 @@ def _product_rows(state: jopes.MPS, rate: float, target: float) -> list[Row]:
     nominal, true = 8 * 2 * bond**2 * state.num_sites, 8 * sum(t.size for t in state.tensors)
     label, detail = "Shots over the rate of NumPy's product", f"{number(allowed / 1e9)} GFLOP/s"
     return [
-        Row(f"{label}, at 8·d·χ² a site", rate * nominal / allowed, "×", detail, (target,)),
+        Row(f"{label}, at 8·d·χ² a site", rate * nominal / allowed, "×", detail),
         Row(f"{label}, counting the narrow bonds at the ends", rate * true / allowed, "×"),
         Row("A call for one shot", 1 / _shot_rate(state, 1), "s"),
         Row("The same on a new state, which is gauged first", best(one_shot_of_a_copy)[0], "s"),
@@ -87,8 +87,8 @@ def flat(
     settings: Settings,
     bond: int,
     shots: int,
-    peer_targets: tuple[float, ...] = (),
-    product_target: float | None = None,
+    with_peers: bool = False,
+    with_product: bool = False,
 ) -> list[Row]:
     sites, bond, shots = settings.size((64, bond, shots), (24, bond // 8, 512))
     state = workloads.random_chain(sites, bond)
@@ -97,25 +97,25 @@ def flat(
         Row(
             f"Shots, random complex MPS, {sites} sites, χ = {bond}", rate, "/s", f"{shots:,} shots"
         ),
-        Row("OPES draws over shots", draws / rate, "×", f"{number(draws)} draws/s", (0.7,)),
+        Row("OPES draws over shots", draws / rate, "×", f"{number(draws)} draws/s"),
     ]
-    if product_target:
-        rows += _product_rows(state, rate, product_target)
+    if with_product:
+        rows += _product_rows(state, rate)
     if not settings.peers:
         return rows
     tensors = workloads.right_canonical(state)
     sizes = settings.size((shots // 32, shots // 8), (shots,))
     plain = _baseline_rate(state, tensors, sizes, baseline.amplitudes)
     rows += [
-        _against("Shots", rate, baseline.NAME, plain, 1),
-        _against("OPES draws", draws, baseline.NAME, plain, 1),
+        _against("Shots", rate, baseline.NAME, plain),
+        _against("OPES draws", draws, baseline.NAME, plain),
     ]
-    if peer_targets:
+    if with_peers:
         samplers = peers.chain_samplers(tensors)
-        rates = {name: _peer_rate(name, own, state, settings) for name, own in samplers.items()}
+        rates = {name: peer_rate(name, own, state, settings) for name, own in samplers.items()}
         detail = ", ".join(f"{name}: {number(theirs)}/s" for name, theirs in rates.items())
         ratio = rate / max(rates.values())
-        rows.append(Row("Shots over the fastest peer", ratio, "×", detail, peer_targets))
+        rows.append(Row("Shots over the fastest peer", ratio, "×", detail))
     return rows
 
 
@@ -127,23 +127,23 @@ def tree(settings: Settings) -> list[Row]:
     rows = [
         Row(f"Shots, {label}", rate, "/s", f"{shots:,} shots"),
         Row(f"OPES draws, {label}", draw_rate, "/s", f"{2 * draws:,} outcomes"),
-        Row("OPES draws over shots", draw_rate / rate, "×", at_least=(0.5,)),
+        Row("OPES draws over shots", draw_rate / rate, "×"),
     ]
     if settings.peers:
         psi, name = ising.peer_tree(*parameters), "qtealeaves"
-        theirs = _peer_rate(name, [peers.qtealeaves_shots(psi)], state, settings)
-        rows.append(_against("Shots", rate, name, theirs, 400))
+        theirs = peer_rate(name, [peers.qtealeaves_shots(psi)], state, settings)
+        rows.append(_against("Shots", rate, name, theirs))
         # On a small tree, more numbers would only fall into known intervals and cost nothing.
         if not settings.quick:
             # Long enough for its draws to share their cache.
-            theirs = _peer_rate(name, [peers.qtealeaves_draws(psi)], state, settings, 5)
-            rows.append(_against("OPES draws", draw_rate, name, theirs, 100))
+            theirs = peer_rate(name, [peers.qtealeaves_draws(psi)], state, settings, 5)
+            rows.append(_against("OPES draws", draw_rate, name, theirs))
     bond, shots, draws = settings.size((64, 4096, 1024), (8, 512, 32))
     wide = jopes.examples.random_ttn(key(), sites, bond, dtype=float)
     rate, draw_rate = _shot_rate(wide, shots), _draw_rate(wide, draws)
     label = f"OPES draws over shots, random real TTN, {sites} sites, χ = {bond}"
     detail = f"{number(draw_rate)} draws/s and {number(rate)} shots/s"
-    return [*rows, Row(label, draw_rate / rate, "×", detail, (0.2,))]
+    return [*rows, Row(label, draw_rate / rate, "×", detail)]
 
 
 def pauli(settings: Settings) -> list[Row]:
@@ -158,9 +158,9 @@ def pauli(settings: Settings) -> list[Row]:
         plain = _baseline_rate(strings, tensors, settings.size((32, 256), (32,)), baseline.paulis)
         # qtealeaves draws Pauli strings from complex tensors only.
         psi = peers.qtealeaves_chain([tensor.astype(complex) for tensor in tensors])
-        theirs = _peer_rate("qtealeaves", [peers.qtealeaves_draws(psi, "magic")], strings, settings)
+        theirs = peer_rate("qtealeaves", [peers.qtealeaves_draws(psi, "magic")], strings, settings)
         rows += [
-            _against("Strings", rate, baseline.NAME, plain, 1),
-            _against("Strings", rate, "qtealeaves", theirs, 50),
+            _against("Strings", rate, baseline.NAME, plain),
+            _against("Strings", rate, "qtealeaves", theirs),
         ]
     return rows

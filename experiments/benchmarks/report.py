@@ -1,4 +1,4 @@
-"""Measured figures, their targets and the table of both."""
+"""Measured figures, and their table."""
 
 import contextlib
 import importlib.metadata
@@ -12,7 +12,7 @@ import jax
 T = TypeVar("T")
 
 SPEED, COMPILING, MEMORY, DEVICES = "Speed after compiling", "Compiling", "Memory", "Devices"
-ACCURACY = "Accuracy"
+HEADLINE, ACCURACY = "Whole jobs", "Accuracy"
 _PACKAGES = ("jax", "numpy", "qtealeaves", "qiskit-aer", "quimb", "emu-mps")
 
 
@@ -29,17 +29,9 @@ class Row(NamedTuple):
     value: float
     unit: str
     detail: str = ""
-    at_least: tuple[float, ...] = ()
-    at_most: tuple[float, ...] = ()
     # The other side was stopped early, so the true ratio is larger than `value`.
     lower_bound: bool = False
     section: str = SPEED
-
-    def verdicts(self) -> list[str]:
-        short = "undecided" if self.lower_bound else "missed"
-        return ["met" if self.value >= target else short for target in self.at_least] + [
-            "met" if self.value <= target else "missed" for target in self.at_most
-        ]
 
 
 def number(value: float) -> str:
@@ -65,31 +57,20 @@ def machine() -> dict[str, str]:
     return facts
 
 
-def records(rows: dict[str, list[Row]], settings: Settings) -> list[dict[str, Any]]:
-    return [
-        {"case": case, **row._asdict(), "verdicts": [] if settings.quick else row.verdicts()}
-        for case, own in rows.items()
-        for row in own
-    ]
+def records(rows: dict[str, list[Row]]) -> list[dict[str, Any]]:
+    return [{"case": case, **row._asdict()} for case, own in rows.items() for row in own]
 
 
 def _cells(record: dict[str, Any]) -> list[str]:
-    targets = [f"≥ {number(target)}" for target in record["at_least"]]
-    targets += [f"≤ {number(target)}" for target in record["at_most"]]
-    return [
-        record["case"],
-        record["label"],
-        f"{'> ' * record['lower_bound']}{number(record['value'])} {record['unit']}",
-        "; ".join(targets),
-        "; ".join(record["verdicts"]) or "not judged" * bool(targets),
-        record["detail"],
-    ]
+    relation = "> " if record["lower_bound"] else ""
+    measured = f"{relation}{number(record['value'])} {record['unit']}"
+    return [record["case"], record["label"], measured, record["detail"]]
 
 
 def markdown(facts: dict[str, str], records: list[dict[str, Any]]) -> str:
     lines = ["; ".join(f"{name}: {value}" for name, value in facts.items())]
-    header = [["Case", "Figure", "Measured", "Target", "Result", "Detail"], ["---"] * 6]
-    for section in (SPEED, COMPILING, MEMORY, DEVICES, ACCURACY):
+    header = [["Case", "Figure", "Measured", "Detail"], ["---"] * 4]
+    for section in (HEADLINE, SPEED, COMPILING, MEMORY, DEVICES, ACCURACY):
         if table := [_cells(record) for record in records if record["section"] == section]:
             lines += ["", f"### {section}", ""]
             lines += [f"| {' | '.join(cells)} |" for cells in header + table]

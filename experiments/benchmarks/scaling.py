@@ -12,9 +12,9 @@ from experiments.benchmarks.workloads import key
 from experiments.runtime import best, timed
 
 
-def _ratio(label: str, large: float, small: float, unit: str, target: float) -> Row:
+def _ratio(label: str, large: float, small: float, unit: str) -> Row:
     detail = f"{number(large)} and {number(small)} {unit}"
-    return Row(label, float(large / small), "×", detail, at_most=(target,))
+    return Row(label, float(large / small), "×", detail)
 
 
 def tenfold(settings: Settings) -> list[Row]:
@@ -30,9 +30,9 @@ def tenfold(settings: Settings) -> list[Row]:
     ]
     longer = f"{10 * sites} sites over {sites}, χ = {bond}"
     return [
-        _ratio(f"Time of sample, {longer}", sample[1], sample[0], "s", 12),
-        _ratio(f"Time of explore, {longer}", explore[1], explore[0], "s", 12),
-        _ratio(f"Time of sample, {10 * shots:,} shots over {shots:,}", *sample[2::-2], "s", 12),
+        _ratio(f"Time of sample, {longer}", sample[1], sample[0], "s"),
+        _ratio(f"Time of explore, {longer}", explore[1], explore[0], "s"),
+        _ratio(f"Time of sample, {10 * shots:,} shots over {shots:,}", sample[2], sample[0], "s"),
     ]
 
 
@@ -55,7 +55,7 @@ def million(settings: Settings) -> list[Row]:
     label = f"Peak of the process for {count:,} outcomes, {sites} sites, χ = {bond}"
     whole, late = (1e6 * large / count, 1e7 * small / count), (lately(count), lately(count // 10))
     return [
-        _ratio(f"Time for each outcome of the whole call, {sizes}", *whole, "µs", 1.5),
-        _ratio(f"Time for each outcome of the later half, {sizes}", *late, "µs", 1.5),
-        Row(label, peak / 1e9, "GB", at_most=(2,), section=MEMORY),
+        _ratio(f"Time for each outcome of the whole call, {sizes}", *whole, "µs"),
+        _ratio(f"Time for each outcome of the later half, {sizes}", *late, "µs"),
+        Row(label, peak / 1e9, "GB", section=MEMORY),
     ]

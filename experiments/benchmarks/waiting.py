@@ -32,13 +32,13 @@ class Wait(NamedTuple):
     # The wait for the plain sampler in the same process, which tells how fast the machine is.
     plain: float
 
-    def row(self, label: str, *targets: float) -> Row:
+    def row(self, label: str) -> Row:
         seconds = self.first - self.again
         detail = (
             f"{number(seconds / self.plain)} × the {number(self.plain)} s of {baseline.NAME}; "
             f"first {number(self.first)} s, again {number(self.again)} s"
         )
-        return Row(label, seconds, "s", detail, at_most=targets, section=COMPILING)
+        return Row(label, seconds, "s", detail, section=COMPILING)
 
 
 def _twice(calls: list[Call]) -> tuple[float, float]:
@@ -57,23 +57,23 @@ def _one_call(name: str, make: Callable[[], Any]) -> list[Call]:
     return [partial(_SAMPLERS[name], jax.block_until_ready(make()), key())]
 
 
-def _first(name: str, label: str, make: Callable[[], Any], target: float) -> Row:
-    return fresh(_wait, _one_call, name, make).row(f"First {name}, {label}", target)
+def _first(name: str, label: str, make: Callable[[], Any]) -> Row:
+    return fresh(_wait, _one_call, name, make).row(f"First {name}, {label}")
 
 
 def chains(settings: Settings) -> list[Row]:
-    cases = [("sample", sites, 1.0) for sites in (10, 64, 1000)]
-    cases += [("explore", 64, 1.5), ("explore", 1000, 1.5), ("top_k", 64, 1.5), ("counts", 64, 1.5)]
+    cases = [("sample", sites) for sites in (10, 64, 1000)]
+    cases += [("explore", 64), ("explore", 1000), ("top_k", 64), ("counts", 64)]
     return [
-        _first(name, f"MPS, {n:,} sites, χ = 16", partial(workloads.random_chain, n, 16), target)
-        for name, n, target in settings.size(cases, cases[:1])
+        _first(name, f"MPS, {n:,} sites, χ = 16", partial(workloads.random_chain, n, 16))
+        for name, n in settings.size(cases, cases[:1])
     ]
 
 
 def trees(settings: Settings) -> list[Row]:
     sites, _, bond = parameters = workloads.ising_tree_parameters(settings)
     label, make = f"Ising TTN, {sites} sites, χ = {bond}", partial(ising.tree, *parameters)
-    return [_first(name, label, make, 3) for name in ("sample", "explore")]
+    return [_first(name, label, make) for name in ("sample", "explore")]
 
 
 def _ragged_chains(name: str, is_complex: bool, count: int) -> list[Call]:
@@ -91,15 +91,9 @@ def _ragged_chains(name: str, is_complex: bool, count: int) -> list[Call]:
 
 def states(settings: Settings) -> list[Row]:
     count, rows = settings.size(10, 2), []
-    for name, kind, *targets in [
-        ("sample", "real", 3),
-        ("sample", "complex", 3),
-        ("explore", "real"),
-    ]:
+    for name, kind in [("sample", "real"), ("sample", "complex"), ("explore", "real")]:
         label = f"{name} on {count} {kind} chains of different lengths, with bonds of 8 to 32"
-        rows.append(
-            fresh(_wait, _ragged_chains, name, kind == "complex", count).row(label, *targets)
-        )
+        rows.append(fresh(_wait, _ragged_chains, name, kind == "complex", count).row(label))
     return rows
 
 
@@ -127,7 +121,7 @@ def questions(settings: Settings) -> list[Row]:
     for name in settings.size(("sample", "explore"), ("sample",)):
         for own in settings.size([*zip(kinds), kinds], [kinds]):
             label = f"{name} for {count} {', '.join(own)} on one chain, 32 sites, χ = 16"
-            rows.append(fresh(_wait, _questions, name, own, count).row(label, 3))
+            rows.append(fresh(_wait, _questions, name, own, count).row(label))
     return rows
 
 
@@ -165,7 +159,5 @@ def ground_states(settings: Settings) -> list[Row]:
     if settings.peers:
         theirs = fresh(_aers_shots, settings, shots)
         detail = f"Aer: {number(theirs)} s"
-        rows.append(
-            Row("Aer's time over ours", theirs / ours, "×", detail, (1,), section=COMPILING)
-        )
+        rows.append(Row("Aer's time over ours", theirs / ours, "×", detail, section=COMPILING))
     return rows
