@@ -14,6 +14,7 @@ import jopes
 from experiments import standard
 from experiments.benchmarks import (
     baseline,
+    batched,
     checks,
     command,
     peers,
@@ -22,8 +23,8 @@ from experiments.benchmarks import (
     report,
     workloads,
 )
-from experiments.benchmarks.report import Row, Settings
-from experiments.examples import born_machine, heisenberg, maxcut, shadows
+from experiments.benchmarks.report import Row
+from experiments.examples import born_machine, heisenberg, maxcut, repeats, shadows
 from experiments.paper import costs, crosstalk, image
 from tests import reference, structured
 from tests.test_compiling import compilations
@@ -109,6 +110,23 @@ def test_the_pruned_search_lists_the_dense_probabilities():
     assert listed.probs.sum() >= 0.95
 
 
+def test_batched_numpy_draws_the_dense_law():
+    state = jopes.examples.random_mps(jax.random.key(0), 5, 3, dtype=float)
+    table, sampler = reference.born(state), batched.samplers(workloads.right_canonical(state))[0]
+    outcomes, probs = sampler.read(sampler.draw(5000))
+    assert len(outcomes) == 5000
+    reference.assert_law(table, outcomes)
+    np.testing.assert_allclose(probs, reference.lookup(table, outcomes))
+
+
+def test_the_curves_of_the_first_picture_follow_the_theory():
+    flat, draws, key = jopes.examples.product([1, 1], 11), np.array([512, 4096]), jax.random.key(0)
+    by_shots = repeats.left_by_shots(flat, key, draws)
+    np.testing.assert_allclose(by_shots, np.exp(-draws / 2048), atol=0.03)
+    # A draw lists two outcomes, and few draws of one round meet.
+    np.testing.assert_allclose(repeats.left_by_opes(flat, key, draws), [0.5, 0], atol=0.02)
+
+
 def test_each_peer_passes_the_checks_and_a_wrong_answer_does_not(chain):
     samplers = peers.chain_samplers(workloads.right_canonical(chain))
     assert {"qtealeaves", "Aer", "quimb"} <= set(samplers)
@@ -130,16 +148,16 @@ def test_a_slow_peer_is_stopped(chain):
     assert peers.read_intervals(known).probs.sum() >= 0.01
 
 
-def test_verdicts():
+def test_the_table_marks_a_lower_bound_and_sorts_rows_into_sections():
     rows = [
-        Row("a", 500, "×", at_least=(300, 1000)),
-        Row("b", 500, "×", at_least=(300, 1000), lower_bound=True),
-        Row("c", 3.5, "s", at_most=(3, 4), section=report.COMPILING),
+        Row("a", 1234, "×", "a detail"),
+        Row("b", 500, "×", lower_bound=True),
+        Row("c", 3.5, "s", section=report.COMPILING),
     ]
-    table = report.markdown({}, report.records({"case": rows}, Settings(quick=False, peers=True)))
-    assert "| a | 500 × | ≥ 300; ≥ 1,000 | met; missed |" in table
-    assert "| b | > 500 × | ≥ 300; ≥ 1,000 | met; undecided |" in table
-    assert "| c | 3.5 s | ≤ 3; ≤ 4 | missed; met |" in table.split("### Compiling")[1]
+    table = report.markdown({}, report.records({"case": rows}))
+    assert "| case | a | 1,230 × | a detail |" in table
+    assert "| b | > 500 × |" in table
+    assert "| c | 3.5 s |" in table.split("### Compiling")[1]
 
 
 def test_the_command_runs_a_case_and_reports_one_that_fails(tmp_path, capsys, monkeypatch):
@@ -151,7 +169,7 @@ def test_the_command_runs_a_case_and_reports_one_that_fails(tmp_path, capsys, mo
     written, printed = json.loads(path.read_text()), capsys.readouterr()
     (row,) = written["rows"]
     assert row["case"] == "counts" and row["value"] > 0 and written["failed"] == ["wrong"]
-    assert "| ≤ 1 | not judged |" in printed.out and "not right" in printed.err
+    assert "| counts | 10¹² shots of a W state" in printed.out and "not right" in printed.err
 
 
 def test_covering_by_shots_counts_each_outcome_once(chain):

@@ -89,3 +89,9 @@ def test_the_solved_states_are_those_of_the_ising_chain(kind, temperature):
     result = listing(kind)
     expected = (vectors**2 @ weights / weights.sum())[result.outcomes @ 2 ** np.arange(SITES)[::-1]]
     np.testing.assert_allclose(result.probs, expected, rtol=1e-3)
+
+
+def test_above_lists_what_the_threshold_search_of_qtealeaves_does():
+    psi, state = made("mps")
+    theirs = copy.deepcopy(psi).meas_even_probabilities(0.01)
+    assert theirs and jopes.above(state, 0.01).to_dict() == pytest.approx(theirs)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jopes
-from experiments import lattices, runtime
+from experiments import figures, lattices, runtime
 
 
 def main(size: int = 8, g: float = 1, count: int = 3000, folder: Path = runtime.OUTPUT) -> None:
@@ -20,10 +20,11 @@ def main(size: int = 8, g: float = 1, count: int = 3000, folder: Path = runtime.
     figure = Figure(figsize=(11, 2.9), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[2, 1])
     jopes.plot.lattice(likeliest, distribution, left)
-    right.semilogx(np.arange(1, len(coverage) + 1), coverage)
-    right.set(xlabel="likeliest configurations", ylabel="coverage", ylim=(0, 1))
-    folder.mkdir(exist_ok=True)
-    figure.savefig(folder / "ising-lattice.png", dpi=110)
+    right.semilogx(np.arange(1, len(coverage) + 1), coverage, color=figures.COLOURS["top_k"])
+    right.set(
+        xlabel="number of likeliest configurations", ylabel="probability covered", ylim=(0, 1)
+    )
+    figures.save(figure, folder / "ising-lattice.svg")
 
 
 if __name__ == "__main__":

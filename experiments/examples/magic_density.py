@@ -8,7 +8,7 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 
 import jopes
-from experiments import ising, runtime
+from experiments import figures, ising, runtime
 
 FIELDS = (0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 0.95, 0.975, 1, 1.025, 1.05, 1.1, 1.2, 1.4, 1.7, 2)
 
@@ -31,6 +31,7 @@ def draw(sites: int, fields: Sequence[float], values: Curve, stderrs: Curve) -> 
     whole, peak = figure.subplots(1, 2, width_ratios=(3, 2))
     near = abs(np.array(fields) - 1) < 0.06
     style = {"marker": "o", "markersize": 2.5, "linewidth": 0.8, "capsize": 3, "ecolor": "black"}
+    style["color"] = figures.COLOURS["beams"]
     whole.errorbar(fields, values, 2 * stderrs, **style)
     whole.set(
         title=f"Ising chain, {sites} sites, ± 2 standard errors",
@@ -46,9 +47,8 @@ def draw(sites: int, fields: Sequence[float], values: Curve, stderrs: Curve) -> 
 
 def main(sites: int = 128, bond: int = 8) -> None:
     runtime.configure()
-    runtime.OUTPUT.mkdir(exist_ok=True)
-    path = runtime.OUTPUT / "magic-density.png"
-    draw(sites, FIELDS, *densities(sites, FIELDS, bond)).savefig(path, dpi=200)
+    path = runtime.OUTPUT / "magic-density.svg"
+    figures.save(draw(sites, FIELDS, *densities(sites, FIELDS, bond)), path)
     print(f"The figure is in {path}.")
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from experiments import runtime
+from experiments import figures, runtime
 from experiments.paper import crosstalk, gaussian, image, magic, phases, scaling
 
 EXPERIMENTS = {
@@ -43,6 +43,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         for title, picture in numbers.pop("pictures", {}).items():
             picture.save(folder / f"{name}-{title}.png")
         (folder / f"{name}.json").write_text(json.dumps(numbers, indent=1))
-        experiment.draw(numbers).savefig(folder / f"{name}.png", dpi=90)
-        print(f"{name}: {time.perf_counter() - started:.0f} s, {folder / name}.json and .png")
+        figures.save(experiment.draw(numbers), folder / f"{name}.svg")
+        print(f"{name}: {time.perf_counter() - started:.0f} s, {folder / name}.json and .svg")
     return 0

@@ -6,17 +6,15 @@ each control also turns the two qubits beside the pair about X, by a small angle
 
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.figure import Figure
 
 import jopes
-from experiments import standard
-from experiments.paper import costs, figures
+from experiments import figures
+from experiments.paper import costs, curves
 
 ANGLE = 0.05
-_EPSILON = 0.002
-_BATCH = {"OPES": 25, "standard": 250}
+_EPSILONS = (0.03, 0.02, 0.01, 0.005, 0.002)
 
 
 def circuit(sites: int) -> Any:
@@ -45,40 +43,27 @@ def state(sites: int) -> Any:
 
 def run(quick: bool) -> dict[str, Any]:
     sites, counts = (8, [25]) if quick else (64, [25, 250, 2500, 25_000])
-    tree, key = state(sites), jax.random.key(0)
-    fixed = costs.fixed_draws(tree, counts)
-    for _ in range(2):  # the first compiles
-        result = jopes.explore(tree, key, epsilon=_EPSILON, batch_size=_BATCH["OPES"])
-    size = counts[0] if quick else _BATCH["standard"]
-    shots, seconds, unexplored = np.array(
-        standard.cover(standard.sampler(tree, size), key, _EPSILON)
-    ).T
-    history = result.history
-    curves = {
-        "OPES": (history.draws, history.contractions, history.seconds, history.coverage),
-        "standard": (shots, shots * sites, seconds, 1 - unexplored),
-    }
-    columns = ("draws", "contractions", "seconds", "coverage")
+    tree = state(sites)
     return {
         "state": repr(tree),
-        "weight of the two GHZ outcomes": float(result.probs[:2].sum()),
+        "weight of the two GHZ outcomes": float(jopes.top_k(tree, 2).probs.sum()),
         "counts": counts,
-        "costs": fixed,
-        "curves": {
-            name: {column: x.tolist() for column, x in zip(columns, curve, strict=True)}
-            for name, curve in curves.items()
-        },
+        "samples": costs.fixed_draws(tree, counts, quick),
+        "epsilons": _EPSILONS,
+        "coverage": costs.coverage(tree, _EPSILONS, quick, limit=4),
     }
 
 
 def draw(numbers: dict[str, Any]) -> Figure:
     figure, rows = figures.panels(2, 2)
-    for (left, right), measure in zip(rows, figures.SPEED_UPS, strict=True):
-        figures.both(left, numbers["counts"], numbers["costs"], measure)
-        left.set_xlabel("samples")
-        for name, curve in numbers["curves"].items():
-            right.semilogx(curve[measure], curve["coverage"], ".-", color=figures.COLOURS[name])
-        right.axhline(1 - _EPSILON, color="grey", linewidth=0.5)
-        right.set(xlabel=measure, ylabel="coverage")
+    for (left, right), measure in zip(rows, ("seconds", "contractions"), strict=True):
+        curves.both(left, numbers["counts"], numbers["samples"], measure)
+        left.set_xlabel("draws")
+        curves.both(right, numbers["epsilons"], numbers["coverage"], measure)
+        curves.towards_less_unexplored(right)
+        right.set_xticks(numbers["epsilons"], map(str, numbers["epsilons"]))
+        right.set_xticks([], minor=True)
+    rows[0, 0].set_title("a fixed number of draws")
+    rows[0, 1].set_title("a fixed coverage")
     figures.legends(rows[0, 0])
     return figure
