@@ -48,8 +48,9 @@ def _heights(ax: "Axes", logs: Float[np.ndarray, " count"]) -> Float[np.ndarray,
     Below the range of a float, the axis holds exponents and only its labels are powers.
     """
     finite = logs[np.isfinite(logs)]
-    exponents = ax.get_yscale() == "linear" and ax.has_data()
-    if exponents or finite.min(initial=0) < -600 and not ax.has_data():
+    # An earlier curve has settled which kind of axis this is.
+    holds_exponents = ax.get_yscale() == "linear" if ax.has_data() else finite.min(initial=0) < -600
+    if holds_exponents:
         ax.yaxis.set_major_formatter(lambda exponent, _: f"$10^{{{exponent:g}}}$")
         return np.where(np.isfinite(logs), logs / math.log(10), np.nan)
     ax.set_yscale("log")
