@@ -151,7 +151,7 @@ def ascent(layout: Layout, ends: frozenset[int] = frozenset()) -> Program:
 
 @functools.lru_cache(maxsize=64)
 def descent(layout: Layout, sites: tuple[int, ...], to_root: bool) -> Program:
-    """Recursion the reported `sites` from left to right, from the root's environment in slot 0.
+    """Visit the reported `sites` from left to right, from the root's environment in slot 0.
 
     Without `to_root`, amplitudes that no later site needs are left out.
     """
