@@ -1,6 +1,7 @@
 """The probabilities of shots whose hidden values were drawn and forgotten."""
 
 import contextlib
+import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -9,14 +10,14 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 from jaxtyping import Array, Float, Int
 
-from jopes._numerics import AnyArray, pick, resize
+from jopes._numerics import AnyArray, pick
 from jopes.distributions.base import Distribution, to_steps
 from jopes.distributions.gauging import steered_sweep_later
 from jopes.distributions.run import Choice
 from jopes.distributions.sweep import Conditionals, Sweep
 from jopes.results.samples import Samples
 from jopes.runtime.compiling import runs_now
-from jopes.runtime.threads import in_shares
+from jopes.runtime.distinct import map_distinct
 from jopes.samplers.streams import Product
 
 
@@ -50,7 +51,8 @@ def weighed_later(distribution: Distribution, outcomes: Int[AnyArray, "count sit
     def work(count: int) -> Float[Array, " count"]:
         same = jax.enable_x64.value == double  # even an equal value would make JAX compile again
         with contextlib.nullcontext() if same else jax.enable_x64(double):
-            logs = _weigh_distinct(sweep(), values[:count], lanes)
+            own = sweep()
+            logs = map_distinct(functools.partial(weigh, own), values[:count], lanes, own.dtype)
             return _put(logs, place)
 
     def pending(count: int) -> Float[Array, " count"]:
@@ -60,22 +62,6 @@ def weighed_later(distribution: Distribution, outcomes: Int[AnyArray, "count sit
             return aside.submit(work, count).result()
 
     return Samples._deferred(outcomes, pending, distribution.dims)
-
-
-def _weigh_distinct(
-    sweep: Sweep, values: Int[np.ndarray, "count steps"], lanes: int
-) -> Float[np.ndarray, " count"]:
-    # Each row as one string of bytes, which NumPy sorts far faster than rows.
-    rows = np.ascontiguousarray(values).view(f"V{values.shape[1] * values.itemsize}")[:, 0]
-    _, firsts, places = np.unique(rows, return_index=True, return_inverse=True)
-    logs = np.empty(len(firsts), sweep.dtype)
-
-    def fill(part: slice) -> None:
-        own = values[firsts[part]]
-        logs[part] = weigh(sweep, resize(own, (lanes, own.shape[1])), len(own))[: len(own)]
-
-    in_shares(fill, len(firsts), lanes)
-    return logs[places]
 
 
 def _put(logs: Float[np.ndarray, " count"], place: Sharding | None) -> Float[Array, " count"]:

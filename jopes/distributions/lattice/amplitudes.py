@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jopes._numerics import AnyArray, abs2, einsum, log_scaled, rescale, resize
+from jopes._numerics import AnyArray, abs2, einsum, log_scaled, rescale
 from jopes.distributions.lattice.truncation import TILE, add_row, empty_boundary
 from jopes.runtime.compiling import kernel, runs_now
-from jopes.runtime.threads import side_by_side
+from jopes.runtime.distinct import map_distinct
 from jopes.runtime.tiles import map_rows
 
 
@@ -52,9 +52,8 @@ def log_weights(
         return map_rows(
             functools.partial(_log_weights, jnp.asarray(grid), bond, lossless), TILE, values
         )
-    distinct, places = np.unique(np.asarray(values), axis=0, return_inverse=True)
-    firsts, shape = range(0, len(distinct), TILE), (TILE, *values.shape[1:])
-    jobs = (
-        (grid, bond, lossless, resize(distinct[first : first + TILE], shape)) for first in firsts
-    )
-    return np.concatenate(list(side_by_side(_log_weights, jobs, len(firsts))))[places.ravel()]
+
+    def weigh(tile: Int[AnyArray, "tile rows columns"], _: int) -> Float[Array, " tile"]:
+        return _log_weights(grid, bond, lossless, tile)
+
+    return map_distinct(weigh, np.asarray(values), TILE, np.finfo(grid.dtype).dtype)
