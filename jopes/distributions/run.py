@@ -33,6 +33,9 @@ class Choice(NamedTuple):
     parents: Int[Array, " lanes"] | None = None
     live: Live = None
 
+    def parent_of_each(self, lanes: int) -> Int[Array, " lanes"]:
+        return jnp.arange(lanes, dtype=jnp.int32) if self.parents is None else self.parents
+
 
 class Run(Record):
     """A loop makes a *stop* at each of its sites. One that is not reported has a single value."""
@@ -133,9 +136,7 @@ class LaneRun(Run):
             weight = pick(own_weights, value) if alone else child(weights, parent, value)
             return self.project_one(stop, child(branches, parent, value), weight, value)
 
-        parents = choice.parents
-        if parents is None:
-            parents = jnp.arange(len(env), dtype=jnp.int32)
+        parents = choice.parent_of_each(len(env))
         return map_live(inherit, env, choice.live, parents, choice.values, weights), results
 
     def leave(self, envs: Any) -> Any:

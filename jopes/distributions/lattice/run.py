@@ -165,7 +165,7 @@ class LatticeRun(Run):
 
     def project(self, stop: UInt[Array, ""], envs: _Envs, choice: Choice) -> _Envs:
         (row, column), (lanes, columns) = self._place(stop), envs.values.shape
-        parents = jnp.arange(lanes, dtype=jnp.int32) if choice.parents is None else choice.parents
+        parents = choice.parent_of_each(lanes)
         origins, below = take(envs.origins, parents), self.below[row, column]
         is_here = jnp.arange(columns, dtype=jnp.uint32)[None] == column
         values = jnp.where(is_here, choice.values[:, None], take(envs.values, parents))
