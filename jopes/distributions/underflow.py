@@ -11,24 +11,22 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jopes.distributions.base import Distribution
-from jopes.states.branches import Link, Node, chain_loses, log_floor, lost_share
+from jopes.states.branches import Link, chain_loses, log_floor, tree_loses
 from jopes.states.chain import Chain
 from jopes.states.mpo import MPO
 from jopes.states.tree import Tree, upwards
+from jopes.states.vanishing import Node
 
 
 def loses_a_branch(distribution: Distribution) -> bool:
-    """Whether contracting the conditioned network loses a part that counts in the end.
-
-    A part counts if the square of its share is in range, as any conditional probability must be.
-    """
+    """Whether contracting the conditioned network loses a part that counts in the end."""
     if not _is_rare(distribution):
         return False
     state, floor = distribution.state, log_floor(distribution.real_dtype)
     if isinstance(state, Chain):
-        return chain_loses(_links(distribution), floor, floor / 2)
+        return chain_loses(_links(distribution), floor)
     if isinstance(state, Tree):
-        return lost_share(_tree_nodes(distribution, state), floor) > floor / 2
+        return tree_loses(_tree_nodes(distribution, state), floor)
     return False
 
 
@@ -46,8 +44,8 @@ def collapse_loses_a_branch(distribution: Distribution) -> bool:
         for is_kept, sites in itertools.groupby(range(len(links)), kept.__contains__)
         if not is_kept
     )
-    underflows = any(chain_loses(stretch, floor, floor / 2) for stretch in stretches)
-    return underflows and chain_loses(links, floor / 2, floor / 2)
+    underflows = any(chain_loses(stretch, floor) for stretch in stretches)
+    return underflows and chain_loses(links, floor / 2, log_share=floor / 2)
 
 
 def refuse_condition(dtype: np.dtype) -> NoReturn:
@@ -85,6 +83,6 @@ def _links(distribution: Distribution) -> list[Link]:
 
 
 def _tree_nodes(distribution: Distribution, state: Tree) -> list[Node]:
-    leaves = [(own.T, site, [None]) for site, own in enumerate(_maps(distribution))]
-    inner = [(np.asarray(tensor), up, down) for _, tensor, up, down in upwards(state)]
+    leaves = [Node(own.T, site, [None]) for site, own in enumerate(_maps(distribution))]
+    inner = [Node(np.asarray(tensor), up, down) for _, tensor, up, down in upwards(state)]
     return [*leaves, *inner]

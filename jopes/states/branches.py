@@ -6,17 +6,16 @@ again. Here each index has a scale of its own, and so the lost branches can be f
 """
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
 
 from jopes.states.base import warn
+from jopes.states.vanishing import Node, check_not_zero
 
 Link = Inexact[np.ndarray, "left open right"]
-# A tensor with the legs (up, *down), and their labels.
-Node = tuple[np.ndarray, Hashable, Sequence[Hashable]]
 
 
 class _Subtree(NamedTuple):
@@ -33,31 +32,46 @@ def log_floor(dtype: np.dtype) -> float:
     return math.log(256 * float(np.finfo(dtype).tiny))
 
 
-def warn_of_lost_branch(dtype: np.dtype) -> None:
-    warn(
-        f"the gauge of this state is beyond the range of {dtype}: some tensors make a part of it "
-        "underflow that others enlarge again, so results may lack that part; spread each part's "
-        "norm evenly over the tensors"
-    )
+def check_contraction(nodes: Sequence[Node], loses: Callable[[float], bool]) -> None:
+    """Refuse a state that is zero, and warn if its own gauge loses a branch.
+
+    `loses(floor)` tells the latter. It is slow, so it is asked only if some index grows faint.
+    """
+    dtype = nodes[0].tensor.dtype
+    floor, log_faintest = log_floor(dtype), check_not_zero(nodes)
+    if log_faintest < floor / 2 and loses(floor):
+        warn(
+            f"the gauge of this state is beyond the range of {dtype}: some tensors make a part of "
+            "it underflow that others enlarge again, so results may lack that part; spread each "
+            "part's norm evenly over the tensors"
+        )
 
 
-def chain_loses(links: list[Link], floor: float, log_share: float) -> bool:
-    """Whether more than that share is lost from either end.
+def tree_loses(nodes: Sequence[Node], floor: float, log_share: float | None = None) -> bool:
+    """Whether more than that share of the root was below `floor` at some bond.
+
+    By default a share counts if its square is in range, as any conditional probability must be.
+    """
+    return _lost_share(nodes, floor) > (floor / 2 if log_share is None else log_share)
+
+
+def chain_loses(links: list[Link], floor: float, log_share: float | None = None) -> bool:
+    """As `tree_loses`, from either end.
 
     The gauge contracts a chain from the right, and `log_prob` from the left.
     """
     for ordered in (links[::-1], [link.T for link in links]):
-        nodes = [(link, k + 1, [None, k]) for k, link in enumerate(ordered)]
-        if lost_share(nodes, floor) > log_share:
+        nodes = [Node(link, k + 1, [None, k]) for k, link in enumerate(ordered)]
+        if tree_loses(nodes, floor, log_share):
             return True
     return False
 
 
-def lost_share(nodes: Sequence[Node], floor: float) -> float:
+def _lost_share(nodes: Sequence[Node], floor: float) -> float:
     """The log of the share of the root that was below `floor` at some bond. Children come first."""
     behind: dict[Hashable, _Subtree] = {}
     with np.errstate(all="ignore"):
-        for tensor, up, down in nodes:
+        for tensor, up, down, _ in nodes:
             children = {k: behind.pop(leg) for k, leg in enumerate(down, 1) if leg in behind}
             root = behind[up] = _joined(tensor, children, floor)
     return float(root.lost.max())

@@ -19,10 +19,10 @@ from jopes.states.base import (
     contract,
     to_device,
 )
-from jopes.states.branches import chain_loses, log_floor, warn_of_lost_branch
+from jopes.states.branches import chain_loses, check_contraction
 from jopes.states.factorise import chain_tensors, factorise
 from jopes.states.packing import Packed, pack, unpack
-from jopes.states.vanishing import Node, check_not_zero
+from jopes.states.vanishing import Node
 
 
 def _name(site: int) -> str:
@@ -112,12 +112,12 @@ class Chain(State):
 
     def _check_values(self, tensors: list[np.ndarray]) -> None:
         open_legs = [None] * (tensors[0].ndim - 2)
-        nodes = [Node(f"site {k}", t, k, [*open_legs, k + 1]) for k, t in enumerate(tensors)]
-        floor = log_floor(self.dtype)
-        if check_not_zero(nodes[::-1]) < floor / 2:
-            links = [t.reshape(len(t), -1, t.shape[-1]) for t in tensors]
-            if chain_loses(links, floor, floor / 2):
-                warn_of_lost_branch(self.dtype)
+        nodes = [Node(t, k, [*open_legs, k + 1], f"site {k}") for k, t in enumerate(tensors)]
+
+        def loses(floor: float) -> bool:
+            return chain_loses([t.reshape(len(t), -1, t.shape[-1]) for t in tensors], floor)
+
+        check_contraction(nodes[::-1], loses)
 
     def definition(self) -> tuple[list[Tensor], None]:
         return unpack(self._blocks, self._shapes), None

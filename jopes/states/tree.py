@@ -18,13 +18,13 @@ from jopes.states.base import (
     contract,
     to_device,
 )
-from jopes.states.branches import log_floor, lost_share, warn_of_lost_branch
+from jopes.states.branches import check_contraction, tree_loses
 from jopes.states.chain import MPS
 from jopes.states.factorise import factorise, tree_tensors
 from jopes.states.flatten import flatten
 from jopes.states.packing import stack, unpack
 from jopes.states.topology import Legs, Topology, analyse
-from jopes.states.vanishing import Node, check_not_zero
+from jopes.states.vanishing import Node
 
 
 class Flattened(NamedTuple):
@@ -136,11 +136,8 @@ class Tree(State):
     def validate(self) -> None:
         for index, tensor in enumerate(self.definition()[0]):
             check_finite(f"tensor {index}", tensor)
-        nodes = [Node(f"tensor {k}", np.asarray(t), up, down) for k, t, up, down in upwards(self)]
-        floor = log_floor(self.dtype)
-        is_uneven = check_not_zero(nodes) < floor / 2
-        if is_uneven and lost_share([node[1:] for node in nodes], floor) > floor / 2:
-            warn_of_lost_branch(self.dtype)
+        nodes = [Node(np.asarray(t), up, down, f"tensor {k}") for k, t, up, down in upwards(self)]
+        check_contraction(nodes, lambda floor: tree_loses(nodes, floor))
 
     def definition(self) -> tuple[list[Tensor], list[list[int | str]]]:
         tensors: dict[int, Tensor] = {}

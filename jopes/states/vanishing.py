@@ -16,10 +16,11 @@ Factor = Inexact[np.ndarray, "bond columns"]
 class Node(NamedTuple):
     """A tensor with the legs (up, *down), and their labels."""
 
-    name: str
     tensor: np.ndarray
     up: Hashable
     down: Sequence[Hashable]
+    # For messages.
+    name: str = ""
 
 
 class _Contraction(NamedTuple):
