@@ -72,6 +72,14 @@ def random_network(kind, rng, dtype, dims=(2, 3, 2, 2, 2)):
     return state, x @ x.conj().T
 
 
+def random_lattice(rng, rows, columns, dtype=complex):
+    def site(i, j):
+        bonds = i > 0, j < columns - 1, i < rows - 1, j > 0
+        return normal(rng, [*(1 + inside for inside in bonds), 2], dtype)
+
+    return jopes.PEPS([[site(i, j) for j in range(columns)] for i in range(rows)])
+
+
 def random_unitary(rng, dim):
     return np.linalg.qr(normal(rng, (dim, dim), complex))[0]
 

@@ -1,12 +1,14 @@
 """What a release promises, read off whichever jopes is imported.
 
-`python -m tests.released FOLDER` records it. The record of c1cc4ad is in `data/released`, and never
-changes; a later release gets a folder of its own.
+`python -m tests.released FOLDER` records it. Each release has a folder in `data/released`, which
+never changes.
 """
 
 import argparse
 import inspect
 import json
+import pickle
+import re
 import sys
 from pathlib import Path
 from unittest import mock
@@ -17,7 +19,7 @@ import numpy as np
 import jopes
 from tests import reference
 
-KINDS = ["mps", "lptn", "ttn", "tto", "vector", "matrix"]
+KINDS = ["mps", "lptn", "ttn", "tto", "vector", "matrix", "mpo", "peps"]
 EFFECTS = np.array([np.diag([0.9, 0.2]), np.diag([0.1, 0.8])])
 # Each saved exploration: its state, the arguments of `measure` (None for `pauli`) and its cutoff.
 RUNS = {
@@ -26,14 +28,17 @@ RUNS = {
     "povm": ("lptn", {"povm": {0: EFFECTS}}, None),
     "pauli": ("single", None, None),
     "cut": ("mps", {}, 0.1),
+    "truncated": ("peps", {"boundary_bond": 1, "given": {4: 0}}, None),
 }
+# The explorations that stop at an epsilon, and not at a number of outcomes.
+TO_EPSILON = {"epsilon": ("mps", {}, None)}
 
 
 def distribution(state, options):
     return jopes.pauli(state) if options is None else jopes.measure(state, **options)
 
 
-def results(state):
+def results(state, peps):
     key = jax.random.key(0)
     explored = jopes.explore(state, key)
     return {
@@ -48,6 +53,8 @@ def results(state):
         "above": jopes.above(state, 0.1),
         "carry": jopes.Explorer(8, 2).init(state, key),
         "estimate": jopes.expectation(state, jax.numpy.sum, key, budget=3, method="plain"),
+        "cover": jopes.cover(state, 0.1),
+        "accuracy": jopes.accuracy(jopes.measure(peps), key, shots=4),
     }
 
 
@@ -97,10 +104,12 @@ def flags():
 
 
 def surface(states):
-    answers = results(states["vector"])
+    answers = results(states["vector"], states["peps"])
     owners = {"jopes": jopes, "examples": jopes.examples, "plot": jopes.plot}
     owners |= {"Explorer": jopes.Explorer(), **{kind: states[kind] for kind in KINDS}, **answers}
+    owners |= {f"measured {kind}": jopes.measure(states[kind]) for kind in ("mpo", "peps")}
     trees = {kind: states[kind] for kind in KINDS}
+    trees |= {name: answers[name] for name in ("cover", "above", "accuracy")}
     trees |= {name: answers[name] for name in ("sample", "locate", "resample", "estimate", "top_k")}
     trees |= {name: distribution(states[kind], how) for name, (kind, how, _) in RUNS.items()}
     return {
@@ -113,17 +122,25 @@ def surface(states):
 
 def record(folder):
     rng = np.random.default_rng(0)
-    states = {kind: reference.random_network(kind, rng, complex)[0] for kind in KINDS}
+    states = {kind: reference.random_network(kind, rng, complex)[0] for kind in KINDS[:-1]}
+    states["peps"] = reference.random_lattice(rng, 3, 2)
     states["matrix"] = reference.random_network("matrix", rng, float, (2, 3, 2))[0]
     states["single"] = reference.random_network("mps", rng, np.complex64, (2,) * 3)[0]
     for kind, state in states.items():
         jopes.save(folder / f"{kind}.npz", state)
-    for name, (kind, options, cutoff) in RUNS.items():
+    for name, (kind, options, cutoff) in (RUNS | TO_EPSILON).items():
         measured, path = distribution(states[kind], options), folder / f"run_{name}.npz"
-        jopes.explore(measured, jax.random.key(1), max_outcomes=7, cutoff=cutoff, checkpoint=path)
+        limit = {"epsilon": 0.4} if name in TO_EPSILON else {"max_outcomes": 7}
+        jopes.explore(measured, jax.random.key(1), cutoff=cutoff, checkpoint=path, **limit)
+    (folder / "states.pickle").write_bytes(pickle.dumps(jax.tree.map(np.asarray, states)))
+    promised = surface(states)
+    # What the page of the API does not name is private, with or without an underscore.
+    documented = re.findall(r"[.`](\w+)", (Path(__file__).parents[1] / "docs/api.md").read_text())
+    for owner, own in promised["members"].items():
+        promised["members"][owner] = {name: own[name] for name in own if name in documented}
     lines = [
         f'"{part}": {{\n' + ",\n".join(f'"{k}": {json.dumps(v)}' for k, v in own.items()) + "\n}"
-        for part, own in surface(states).items()
+        for part, own in promised.items()
     ]
     (folder / "surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

@@ -1,8 +1,10 @@
 """Programs and files made with a released jopes keep working."""
 
 import json
+import pickle
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -11,16 +13,21 @@ import jopes
 from tests import reference, released
 
 FOLDER = Path(__file__).parent / "data" / "released"
-PROMISED = json.loads((FOLDER / "surface.json").read_text())
+RELEASES = ["c1cc4ad", "9ce610f"]
+PROMISED = {name: json.loads((FOLDER / name / "surface.json").read_text()) for name in RELEASES}
 # The one default that has changed: the method of an entropy now follows from its order.
 for name in ("entropy", "magic"):
-    PROMISED["members"]["jopes"][name][4] = ["method", "KEYWORD_ONLY", "None"]
+    PROMISED["c1cc4ad"]["members"]["jopes"][name][4] = ["method", "KEYWORD_ONLY", "None"]
+
+
+def saved_files(pattern):
+    return [str(path.relative_to(FOLDER)) for path in sorted(FOLDER.glob(f"*/{pattern}.npz"))]
 
 
 @pytest.fixture(scope="module")
 def today():
-    kinds = [*released.KINDS, "single"]
-    return released.surface({kind: jopes.load(FOLDER / f"{kind}.npz") for kind in kinds})
+    kinds, latest = [*released.KINDS, "single"], FOLDER / RELEASES[-1]
+    return released.surface({kind: jopes.load(latest / f"{kind}.npz") for kind in kinds})
 
 
 def takes_the_same_calls(new, old):
@@ -33,38 +40,57 @@ def takes_the_same_calls(new, old):
     )
 
 
-def test_names_signatures_statuses_leaves_and_flags(today):
-    for owner, members in PROMISED["members"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_signatures_statuses_leaves_and_flags(today, release):
+    promised = PROMISED[release]
+    for owner, members in promised["members"].items():
         for name, old in members.items():
             new = today["members"][owner][name]
             assert new is None if old is None else takes_the_same_calls(new, old), (owner, name)
-    assert PROMISED["statuses"].items() <= today["statuses"].items()
-    assert PROMISED["leaves"] == today["leaves"]
-    for command, flags in PROMISED["flags"].items():
+    assert promised["statuses"].items() <= today["statuses"].items()
+    assert promised["leaves"] == {name: today["leaves"][name] for name in promised["leaves"]}
+    for command, flags in promised["flags"].items():
         assert flags.items() <= today["flags"][command].items(), command
 
 
-@pytest.mark.parametrize("kind", released.KINDS)
-def test_states_open_whole(kind):
-    state = jopes.load(FOLDER / f"{kind}.npz")
-    tensors = [state.array] if isinstance(state, jopes.Dense) else state.tensors
-    with np.load(FOLDER / f"{kind}.npz") as saved:
+@pytest.mark.parametrize("file", [file for kind in released.KINDS for file in saved_files(kind)])
+def test_states_open_whole(file):
+    state = jopes.load(FOLDER / file)
+    if isinstance(state, jopes.PEPS):
+        tensors = [tensor for row in state.rows for tensor in row]
+    else:
+        tensors = [state.array] if isinstance(state, jopes.Dense) else state.tensors
+    with np.load(FOLDER / file) as saved:
         np.testing.assert_array_equal(np.concatenate(tensors, axis=None), saved["entries"])
 
 
-@pytest.mark.parametrize("name", released.RUNS)
-def test_explorations_open_and_resume(name):
-    kind, options, cutoff = released.RUNS[name]
-    state, earlier = (jopes.load(FOLDER / f"{stem}.npz") for stem in (kind, f"run_{name}"))
+def test_pickled_states_open():
+    folder = FOLDER / "9ce610f"
+    for kind, state in pickle.loads((folder / "states.pickle").read_bytes()).items():
+        assert eqx.tree_equal(state, jopes.load(folder / f"{kind}.npz")), kind
+
+
+@pytest.mark.parametrize("file", saved_files("run_*"))
+def test_explorations_open_and_resume(file):
+    path = FOLDER / file
+    name = path.stem.removeprefix("run_")
+    kind, options, cutoff = (released.RUNS | released.TO_EPSILON)[name]
+    state, earlier = jopes.load(path.with_stem(kind)), jopes.load(path)
     dense = np.asarray(state.to_dense())
     if options is None:
         table, rtol = reference.pauli_probabilities(dense), 1e-3
+    elif name == "truncated":
+        # No dense state has this law, so the saved probabilities must be those that resume.
+        nearby = jopes.top_k(released.distribution(state, options), 32)
+        table, rtol = np.zeros(nearby.dims), 1e-10
+        table[tuple(nearby.outcomes.T)] = nearby.probs
+        assert earlier.approximate
     else:
         if "povm" in options:
             options = {"povm": [options["povm"].get(site) for site in range(state.num_sites)]}
         rho = dense if state.mixed else np.outer(dense, dense.conj())
         table, rtol = reference.probabilities(rho, state.dims, **options)[0], 1e-10
-    assert len(earlier) == 7
+    assert earlier.unexplored <= 0.4 if name in released.TO_EPSILON else len(earlier) == 7
 
     measured = released.distribution(state, options)
     whole = jopes.explore(measured, jax.random.key(2), epsilon=0, resume=earlier)
@@ -76,11 +102,12 @@ def test_explorations_open_and_resume(name):
         np.testing.assert_allclose(result.probs, reference.lookup(table, result.outcomes), rtol)
 
 
-def test_shortened_flags_keep_their_meaning(today):
+@pytest.mark.parametrize("release", RELEASES)
+def test_shortened_flags_keep_their_meaning(today, release):
     def starting(flags, start):
         return [start] if start in flags else [flag for flag in flags if flag.startswith(start)]
 
-    for command, flags in PROMISED["flags"].items():
+    for command, flags in PROMISED[release]["flags"].items():
         for start in {flag[:length] for flag in flags for length in range(3, len(flag))}:
             if len(old := starting(flags, start)) == 1:
                 (new,) = starting(today["flags"][command], start)
