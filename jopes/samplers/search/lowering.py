@@ -6,6 +6,8 @@ Its *width* is the most prefixes of one length that it holds, and its *bound* th
 
 import math
 
+import numpy as np
+
 from jopes.distributions.base import Distribution
 from jopes.distributions.merged import halves_of, merged_of
 from jopes.distributions.merged.form import Merged
@@ -15,8 +17,10 @@ from jopes.samplers.search.goals import Cut, Goal
 from jopes.samplers.search.meeting import LEAST_THRESHOLD, meet
 from jopes.samplers.search.pruning import prune
 
-# In nats: the usual step down and the least one, and how far round-off may move a prefix.
-_STEP, _LEAST_STEP, _SLACK = math.log(16), math.log(2), 1e-9
+# In nats: the usual step down and the least one.
+_STEP, _LEAST_STEP = math.log(16), math.log(2)
+# Far more than halving and doubling the steps can need.
+_MOST_PASSES = 64
 # Above this threshold a pass holds too little for meeting in the middle to pay.
 _MEET_BELOW = 2e-4
 
@@ -31,9 +35,11 @@ def lower(distribution: Distribution, goal: Goal, budget: int) -> tuple[Found, C
     threshold, step = max(goal.first_threshold(merged), lowest), _STEP
     # The width and the bound of the last pass that fitted.
     width, bound = 0, 0.0
-    while True:
+    # A pass prunes a little lower, or round-off could keep a tie with the threshold out for ever.
+    slack = max(1e-9, 16 * float(np.finfo(distribution.real_dtype).eps))
+    for _ in range(_MOST_PASSES):
         try:
-            found, new_width = _pass(distribution, merged, math.exp(threshold - _SLACK), most)
+            found, new_width = _pass(distribution, merged, math.exp(threshold - slack), most)
         except Overflow:
             too_low = threshold
         else:
@@ -52,6 +58,7 @@ def lower(distribution: Distribution, goal: Goal, budget: int) -> tuple[Found, C
             if not had_room or bound - too_low < _LEAST_STEP:
                 return None
             threshold = (bound + too_low) / 2
+    return None
 
 
 def _pass(
