@@ -5,7 +5,7 @@ import math
 import numbers
 import operator
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -22,12 +22,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def refuse_tracing(name: str, instead: str) -> NoReturn:
+    raise TypeError(
+        f"the size of the result of {name} depends on the state's values, so it cannot run "
+        f"inside jit, vmap or grad; use {instead} there"
+    )
+
+
 def check_eager(name: str, tree: Any, instead: str) -> None:
     if is_traced(tree):
-        raise TypeError(
-            f"the size of the result of {name} depends on the state's values, so it cannot run "
-            f"inside jit, vmap or grad; use {instead} there"
-        )
+        refuse_tracing(name, instead)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -64,12 +68,18 @@ def check_fraction(name: str, value: Any) -> float:
     return fraction
 
 
-def _generator_of(raw_key: jax.Array | np.ndarray) -> str:
-    """A key from `PRNGKey` tells its generator only by its length."""
-    default = jax.config.values["jax_default_prng_impl"]
-    if (len(raw_key) == 4) == ("rbg" in default):
+@functools.cache
+def _raw_shape(generator: str) -> tuple[int, ...]:
+    return jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=generator))).shape
+
+
+def _generator_of(raw_key: jax.Array | np.ndarray) -> str | None:
+    """A key from `PRNGKey` tells its generator only by its length, so the default goes first."""
+    default = jax.default_prng_impl.value
+    if raw_key.shape == _raw_shape(default):
         return default
-    return "rbg" if len(raw_key) == 4 else "threefry2x32"
+    by_length = {1: "philox2x32", 2: "threefry2x32", 4: "rbg"}
+    return by_length.get(len(raw_key)) if raw_key.ndim == 1 else None
 
 
 def key_before_shots(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -90,8 +100,9 @@ def key_before_shots(function: Callable[Arguments, Result]) -> Callable[Argument
 def check_key(key: Any) -> PRNGKeyArray:
     """`key` as one typed JAX key."""
     if isinstance(key, jax.Array | np.ndarray):
-        if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
-            return jax.random.wrap_key_data(jax.numpy.asarray(key), impl=_generator_of(key))
+        if key.dtype == np.uint32 and (generator := _generator_of(key)):
+            words = key if isinstance(key, jax.Array) else jax.device_put(key.copy())
+            return jax.random.wrap_key_data(words, impl=generator)
         if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape:
                 raise ValueError(f"key must be one key, got shape {key.shape}; use jax.vmap")
@@ -99,8 +110,12 @@ def check_key(key: Any) -> PRNGKeyArray:
     raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {type(key).__name__}")
 
 
+def most_bytes() -> int:
+    return memory_bytes() // 2
+
+
 def fits(size: int) -> bool:
-    return size <= memory_bytes() // 2
+    return size <= most_bytes()
 
 
 def check_fits(what: str, size: int) -> None:

@@ -1,8 +1,9 @@
 """From a distribution to its sweep: once and in NumPy where the values are known, else in JAX."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jopes._numerics import AnyArray, with_gradient_of
 from jopes.distributions.base import Distribution
 from jopes.distributions.run import LaneRun, Run
 from jopes.distributions.sweep import Sweep
+from jopes.runtime import blas
 from jopes.runtime.compiling import outside_any_mesh, runs_now
 from jopes.runtime.memo import remembered
 from jopes.runtime.placement import device_of
@@ -100,7 +102,7 @@ def _gauge_afresh(distribution: Distribution) -> Sweep:
 
 def _gauged_state(distribution: Distribution) -> Any:
     def gauge() -> Any:
-        with np.errstate(all="ignore"):
+        with _in_numpy(distribution):
             return jax.tree.map(np.asarray, distribution).gauge_state()
 
     conditioned = distribution.measurement.conditioned
@@ -108,9 +110,17 @@ def _gauged_state(distribution: Distribution) -> Any:
 
 
 def _gauge_copy(on_host: Distribution, gauged_state: Any) -> Sweep:
-    # NaN and a norm of zero show in `log_norm`, and are explained there.
-    with np.errstate(all="ignore"):
+    with _in_numpy(on_host):
         return on_host.gauge(gauged_state)
+
+
+@contextlib.contextmanager
+def _in_numpy(distribution: Distribution) -> Iterator[None]:
+    tensors, _ = distribution.state.definition()
+    entries = max(distribution.lane_entries, *(tensor.size for tensor in tensors))
+    # NaN and a norm of zero show in `log_norm`, and are explained there.
+    with np.errstate(all="ignore"), blas.threads_for(entries):
+        yield
 
 
 @jax.jit

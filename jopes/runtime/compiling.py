@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jopes._checks import is_traced
+from jopes._checks import is_traced, refuse_tracing
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,6 +23,17 @@ _WHOLE_LOOPS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 def runs_now(tree: Any) -> bool:
     """Whether the values of `tree` are known, and no `jit` around the caller records its work."""
     return not is_traced(lax.stop_gradient(np.float32(0))) and not is_traced(tree)
+
+
+def check_runs_now(name: str, tree: Any, instead: str) -> None:
+    """For what the host steers: under a caller's `jit`, even known arguments give traced values."""
+    if not runs_now(tree):
+        refuse_tracing(name, instead)
+
+
+def outside_any_trace() -> contextlib.AbstractContextManager[Any]:
+    """Work on known values gives known values, also within a caller's `jit`."""
+    return contextlib.nullcontext() if runs_now(()) else jax.core.eval_context()
 
 
 def outside_any_mesh() -> contextlib.AbstractContextManager[Any]:

@@ -7,8 +7,12 @@ usual system calls know nothing.
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+
+if sys.platform == "linux":
+    import resource
 
 _ROOT = Path("/")
 # For systems that do not tell their memory: too much is better than refusing what would fit.
@@ -16,12 +20,22 @@ _GENEROUS_BYTES = 2**37
 
 
 def memory_bytes() -> int:
-    """The machine's memory, or the limit of the container or job if that is lower."""
+    """The machine's memory, or the limit of the container, job or process if that is lower."""
     try:
         physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, OSError, ValueError):
         physical = _GENEROUS_BYTES
-    return min([physical, *_memory_limits(_ROOT)])
+    return min([physical, *_memory_limits(_ROOT), *_left_by_ulimit()])
+
+
+def _left_by_ulimit() -> Iterator[int]:
+    """What `ulimit -v` and `-d` still allow. They count all that is mapped, and JAX maps much."""
+    if sys.platform != "linux":  # other systems do not enforce them
+        return
+    for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            pages = _text(_ROOT / "proc/self/statm").split()[column : column + 1]
+            yield max(limit - sum(map(int, pages)) * resource.getpagesize(), 0)
 
 
 def cores() -> int:

@@ -11,27 +11,31 @@ from typing import Any, TypeVar
 
 import jax
 
+from jopes._checks import is_traced
+from jopes.runtime.compiling import outside_any_trace
+
 T = TypeVar("T")
 
 # An entry is a few times as large as its state, so only the latest few are kept.
-_MAX_ENTRIES = 12
+_MAX_ENTRIES = 16
 
 _entries: collections.OrderedDict[Hashable, tuple[Any, list[weakref.ref[Any]]]]
 _entries = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def remembered(name: str, tree: Any, make: Callable[[], T]) -> T:
+def remembered(name: Hashable, tree: Any, make: Callable[[], T]) -> T:
     """`make()`, which must depend on nothing but `name` and `tree`."""
     leaves, structure = jax.tree.flatten(tree)
-    if not all(isinstance(leaf, jax.Array) for leaf in leaves):
+    if is_traced(leaves) or not all(isinstance(leaf, jax.Array) for leaf in leaves):
         return make()  # a NumPy array can change in place
     key = name, structure, tuple(map(id, leaves))
     with _lock:
         if (entry := _entries.pop(key, None)) is not None:
             _entries[key] = entry
             return entry[0]
-    value = make()
+    with outside_any_trace():  # or the entry could hold tracers, which die with their trace
+        value = make()
     # An id is given out again once its array is gone, so the entry goes with any of them.
     watchers = [weakref.ref(leaf, lambda _: _entries.pop(key, None)) for leaf in leaves]
     with _lock:

@@ -1,10 +1,13 @@
 """A histogram of many shots, at the cost of its distinct outcomes."""
 
+import functools
+import math
+
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jopes._checks import check_count, check_eager, key_before_shots
+from jopes._checks import check_count, key_before_shots
 from jopes._numerics import log_total
 from jopes.distributions.base import Distribution
 from jopes.distributions.chain_table import tabled
@@ -12,14 +15,23 @@ from jopes.distributions.gauging import steered_sweep, whole_sweep
 from jopes.distributions.sweep import Sweep
 from jopes.results.ledger import gap_prefixes, list_leaves
 from jopes.results.outcomes import Counts
+from jopes.runtime.compiling import check_runs_now
 from jopes.runtime.random import host_generator
 from jopes.samplers.arguments import set_up
+from jopes.samplers.foresight import Logs, fewest_with
 from jopes.samplers.frontier import completions, root
 from jopes.samplers.retrace import retrace
 from jopes.samplers.walk import Paths, Prefixes, lanes_for
 from jopes.states.base import State
 
 _DEFAULT_BYTES = 2**30
+# Once so many outcomes have come, a look ahead costs little beside the work done.
+_MANY = 20_000
+
+
+def _log_chance_to_come(shots: int, log_probs: Logs) -> Logs:
+    """A little less than the chance that an outcome is among the shots: `x / (1 + x)`."""
+    return -np.logaddexp(0, -math.log(shots) - log_probs)
 
 
 def _multinomial(
@@ -86,7 +98,7 @@ def counts(
     about a gigabyte.
     """
     distribution, key, devices = set_up(state, key, mesh)
-    check_eager("counts", (distribution, key), "jopes.sample")
+    check_runs_now("counts", (distribution, key), "jopes.sample")
     if (shots := check_count("shots", shots)) > 2**53:
         raise ValueError(f"shots must be at most 2**53, got {shots}")
     default = _DEFAULT_BYTES // (distribution.num_sites + 64)
@@ -94,6 +106,11 @@ def counts(
     distribution = tabled(distribution)
     sweep = (steered_sweep if mesh is None else whole_sweep)(distribution, cutoff)
     rng = host_generator(key)
+
+    @functools.cache
+    def is_hopeless() -> bool:
+        chance = functools.partial(_log_chance_to_come, shots)
+        return fewest_with(distribution, cutoff, chance) > math.log(limit)
 
     # Each prefix with shots follows one of them to its end. The gaps beside that path which get
     # any of the others are the next generation's prefixes.
@@ -112,7 +129,7 @@ def counts(
             found.append((*listed, hits.flat[chosen]))
             # Each prefix was counted as one outcome, and each of its gaps holds at least one.
             distinct += len(chosen) + len(in_gaps) - len(hits)
-            if distinct > limit:
+            if distinct > limit or (distinct > _MANY and shots > limit and is_hopeless()):
                 raise ValueError(
                     f"{shots} shots give more than max_outcomes={limit} distinct outcomes; ask for "
                     "fewer shots or fewer sites"

@@ -14,6 +14,7 @@ from jopes.distributions.base import Distribution
 from jopes.distributions.gauging import steered_sweep
 from jopes.distributions.shaking import shaken, withstands
 from jopes.distributions.sweep import Sweep
+from jopes.runtime.memo import remembered
 from jopes.samplers.retrace import retrace
 from jopes.samplers.walk import Paths, Prefixes, lanes_for, walk
 
@@ -23,6 +24,13 @@ _UNITS, _NATS = 1, 0.1
 _MOST_IN_SINGLE = 2**20
 
 
+def _shaken_sweeps(distribution: Distribution, seed: int) -> list[Sweep]:
+    def gauge() -> list[Sweep]:
+        return [steered_sweep(copy) for copy in shaken(distribution, _UNITS, seed)]
+
+    return remembered(("shaken", seed), distribution, gauge)
+
+
 class GhostFilter:
     """After an unlikely value round-off is magnified, and a ghost can pass the default cutoff."""
 
@@ -30,7 +38,6 @@ class GhostFilter:
         # The leaves of a coherent distribution come from amplitudes, even on a tree.
         cutoff = sweep.fine_cutoff if distribution.coherent else sweep.cutoff
         self._distribution, self._log_cutoff = distribution, math.log(cutoff)
-        self._copies: dict[int, list[Sweep]] = {}
 
     @staticmethod
     def of(distribution: Distribution, sweep: Sweep, cutoff: float | None) -> "GhostFilter | None":
@@ -39,10 +46,8 @@ class GhostFilter:
         return None if cutoff is not None or too_coarse else GhostFilter(distribution, sweep)
 
     def _shaken_leaves(self, prefixes: Prefixes, lanes: int, seed: int) -> list[np.ndarray]:
-        if seed not in self._copies:
-            copies = shaken(self._distribution, _UNITS, seed)
-            self._copies[seed] = [steered_sweep(copy, 0) for copy in copies]
-        return [walk(copy, prefixes, None, lanes).leaves for copy in self._copies[seed]]
+        copies = _shaken_sweeps(self._distribution, seed)
+        return [walk(copy.with_cutoff(0), prefixes, None, lanes).leaves for copy in copies]
 
     def __call__(self, paths: Paths, lanes: int) -> Paths:
         """`paths`, with the leaves that round-off made counted as hidden."""
@@ -91,7 +96,5 @@ def hides_ghosts(
         return False  # the round-off of density matrices can cover outcomes that are real
     (logs,), (cut,) = retrace(sweep, path[None], 1)
     cell = np.where(cut, logs, -np.inf).argmax()
-    copies = [
-        retrace(steered_sweep(copy), path[None], 1).logs for copy in shaken(distribution, _UNITS)
-    ]
+    copies = [retrace(copy, path[None], 1).logs for copy in _shaken_sweeps(distribution, 0)]
     return not (cut.any() and withstands([version.flat[cell] for version in (logs, *copies)]))

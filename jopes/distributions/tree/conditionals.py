@@ -22,6 +22,7 @@ from jopes.distributions.tree.programs import Op
 from jopes.distributions.tree.route import whole_program
 from jopes.distributions.tree.tables import packed, packed_size
 from jopes.distributions.tree.twigs import Partition
+from jopes.runtime import blas
 from jopes.runtime.deferred import Deferred
 from jopes.runtime.pytrees import static
 from jopes.runtime.tiles import for_live_lanes, put_rows
@@ -95,7 +96,11 @@ class TreeRun(Run):
 
     @classmethod
     def of(cls, tree: BinaryTree, top: AnyArray, question: Question) -> Self:
-        return cls(tree, top, Deferred(lambda: prepare(tree, top, question)), question.pure)
+        def prepared() -> Prepared:
+            with blas.threads_for(max(map(math.prod, tree.layout.classes))):
+                return prepare(tree, top, question)
+
+        return cls(tree, top, Deferred(prepared), question.pure)
 
     def placed(self, put: Callable[[Any], Any]) -> Self:
         """With its arrays where `put` moves them, and still nothing prepared."""

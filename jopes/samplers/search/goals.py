@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jopes._numerics import log_of
+from jopes.distributions.base import Distribution
 from jopes.distributions.merged.form import Merged
+from jopes.samplers.foresight import fewest_to_cover, fewest_with
 from jopes.samplers.search.found import Found
 
 # A first pass may hold this many prefixes that turn out to be of no use.
@@ -36,6 +38,10 @@ class Goal(abc.ABC):
     def cut(self, found: Found) -> Cut:
         """Where the answer would end. The floor is -inf while too little is found."""
 
+    @abc.abstractmethod
+    def log_least_size(self, distribution: Distribution, cutoff: float | None) -> float:
+        """The log of a lower bound on the length of the answer, without a search."""
+
     def shortfall(self, found: Found) -> float:
         """A guess at how many nats lower the next pass must prune."""
         return math.inf
@@ -55,6 +61,10 @@ class Above(Goal):
     def cut(self, found: Found) -> Cut:
         return Cut(found.count_above(self.floor_at_first), self.floor_at_first)
 
+    def log_least_size(self, distribution: Distribution, cutoff: float | None) -> float:
+        floor = self.floor_at_first
+        return fewest_with(distribution, cutoff, lambda logs: np.where(logs > floor, 0, -np.inf))
+
 
 class Top(Goal):
     def __init__(self, k: int):
@@ -69,6 +79,9 @@ class Top(Goal):
         if len(found.ranked) < self._k:
             return Cut(len(found.ranked), -math.inf)
         return Cut(self._k, float(found.ranked[self._k - 1]))
+
+    def log_least_size(self, distribution: Distribution, cutoff: float | None) -> float:
+        return min(math.log(self._k), fewest_with(distribution, cutoff, np.zeros_like))
 
     def shortfall(self, found: Found) -> float:
         known = found.count_above(found.left_out.log_bound)
@@ -95,6 +108,11 @@ class Covering(Goal):
         dropped = int(lightest_first.cumsum().searchsorted(allowed, "right"))
         count = max(len(ranked) - dropped, 1)
         return Cut(count, float(ranked[count - 1]))
+
+    def log_least_size(self, distribution: Distribution, cutoff: float | None) -> float:
+        if self._log_epsilon == -math.inf:
+            return fewest_with(distribution, cutoff, np.zeros_like)
+        return fewest_to_cover(distribution, cutoff, math.exp(self._log_epsilon))
 
     def is_hopeless(self, found: Found, outcomes: float) -> bool:
         log_rest = self._log_rest(found)

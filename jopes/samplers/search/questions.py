@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopes._checks import check_count, check_eager, check_fraction
+from jopes._checks import check_count, check_fits, check_fraction, most_bytes
 from jopes._numerics import log_of, log_total
 from jopes.distributions.base import Distribution, to_columns
 from jopes.distributions.chain_table import tabled
@@ -15,6 +15,7 @@ from jopes.distributions.measure import as_distribution
 from jopes.results.ledger import Unexplored
 from jopes.results.outcomes import Cover, Ranking, format_probability, warn_of_cutoff
 from jopes.results.status import Status
+from jopes.runtime.compiling import check_runs_now
 from jopes.samplers.ghosts import hides_ghosts
 from jopes.samplers.search.found import Found
 from jopes.samplers.search.goals import Above, Covering, Cut, Goal, Top
@@ -25,6 +26,8 @@ from jopes.states.base import State
 _DEFAULT_BUDGET = 100_000
 # By default, the most steps of all the paths of a cover together.
 _STEPS_OF_A_COVER = 64_000_000
+# An outcome's probability, and its places in the search and in the ranking.
+_BYTES_BESIDE_THE_VALUES = 64
 
 
 def top_k(
@@ -37,7 +40,7 @@ def top_k(
     best found and is not `certified`.
     """
     distribution, k = tabled(as_distribution(state)), check_count("k", k)
-    check_eager("top_k", distribution, "jopes.Explorer")
+    check_runs_now("top_k", distribution, "jopes.Explorer")
     budget = _DEFAULT_BUDGET + k if budget is None else check_count("budget", budget)
     return _ranking(distribution, cutoff, Top(k), budget)
 
@@ -51,7 +54,7 @@ def above(
 ) -> Ranking:
     """All outcomes with a probability above `threshold`; `certified` if `budget` paths sufficed."""
     distribution, threshold = tabled(as_distribution(state)), check_fraction("threshold", threshold)
-    check_eager("above", distribution, "jopes.Explorer")
+    check_runs_now("above", distribution, "jopes.Explorer")
     budget = check_count("budget", budget)
     # All that is hidden beside one path must stay below the threshold, or it could be an answer.
     harmless = threshold / sum(distribution.dims)
@@ -74,7 +77,7 @@ def cover(
     is `certified` if it reaches `epsilon` and no smaller set could.
     """
     distribution, epsilon = tabled(as_distribution(state)), check_fraction("epsilon", epsilon)
-    check_eager("cover", distribution, "jopes.Explorer")
+    check_runs_now("cover", distribution, "jopes.Explorer")
     default = max(_STEPS_OF_A_COVER // max(distribution.num_sites, 64), 1)
     budget = default if budget is None else check_count("budget", budget)
     log_epsilon = log_of(epsilon)
@@ -104,8 +107,23 @@ def _ranking(distribution: Distribution, cutoff: float | None, goal: Goal, budge
 def _search(
     distribution: Distribution, cutoff: float | None, goal: Goal, budget: int
 ) -> tuple[Found, Cut]:
+    budget = _within_memory(distribution, cutoff, goal, budget)
     quickly = lower(distribution, goal, budget) if cutoff is None else None
     return quickly or walk_down(distribution, cutoff, goal, budget)
+
+
+def _within_memory(
+    distribution: Distribution, cutoff: float | None, goal: Goal, budget: int
+) -> int:
+    """A huge budget is harmless where the answer is short. One that cannot fit is refused."""
+    outcome_bytes = 2 * distribution.num_sites + _BYTES_BESIDE_THE_VALUES
+    if (most := most_bytes() // outcome_bytes) >= budget:
+        return budget
+    log_size = min(goal.log_least_size(distribution, cutoff), math.log(budget))
+    size = int(math.exp(min(log_size, math.log(1e30))))
+    what = f"a list of at least {size:.2g} outcomes (ask for fewer, or give a smaller budget)"
+    check_fits(what, size * outcome_bytes)
+    return max(most, 1)
 
 
 class _Answer(NamedTuple):
