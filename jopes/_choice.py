@@ -10,6 +10,7 @@ def choose(
     weights: Float[Array, " options"], u: Float[Array, ""]
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """The option whose interval holds `u`, and where `u` lies in it. Never one of weight 0."""
+    weights = weights.astype(u.dtype)  # `locate` keeps the digits of a double for any state
     # Both ways take the last option with weight whose left edge is not beyond the target.
     if len(weights) <= UNROLLED:
         target = u * total(weights)

@@ -45,7 +45,14 @@ def einsum(subscripts: str, *operands: AnyArray) -> AnyArray:
     """`einsum` at the precision that GPUs and TPUs give only on request."""
     if namespace(*operands) is np:
         return np.einsum(subscripts, *operands, optimize=True)
-    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+    dtype = np.result_type(*(x.dtype for x in operands))
+    alike = (x.astype(dtype) for x in operands)
+    return jnp.einsum(subscripts, *alike, precision=lax.Precision.HIGHEST)
+
+
+def times_real(x: Inexact[AnyArray, "..."], factor: Float[AnyArray, "..."]) -> AnyArray:
+    """`x * factor`, which JAX's strict promotion refuses for a complex `x`."""
+    return x * (factor if namespace(x, factor) is np else factor.astype(x.dtype))
 
 
 def abs2(x: Inexact[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
@@ -110,13 +117,13 @@ def rescale(
     The division is exact and exponents add exactly, so a long product loses nothing by it.
     """
     inverse, exponent = inverse_power_of_two(_sizes(x).max())
-    return x * inverse, exponent
+    return times_real(x, inverse), exponent
 
 
 def rescale_each(x: Inexact[AnyArray, " count *shape"]) -> Inexact[AnyArray, " count *shape"]:
     """A stack of tensors, each with its largest entry near one."""
     largest = _sizes(x).max(axis=tuple(range(1, x.ndim)), keepdims=True)
-    return x * inverse_power_of_two(largest)[0]
+    return times_real(x, inverse_power_of_two(largest)[0])
 
 
 def log_scaled(

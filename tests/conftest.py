@@ -13,6 +13,7 @@ from tests import shapes  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 4)
 
 # The tests spend their time compiling small programs, which gain nothing from optimisation.

@@ -24,6 +24,7 @@ from jopes._numerics import (
     resize,
     row_sums,
     take,
+    times_real,
 )
 from jopes.distributions.run import LaneRun
 from jopes.runtime.sizes import rounded_bond, sites_in_a_block
@@ -111,7 +112,7 @@ class AmplitudeRun(ChainRun):
     def project_one(
         self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
     ) -> Array:
-        return branch * inverse_root(weight)
+        return times_real(branch, inverse_root(weight))
 
 
 class VectorRun(AmplitudeRun):

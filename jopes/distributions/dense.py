@@ -24,6 +24,7 @@ from jopes._numerics import (
     resize,
     safe_log,
     take,
+    times_real,
 )
 from jopes.distributions.base import Distribution, Projector, Weigher
 from jopes.distributions.run import LaneRun
@@ -93,7 +94,7 @@ def row_norms(x: Inexact[AnyArray, "rows columns"]) -> Float[AnyArray, " rows"]:
     if x.shape[1] <= UNROLLED:
         return functools.reduce(namespace(x).hypot, abs(x).T)
     inverse, _ = inverse_power_of_two(abs(x).max(axis=1))
-    return namespace(x).sqrt(abs2(x * inverse[:, None]).sum(axis=1)) / inverse
+    return namespace(x).sqrt(abs2(times_real(x, inverse[:, None])).sum(axis=1)) / inverse
 
 
 def table_sweep(

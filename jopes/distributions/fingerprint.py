@@ -6,10 +6,15 @@ import json
 import numpy as np
 
 from jopes.distributions.base import Distribution
+from jopes.runtime.memo import remembered
 
 
-def fingerprint(distribution: Distribution) -> str:
+def fingerprint(distribution: Distribution) -> bytes:
     """Saved explorations hold this, so it must not depend on padding, nor change with a release."""
+    return remembered("fingerprint", distribution, lambda: _digest(distribution))
+
+
+def _digest(distribution: Distribution) -> bytes:
     tensors, structure = distribution.state.definition()
     measurement = distribution.measurement
     outline = [structure, measurement.sites, [values for values, _ in measurement.shapes]]
@@ -17,7 +22,7 @@ def fingerprint(distribution: Distribution) -> str:
     digest = hashlib.sha256(json.dumps(outline).encode())
     for tensor in tensors:
         digest.update(f"{tensor.dtype}{tensor.shape}".encode())
-        digest.update((np.asarray(tensor) + 0).tobytes())  # adding 0 turns -0.0 into 0.0
+        digest.update(np.add(np.asarray(tensor), 0, order="C").data)  # adding 0 turns -0.0 into 0.0
     if (stack := measurement.maps()) is not None:
         # Effects are unique where their factors are not, and rounding hides a machine's last bits.
         digits = np.finfo(stack.dtype).precision * 2 // 3
@@ -27,4 +32,4 @@ def fingerprint(distribution: Distribution) -> str:
         for maps, (values, _), dim in sites:
             own = maps[:values, :, :dim]
             digest.update((np.einsum("vkp,vkq->vpq", own.conj(), own).round(digits) + 0).tobytes())
-    return digest.hexdigest()
+    return digest.digest()

@@ -208,7 +208,8 @@ def _with_traced_values(
 ) -> Inexact[Array, "sites value hidden dim"]:
     """Select the factors of all these sites at once, so that many compile as fast as one."""
     sites = np.array(list(values))
-    chosen = jnp.arange(kraus.shape[1])[None, :] == jnp.stack(list(values.values()))[:, None]
+    given = jnp.stack([value.astype(float) for value in values.values()])
+    chosen = jnp.arange(kraus.shape[1], dtype=float)[None, :] == given[:, None]
     factors = jnp.where(chosen[:, :, None, None], kraus[sites], 0).sum(axis=1, keepdims=True)
     return kraus.at[sites].set(resize(factors, (len(sites), *kraus.shape[1:])))
 

@@ -129,7 +129,9 @@ class LaneRun(Run):
         def child(x: Array, parent: Array, value: Array) -> Array:
             """`x[parent, value]`, or `x[parent, 0]` where one entry serves all values."""
             options = x.shape[1]
-            return take(x.reshape(-1, *x.shape[2:]), parent * options + value * (options > 1))
+            return take(
+                x.reshape(-1, *x.shape[2:]), parent * options + (value if options > 1 else 0)
+            )
 
         def inherit(parent: Array, value: Array, own_weights: Array) -> Array:
             alone = choice.parents is None  # which spares a gather

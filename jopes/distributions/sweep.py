@@ -258,7 +258,7 @@ def _go_over(
     def make_stop(stop: Array, loop: Any) -> Any:
         envs, live, carry, ys = loop
         envs, weights = run.marginalise(stop, envs, live)
-        of_real_values = jnp.where(jnp.arange(width) < dims[stop], underflow, 0)
+        of_real_values = jnp.where(jnp.arange(width, dtype=jnp.int32) < dims[stop], underflow, 0)
         given = jax.vmap(functools.partial(_conditionals, cutoff, of_real_values))(weights)
         carry, choice, y = visit(carry, given, row(stop))
         ys = jax.tree.map(

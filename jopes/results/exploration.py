@@ -3,17 +3,18 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, UInt8
 
 from jopes._checks import check_count, check_eager, check_fits, check_key, key_before_shots
-from jopes.distributions.base import Distribution, to_steps
-from jopes.distributions.fingerprint import fingerprint
+from jopes.distributions.base import to_steps
 from jopes.distributions.sweep import outcome_dtype
-from jopes.results.ledger import LateLedger, Ledger, Unexplored, list_leaves
+from jopes.results.ledger import Ledger, Unexplored, list_leaves
 from jopes.results.outcomes import Covered, Listing
 from jopes.results.samples import Resamples
 from jopes.results.status import Status
+from jopes.runtime.compiling import check_runs_now
 from jopes.runtime.random import host_generator
 
 
@@ -35,64 +36,80 @@ class Exploration(Listing, Covered):
     log_unexplored: float
     status: Status = eqx.field(static=True)
     history: History
-    _ledger: LateLedger
+    _ledger: Ledger
+    # How the mass beside the ledger's paths divides. A saved file may not tell that.
+    _rest: Unexplored | None
     # Where each listed outcome is among the ledger's leaves.
     _places: Int[np.ndarray, " count"]
+    # Of the distribution as it was explored, whose arrays the caller may since have changed.
+    _fingerprint: UInt8[np.ndarray, " digest"]
     _order: tuple[int, ...] = eqx.field(static=True)
     _cutoff: float | None = eqx.field(static=True)
-    # The distribution explored, or its fingerprint, which is slow to take.
-    _source: Distribution | str
+    # Whether it has been in a file, and so may meet a state that was computed again.
+    _was_saved: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        ledger: LateLedger,
+        ledger: Ledger,
+        rest: Unexplored | None,
         history: History,
         status: Status,
+        *,
         dims: tuple[int, ...],
         order: tuple[int, ...],
         cutoff: float | None,
-        source: Distribution | str,
+        fingerprint: bytes,
+        was_saved: bool,
         limit: int | None,
-        approximate: bool = False,
+        approximate: bool,
     ):
         logs = ledger.leaves.ravel()
         ranked = np.argsort(-logs)[: np.isfinite(logs).sum()]
         # Outcomes past the limit count as unexplored here, and come back on resuming.
         self._places = ranked[:limit]
         surplus = logs[ranked[len(self._places) :]].astype(float)
-        self.log_unexplored = float(np.logaddexp.reduce(surplus, initial=ledger.log_unexplored))
+        beside = history.log_unexplored.min(initial=0) if rest is None else rest.log_total
+        self.log_unexplored = float(np.logaddexp.reduce(surplus, initial=beside))
         self.outcomes, self.log_probs = list_leaves(
             ledger.values, ledger.leaves, self._places, order
         )
-        self.dims, self.status, self.history = dims, status, history
-        self._ledger, self._order, self._cutoff, self._source = ledger, order, cutoff, source
-        self.approximate = approximate
+        self.dims, self.status, self.history, self.approximate = dims, status, history, approximate
+        self._ledger, self._rest, self._order, self._cutoff = ledger, rest, order, cutoff
+        self._fingerprint, self._was_saved = np.frombuffer(fingerprint, np.uint8).copy(), was_saved
+
+    def _on_host(self, action: str) -> "Exploration":
+        """With NumPy arrays, as it has unless it went through `jit` or `device_put`."""
+        check_eager(action, self, "the exploration outside it")
+        self._check_no_batch()
+        return jax.tree.map(np.asarray, self)
 
     def intervals(self) -> Float[np.ndarray, "count 2"]:
         """The left and right end of each outcome's interval in [0, 1], as `locate` has them.
 
         The ends have an absolute accuracy only; `probs` has the exact widths.
         """
-        (values, gaps, leaves), _ = self._ledger.whole()
+        on_host = self._on_host("intervals")
+        values, gaps, leaves = on_host._ledger
         order = np.lexsort(values.T[::-1])
         # From left to right, [0, 1] holds the gaps before a path and then its leaves.
         before = _gaps_before(values, gaps, order)
         widths = np.column_stack([before, np.exp(leaves[order].astype(float))])
         ends = np.minimum(widths.cumsum(), 1).reshape(widths.shape)[np.argsort(order)]
-        return np.column_stack([ends[:, :-1].ravel(), ends[:, 1:].ravel()])[self._places]
+        return np.column_stack([ends[:, :-1].ravel(), ends[:, 1:].ravel()])[on_host._places]
 
     @key_before_shots
     def sample(self, key: PRNGKeyArray, shots: int) -> Resamples:
         """Draw shots from the listed outcomes alone, without the network."""
-        check_eager("Exploration.sample", key, "jopes.sample")
+        check_runs_now("Exploration.sample", (self, key), "jopes.sample")
         shots = check_count("shots", shots, 0)
         check_fits(f"{shots} shots", shots * (len(self.dims) + 24))
         if not len(self):
             raise ValueError("this exploration lists no outcome to draw; resume it first")
-        weights = np.exp(self.log_probs.astype(float) - self.log_probs[0])
+        on_host = self._on_host("sample")
+        weights = np.exp(on_host.log_probs.astype(float) - on_host.log_probs[0])
         rows = host_generator(check_key(key)).choice(len(self), shots, p=weights / weights.sum())
-        drawn = self.outcomes[rows], self.log_probs[rows]
-        return Resamples(*drawn, self.dims, self.log_unexplored, approximate=self.approximate)
+        drawn = on_host.outcomes[rows], on_host.log_probs[rows], self.dims
+        return Resamples(*drawn, float(self.log_unexplored), approximate=self.approximate)
 
     def _facts(self) -> dict[str, Any]:
         return self._account(self.status)
@@ -100,25 +117,22 @@ class Exploration(Listing, Covered):
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{self.status.message}"
 
-    def _fingerprint(self) -> str:
-        return self._source if isinstance(self._source, str) else fingerprint(self._source)
-
     def _to_archive(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        on_host = self._on_host("save")
         meta = {
             "status": str(self.status),
             "dims": list(self.dims),
             "order": list(self._order),
             "cutoff": self._cutoff,
-            "fingerprint": self._fingerprint(),
+            "fingerprint": on_host._fingerprint.tobytes().hex(),
             "listed": len(self),
         }
         if self.approximate:
             meta["approximate"] = True
-        history = {f"history_{name}": array for name, array in self.history._asdict().items()}
-        ledger, rest = self._ledger.whole()
-        arrays = {**ledger._asdict(), **history}
-        if rest is not None:
-            arrays["unexplored"] = np.array(rest)
+        history = {f"history_{name}": array for name, array in on_host.history._asdict().items()}
+        arrays = {**on_host._ledger._asdict(), **history}
+        if on_host._rest is not None:
+            arrays["unexplored"] = np.array(on_host._rest, float)
         return meta, arrays
 
     @staticmethod
@@ -129,7 +143,8 @@ class Exploration(Listing, Covered):
             dims, order = tuple(map(int, meta["dims"])), tuple(map(int, meta["order"]))
             cutoff = None if meta["cutoff"] is None else float(meta["cutoff"])
             _check_saved(ledger, history, dims, order)
-            source, limit = str(meta["fingerprint"]), check_count("listed", meta["listed"], 0)
+            fingerprint = bytes.fromhex(meta["fingerprint"])
+            limit = check_count("listed", meta["listed"], 0)
             status = Status(meta["status"])
             rest = None
             if "unexplored" in arrays:
@@ -138,10 +153,19 @@ class Exploration(Listing, Covered):
         except (KeyError, TypeError, ValueError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else error
             raise ValueError(f"the saved exploration is damaged: {cause}") from None
-        mass = history.log_unexplored.min(initial=0) if rest is None else rest.log_total
-        late = LateLedger.of(ledger, rest, mass)
-        approximate = bool(meta.get("approximate"))
-        return Exploration(late, history, status, dims, order, cutoff, source, limit, approximate)
+        return Exploration(
+            ledger,
+            rest,
+            history,
+            status,
+            dims=dims,
+            order=order,
+            cutoff=cutoff,
+            fingerprint=fingerprint,
+            was_saved=True,
+            limit=limit,
+            approximate=bool(meta.get("approximate")),
+        )
 
 
 def _gaps_before(

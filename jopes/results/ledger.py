@@ -5,9 +5,7 @@ that go that way. No interval is ever held by its position, and the unexplored m
 sum over gaps. So it keeps its relative accuracy however small it gets.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -38,26 +36,6 @@ class Unexplored(NamedTuple):
         return min(float(np.logaddexp(*self)), 0.0)
 
 
-class LateLedger(NamedTuple):
-    """A ledger whose gaps are laid out only when they are needed."""
-
-    values: Int[np.ndarray, "rows steps"]
-    leaves: Float[np.ndarray, "rows last"]
-    log_unexplored: float
-    # Gives the gaps, and how the unexplored mass divides; a saved file may not tell that.
-    lay_out: Callable[[], tuple[Float[np.ndarray, "rows cells"], Unexplored | None]]
-
-    @staticmethod
-    def of(ledger: Ledger, rest: Unexplored | None, log_unexplored: float) -> "LateLedger":
-        # A function that returns the pair and, unlike a lambda, can be pickled.
-        lay_out = functools.partial(tuple, (ledger.gaps, rest))
-        return LateLedger(ledger.values, ledger.leaves, log_unexplored, lay_out)  # type: ignore[arg-type]
-
-    def whole(self) -> tuple[Ledger, Unexplored | None]:
-        gaps, rest = self.lay_out()
-        return Ledger(self.values, gaps, self.leaves), rest
-
-
 def gap_prefixes(
     values: Int[AnyArray, "count steps"], cells: Int[AnyArray, " count"], width: int
 ) -> tuple[Int[AnyArray, "count steps"], Int[AnyArray, " count"]]:
@@ -68,7 +46,7 @@ def gap_prefixes(
     """
     step, other = cells // (width - 1), cells % (width - 1)
     place = np.arange(len(values), dtype=np.int32), step
-    turned = ((values[place] + other + 1) % width).astype(values.dtype)
+    turned = ((values[place].astype(other.dtype) + other + 1) % width).astype(values.dtype)
     if namespace(values) is np:
         values = values.copy()
         values[place] = turned

@@ -1,6 +1,5 @@
 """Outcomes with their exact probabilities."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jopes._checks import is_traced
+from jopes._numerics import AnyArray, namespace
 from jopes._writing import PathLike
 from jopes.results import export
 from jopes.results.status import Status
@@ -32,6 +32,16 @@ def format_probability(log_prob: float) -> str:
     if digits == "10":  # rounded up to the next power
         digits, exponent = "1", exponent + 1
     return f"{digits}e{exponent:.0f}"
+
+
+def _plain(number: Float[AnyArray, "*batch"]) -> Any:
+    """A Python float, unless the number is traced or one of a batch."""
+    return number if is_traced(number) or number.ndim else float(number)
+
+
+def probability_of(log: Any) -> Any:
+    """The exponential of a result's field, which is an array once it has been through `jit`."""
+    return jnp.exp(log) if is_traced(log) else _plain(np.exp(np.asarray(log, float)))
 
 
 class Outcomes:
@@ -59,9 +69,12 @@ class Outcomes:
     def _is_traced(self) -> bool:
         return is_traced(self)
 
-    def _labels(self, qiskit_order: bool) -> list[str]:
+    def _check_no_batch(self) -> None:
         if self.outcomes.ndim != 2:
             raise ValueError("this result has a batch axis; index it first with jax.tree.map")
+
+    def _labels(self, qiskit_order: bool) -> list[str]:
+        self._check_no_batch()
         return export.labels(self.outcomes, self.dims, qiskit_order)
 
     def _columns(self) -> dict[str, np.ndarray]:
@@ -73,17 +86,20 @@ class Outcomes:
 
     def _summary(self) -> dict[str, Any]:
         """What the result says as a whole."""
-        return self._facts() | ({"approximate": True} if self.approximate else {})
+        facts = {key: np.asarray(value).item() for key, value in self._facts().items()}
+        return facts | ({"approximate": True} if self.approximate else {})
 
     def to_dict(self, *, qiskit_order: bool = False) -> dict[str, Any]:
         """The probability of each outcome. Site 0 is leftmost, or rightmost with `qiskit_order`."""
         return dict(zip(self._labels(qiskit_order), self.probs.tolist(), strict=True))
 
     def to_csv(self, path: PathLike, *, qiskit_order: bool = False) -> None:
+        self._check_no_batch()
         rows = self.outcomes, self.log_probs, self.dims, self._columns()
         export.write_csv(path, *rows, qiskit_order=qiskit_order)
 
     def to_json(self, path: PathLike, *, qiskit_order: bool = False) -> None:
+        self._check_no_batch()
         rows = self.outcomes, self.log_probs, self.dims, self._columns()
         export.write_json(path, *rows, self._summary(), qiskit_order=qiskit_order)
 
@@ -145,7 +161,7 @@ class Ranking(Listing):
 
     @property
     def bound(self) -> float:
-        return float(np.exp(self.log_bound))
+        return probability_of(self.log_bound)
 
     def _facts(self) -> dict[str, Any]:
         return {"certified": self.certified, "log_bound": self.log_bound}
@@ -163,11 +179,12 @@ class Covered(Outcomes):
     @property
     def coverage(self) -> float:
         """The sum of the listed probabilities."""
-        return min(float(self.probs.sum()), 1.0)
+        whole = namespace(self.log_probs).minimum(self.probs.sum(axis=-1), 1.0)
+        return _plain(whole)
 
     @property
     def unexplored(self) -> float:
-        return math.exp(self.log_unexplored)
+        return probability_of(self.log_unexplored)
 
     def _account(self, status: Status) -> dict[str, Any]:
         masses = {"coverage": self.coverage, "log_unexplored": self.log_unexplored}

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jopes._checks import is_traced
-from jopes.results.outcomes import Outcomes
+from jopes.results.outcomes import Outcomes, probability_of
 
 # The log probabilities of so many of the first shots.
 Pending = Callable[[int], Float[Array, " count"]]
@@ -76,7 +75,7 @@ class Resamples(Samples):
 
     @property
     def unexplored(self) -> float:
-        return math.exp(self.log_unexplored)
+        return probability_of(self.log_unexplored)
 
     def _facts(self) -> dict[str, Any]:
         return {"log_unexplored": self.log_unexplored}

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import jax
 
@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 @jax.tree_util.register_pytree_node_class
 class Deferred(Generic[T]):
-    """Flattening asks for the value, and so does passing it to a kernel."""
+    """Flattening asks for the value, and so do pickling and passing it to a kernel."""
 
     def __init__(self, make: Callable[[], T]):
         self._make: Callable[[], T] | None = make
@@ -23,6 +23,9 @@ class Deferred(Generic[T]):
             if self._make is not None:
                 self._value, self._make = self._make(), None
         return self._value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.tree_unflatten, (None, (self.value,))
 
     def tree_flatten(self) -> tuple[tuple[T], None]:
         return (self.value,), None

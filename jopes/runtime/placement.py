@@ -8,7 +8,7 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jopes._checks import is_traced
-from jopes.runtime.compiling import outside_any_mesh
+from jopes.runtime.compiling import outside_any_mesh, outside_any_trace
 
 Tree = TypeVar("Tree")
 
@@ -30,6 +30,16 @@ def placed(tree: Tree, mesh: Mesh | None) -> Tree:
     return jax.tree.map(lambda leaf: _placed(leaf, mesh), tree)
 
 
+def detached(tree: Tree) -> Tree:
+    """`tree` with copies of its NumPy arrays. A kernel reads them after its call has returned."""
+    return jax.tree.map(lambda leaf: _copied(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def _copied(array: np.ndarray) -> Any:
+    with outside_any_trace():
+        return put(array.copy(), None)
+
+
 def device_of(tree: Any) -> Any:
     """The one device that the caller has tied `tree` to, or None."""
     tied = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and x.committed]
@@ -44,7 +54,7 @@ def put(tree: Tree, device: Any) -> Tree:
 
 def _placed(leaf: Any, mesh: Mesh | None) -> Any:
     if not isinstance(leaf, jax.Array):
-        return leaf
+        return detached(leaf)
     # Outside jit, grad still knows the value, and so its place.
     value = lax.stop_gradient(leaf) if is_traced(leaf) else leaf
     in_set_mesh = not jax.sharding.get_abstract_mesh().empty

@@ -8,7 +8,7 @@ from jax.extend.random import threefry2x32_p
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jopes._numerics import AnyArray
+from jopes._numerics import AnyArray, resize
 from jopes.runtime.compiling import kernel, runs_now
 
 MAX_SHOTS = 2**32 - 2**16
@@ -37,7 +37,11 @@ def seed_of(key: PRNGKeyArray) -> UInt32[AnyArray, "2"]:
     data = jax.random.key_data(key)
     words = np.asarray(data) if runs_now(data) else data
     # A key of four words may hold one pair twice. An odd multiple of that loses none of its bits.
-    return words if len(words) == 2 else words[:2] + 2 * words[-2:]
+    return resize(words, [2]) if len(words) <= 2 else words[:2] + 2 * words[-2:]
+
+
+def key_of(seed: UInt32[AnyArray, "2"]) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
 def numbers_of_shots(

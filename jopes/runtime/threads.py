@@ -3,8 +3,10 @@
 import collections
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent import futures
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, TypeVar
 
 import jax
@@ -16,13 +18,8 @@ T = TypeVar("T")
 Job = TypeVar("Job")
 
 _MAX_THREADS = 32
-# The settings of JAX that can change a kernel's result, or whether it runs.
-_SETTINGS: tuple[Any, ...] = (
-    jax.default_device,
-    jax.enable_x64,
-    jax.numpy_dtype_promotion,
-    jax.numpy_rank_promotion,
-)
+# All settings of JAX that a `with` block can make.
+_SETTINGS: list[Any] = [x for x in vars(jax).values() if isinstance(x, type(jax.enable_x64))]
 
 
 def _count() -> int:
@@ -31,8 +28,19 @@ def _count() -> int:
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_count(), "jopes")
+def _pool() -> futures.Executor:
+    # Looked up only here, since its import fails once the main script has ended.
+    return futures.ThreadPoolExecutor(_count(), "jopes")
+
+
+def _submit(function: Callable[..., T], *arguments: Any) -> Future[T]:
+    """Once the main script has ended, Python starts no work in a pool, and the caller does it."""
+    if threading.main_thread().is_alive():
+        with contextlib.suppress(RuntimeError):  # it is ending just now
+            return _pool().submit(function, *arguments)
+    done: Future[T] = Future()
+    done.set_result(function(*arguments))
+    return done
 
 
 def _as_the_caller(function: Callable[..., T]) -> Callable[..., T]:
@@ -59,7 +67,7 @@ def side_by_side(
     run = _as_the_caller(lambda *job: jax.block_until_ready(kernel(*job)))
     pending: collections.deque[Future[T]] = collections.deque()
     for job in jobs:
-        pending.append(_pool().submit(run, *job))
+        pending.append(_submit(run, *job))
         if len(pending) > _count():
             yield pending.popleft().result()
     while pending:
@@ -94,7 +102,7 @@ def branching(work: Callable[[Job], tuple[T, list[Job]]], *roots: Job) -> list[T
             continue
         while waiting and len(running) < _count():
             place, job = waiting.pop()
-            running[_pool().submit(run, job)] = place
+            running[_submit(run, job)] = place
         for future in wait(running, return_when=FIRST_COMPLETED).done:
             finish(running.pop(future), *future.result())
     return [results[place] for place in sorted(results)]

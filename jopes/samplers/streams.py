@@ -37,7 +37,7 @@ def refreshed(
     fresh: Float[Array, " lanes"], used: Float[Array, " lanes"]
 ) -> Float[Array, " lanes"]:
     """The numbers for a step: those `used` and rescaled so far, unless `by_step` has new ones."""
-    return jnp.where(fresh > 0, fresh, used)
+    return jnp.where(fresh > 0, fresh.astype(used.dtype), used)
 
 
 class Product(NamedTuple):

@@ -160,7 +160,7 @@ def _visit(
 
     u = refreshed(fresh, u)
     drawn, rest = jax.vmap(choose)(_options(signed, task.greedy), u)
-    values = jnp.where(free, drawn, forced)
+    values = jnp.where(free, drawn, forced.astype(jnp.int32))
     chosen = jax.vmap(pick)(abs(signed), values)
 
     # Lanes that differ only at the last step stay one group, and each lists all its endings.
@@ -179,7 +179,7 @@ def _visit(
         open_.plus(in_gaps),
         signed_masses,
         jnp.where(is_last, least, jnp.minimum(least, chosen)),
-        contractions + groups.leads,
+        contractions + groups.leads.astype(jnp.int32),
     )
     parents, turns = lax.div(origins, jnp.int32(width)), lax.rem(origins, jnp.int32(width))
     passed = values.astype(forced.dtype), signed_masses, exponent[:, None]
@@ -237,7 +237,8 @@ def _leaves(
     """Every ending in the order of its value, from the path's own and those `beside` it."""
     xp = sweep.xp
     own = Masses(whole[:, None], np.zeros((len(last), 1), bool))
-    places = (np.arange(sweep.dims[-1], dtype=np.int32)[None] - last[:, None]) % sweep.width
+    endings = np.arange(sweep.dims[-1], dtype=np.int32)
+    places = (endings[None] - last[:, None].astype(np.int32)) % sweep.width
     in_turn = (xp.concatenate(pair, axis=1) for pair in zip(own, beside, strict=True))
     return Masses(*(xp.take_along_axis(x, places, axis=1) for x in in_turn))
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jopes.distributions.gauging import steered_sweep_later
 from jopes.distributions.run import Choice
 from jopes.distributions.sweep import Conditionals, Sweep
 from jopes.results.samples import Samples
-from jopes.runtime.compiling import runs_now
+from jopes.runtime.compiling import outside_any_trace
 from jopes.runtime.distinct import map_distinct
 from jopes.samplers.streams import Product
 
@@ -48,18 +47,12 @@ def weighed_later(distribution: Distribution, outcomes: Int[AnyArray, "count sit
     place = outcomes.sharding if outcomes.committed else None
     double = jax.enable_x64.value
 
-    def work(count: int) -> Float[Array, " count"]:
+    def pending(count: int) -> Float[Array, " count"]:
         same = jax.enable_x64.value == double  # even an equal value would make JAX compile again
-        with contextlib.nullcontext() if same else jax.enable_x64(double):
+        with outside_any_trace(), contextlib.nullcontext() if same else jax.enable_x64(double):
             own = sweep()
             logs = map_distinct(functools.partial(weigh, own), values[:count], lanes, own.dtype)
             return _put(logs, place)
-
-    def pending(count: int) -> Float[Array, " count"]:
-        if runs_now(()):
-            return work(count)
-        with ThreadPoolExecutor(1) as aside:  # out of sight of the caller's jit
-            return aside.submit(work, count).result()
 
     return Samples._deferred(outcomes, pending, distribution.dims)
 

@@ -61,4 +61,5 @@ def _project_matrix(
 def _divided(array: AnyArray, weight: AnyArray, power: float) -> AnyArray:
     """NaN without a weight, but with a gradient that stays finite."""
     xp, possible = namespace(array), weight > 0
-    return xp.where(possible, array / xp.where(possible, weight, 1) ** power, math.nan)
+    divisor = xp.where(possible, weight, 1) ** power
+    return xp.where(possible, array / divisor.astype(array.dtype), math.nan)

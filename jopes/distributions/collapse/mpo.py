@@ -4,7 +4,15 @@ import jax
 import numpy as np
 
 from jopes._checks import is_traced
-from jopes._numerics import AnyArray, einsum, inverse_power_of_two, namespace, resize, scan
+from jopes._numerics import (
+    AnyArray,
+    einsum,
+    inverse_power_of_two,
+    namespace,
+    resize,
+    scan,
+    times_real,
+)
 from jopes.distributions.chain import scaled_blocks
 from jopes.distributions.collapse.chain import absorb_given
 from jopes.distributions.collapse.condition import Condition
@@ -28,7 +36,7 @@ def _with_trace_one(state: MPO) -> MPO:
     def step(remainder: AnyArray, traced: AnyArray) -> tuple[AnyArray, AnyArray]:
         longer = (traced * remainder[None]).sum(axis=1)
         scale, _ = inverse_power_of_two(abs(longer).max())
-        return longer * scale, scale
+        return times_real(longer, scale), scale
 
     xp = namespace(*state.blocks)
     scales: list[AnyArray] = []
@@ -40,7 +48,7 @@ def _with_trace_one(state: MPO) -> MPO:
     trace = remainder[0].real
     scales[0] = scales[0] / xp.where(np.arange(len(scales[0])) == 0, trace, 1)
     scaled = [
-        xp.where(trace > 0, block * own.reshape(-1, 1, 1, 1, 1), np.nan)
+        xp.where(trace > 0, times_real(block, own.reshape(-1, 1, 1, 1, 1)), np.nan)
         for block, own in zip(state.blocks, scales, strict=True)
     ]
     return jax.tree.unflatten(jax.tree.structure(state), scaled)

@@ -20,6 +20,7 @@ from jopes._numerics import (
     namespace,
     resize,
     scan,
+    times_real,
     with_gradient_of,
 )
 from jopes.distributions.measure import as_distribution
@@ -50,7 +51,7 @@ def normalised(state: Network) -> Network:
     scales[0] = scales[0] * xp.where(np.arange(len(scales[0])) == 0, rest, 1)
     blocks, structure = jax.tree.flatten(state if traced else values)
     scaled = [
-        xp.where(possible, block * own.reshape(-1, *[1] * (block.ndim - 1)), np.nan)
+        xp.where(possible, times_real(block, own.reshape(-1, *[1] * (block.ndim - 1))), np.nan)
         for block, own in zip(blocks, scales, strict=True)
     ]
     return jax.tree.unflatten(structure, scaled)
@@ -61,7 +62,7 @@ def _split(tensor: Inexact[AnyArray, "bond ..."]) -> tuple[Factor, Float[AnyArra
     matrix = tensor.reshape(len(tensor), -1)
     factor = namespace(matrix).linalg.qr(matrix.T, mode="r").T
     scale, _ = inverse_power_of_two(abs(factor).max())
-    return factor * scale, scale
+    return times_real(factor, scale), scale
 
 
 def _chain_scales(state: Chain) -> Scales:

@@ -30,7 +30,8 @@ class Endings(NamedTuple):
 
     def outcomes(self, values: Int[AnyArray, "count steps"]) -> Int[AnyArray, "count twigs"]:
         """As if the last value were 0."""
-        return (values[:, self.steps] * self.strides[None]).sum(axis=2, dtype=np.int32)
+        digits = values[:, self.steps].astype(np.int32)
+        return (digits * self.strides[None]).sum(axis=2, dtype=np.int32)
 
 
 def _program(partition: Partition) -> Program:
@@ -97,7 +98,7 @@ def _log_probs(
 
     def of_twig(row: Array, x: Array, y: Array, extra: Any) -> tuple[Array, Array, None]:
         twig, _ = extra
-        added = jnp.arange(shape[1], dtype=jnp.int32) * (twig == endings.last)
+        added = jnp.where(twig == endings.last, jnp.arange(shape[1], dtype=jnp.int32), 0)
         own = (take(outcomes.T, twig)[:, None] + added[None, :]).ravel()
         result, exponents = prepared.tables.amplitudes(row, own)
         return resize(result.reshape(*shape[:2], -1), shape), exponents.reshape(shape[:2]), None

@@ -203,6 +203,8 @@ def binary_tree(state: Tree, measurement: Measurement) -> BinaryTree:
             else:
                 block = state.blocks[source.block]
             part = block[rows].transpose(0, *(axis + 1 for axis in source.axes))
-            parts.append(resize(part.reshape(-1, *source.shape), (len(rows), *padded)))
-        stacks.append(rescale_each(xp.concatenate(parts).astype(dtype)))
+            parts.append(
+                resize(part.reshape(-1, *source.shape).astype(dtype), (len(rows), *padded))
+            )
+        stacks.append(rescale_each(xp.concatenate(parts)))
     return BinaryTree(tuple(stacks), leaves, layout)

@@ -45,7 +45,7 @@ def to_right(fork: Fork, rho: Array | None, left: Array) -> Array:
 
 def _pure_state(rho: Array, bond: Int[Array, ""]) -> Array:
     """Every column of a matrix of rank one is its vector. Beyond `bond` the entries are stale."""
-    diagonal = jnp.where(jnp.arange(len(rho)) < bond, rho.diagonal().real, -1)
+    diagonal = jnp.where(jnp.arange(len(rho), dtype=jnp.int32) < bond, rho.diagonal().real, -1)
     return rho[:, diagonal.argmax()]
 
 

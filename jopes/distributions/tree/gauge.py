@@ -49,7 +49,7 @@ def gauged(tree: BinaryTree, plain: bool) -> Gauged:
     top = factors[program.table[-1, -1]][: tree.layout.forks[-1].source.shape[0]]
     weight = abs2(top).sum()
     result = BinaryTree(tuple(stacks[:-1]), stacks[-1], tree.layout)
-    return Gauged(result, top / xp.sqrt(weight), log_scaled(weight, 2 * exponent))
+    return Gauged(result, top / xp.sqrt(weight).astype(top.dtype), log_scaled(weight, 2 * exponent))
 
 
 def _absorb(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
-from jopes._numerics import AnyArray, einsum, inverse_power_of_two, namespace, resize
+from jopes._numerics import AnyArray, einsum, inverse_power_of_two, namespace, resize, times_real
 from jopes.distributions.tree.binary import BinaryTree
 from jopes.distributions.tree.tables import LeafTables, Tables, TwigTables, packed_effects
 from jopes.distributions.tree.twigs import Partition, Twig
@@ -32,7 +32,7 @@ class _Scaled(NamedTuple):
         largest = abs(rows).max(axis=1)
         inverse, own = inverse_power_of_two(largest)
         exponents = namespace(rows).where(largest > 0, exponents + own, _EXPONENT_OF_ZERO)
-        return _Scaled(rows * inverse[:, None], exponents)
+        return _Scaled(times_real(rows, inverse[:, None]), exponents)
 
     @staticmethod
     def joined(*parts: "_Scaled") -> "_Scaled":
@@ -154,7 +154,7 @@ def _sum_rows(
     exponents = xp.where(rows >= 0, table.exponents[rows], 4 * _EXPONENT_OF_ZERO)
     top = exponents.max(axis=1)
     scales = xp.ldexp(xp.ones(rows.shape, dtype), exponents - top[:, None])
-    scaled = table.mantissas[rows] * scales[:, :, None]
+    scaled = times_real(table.mantissas[rows], scales[:, :, None])
     places = np.split(np.arange(len(rows)), np.cumsum([len(own) for own in terms[:-1]], dtype=int))
     return scaled, _Scaled(scaled.sum(axis=1), top), places
 

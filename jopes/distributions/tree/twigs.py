@@ -42,6 +42,17 @@ class Partition:
     tabulated: bool
 
     @functools.cached_property
+    def _definition(self) -> tuple[object, ...]:
+        return self.layout, self.sizes, tuple(self.twigs.values()), self.tabulated
+
+    def __eq__(self, other: object) -> bool:
+        """By value, so that a copy of a pytree has the structure of its original."""
+        return isinstance(other, Partition) and self._definition == other._definition
+
+    def __hash__(self) -> int:
+        return hash((self.layout, len(self.twigs)))
+
+    @functools.cached_property
     def source_bond(self) -> int:
         return max(self.layout.bond(twig.source) for twig in self.twigs.values())
 

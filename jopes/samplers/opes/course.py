@@ -14,9 +14,10 @@ from jaxtyping import PRNGKeyArray
 
 from jopes._checks import check_fits
 from jopes.distributions.base import Distribution
+from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.gauging import steered_sweep, whole_sweep
 from jopes.results.exploration import Exploration, History
-from jopes.results.ledger import LateLedger
+from jopes.results.ledger import Ledger
 from jopes.results.status import Status
 from jopes.runtime.devices import Devices
 from jopes.runtime.random import host_generator
@@ -65,8 +66,7 @@ class Course:
         ledger, self.rest = starting_point(resume, distribution, cutoff)
         self._outcomes = int(np.isfinite(ledger.leaves).sum())
         # What is known, until a round needs a table of it.
-        self._known: LateLedger | HostTable | MeshTable
-        self._known = LateLedger.of(ledger, self.rest, self.rest.log_total)
+        self._known: Ledger | HostTable | MeshTable = ledger
 
     @property
     def now(self) -> Any:
@@ -117,9 +117,8 @@ class Course:
         self._lines.append(_NOTHING_YET._make(line))
 
     def _table(self) -> HostTable | MeshTable:
-        if isinstance(self._known, LateLedger):
-            ledger, rest = self._known.whole()
-            start = ledger, rest or self.rest, self._max_bytes
+        if isinstance(self._known, Ledger):
+            start = self._known, self.rest, self._max_bytes
             if self._devices.mesh is None:
                 sweep = steered_sweep(self._distribution, self._cutoff)
                 self._known = HostTable(sweep, *start, self._sift)
@@ -149,23 +148,25 @@ class Course:
         draws = self._batch_size or self._sizes.draws(self._outcomes, useful)
         return int(min(draws, self.limits.paths_to_go(self._outcomes, self._endings)))
 
-    def result(self, status: Status, source: Distribution | str) -> Exploration:
+    def result(self, status: Status, was_saved: bool) -> Exploration:
         """It shares the table's memory, so it is final only if no round follows."""
         known = self._known
-        if not isinstance(known, LateLedger) or not len(known.values):
-            known = LateLedger.of(self._table().ledger(), self.rest, self.rest.log_total)
+        if not isinstance(known, Ledger) or not len(known.values):
+            known = self._table().ledger()
         columns = [
             np.array([line[k] for line in self._lines], type(zero))
             for k, zero in enumerate(_NOTHING_YET)
         ]
         return Exploration(
             known,
+            self.rest,
             History(*columns),
             status,
-            self._distribution.dims,
-            self._distribution.order,
-            self._cutoff,
-            source,
-            self.limits.outcomes,
-            self._distribution.approximate,
+            dims=self._distribution.dims,
+            order=self._distribution.order,
+            cutoff=self._cutoff,
+            fingerprint=fingerprint(self._distribution),
+            was_saved=was_saved,
+            limit=self.limits.outcomes,
+            approximate=self._distribution.approximate,
         )

@@ -7,15 +7,15 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from jopes._checks import check_count, check_eager, check_real
+from jopes._checks import check_count, check_real
 from jopes._writing import PathLike
 from jopes.distributions.base import Distribution
 from jopes.distributions.chain_table import tabled
-from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.gauging import check_cutoff
 from jopes.results.exploration import Exploration
 from jopes.results.outcomes import format_probability, warn_of_cutoff
 from jopes.results.status import Status
+from jopes.runtime.compiling import check_runs_now
 from jopes.runtime.devices import Devices
 from jopes.runtime.signals import deferred_stop
 from jopes.samplers.arguments import set_up
@@ -61,21 +61,20 @@ def explore(
         mesh: Devices that share the table and the work.
     """
     distribution, key, devices = set_up(state, key, mesh)
-    check_eager("explore", (distribution, key), "jopes.Explorer")
+    check_runs_now("explore", (distribution, key), "jopes.Explorer")
     cutoff, max_bytes = check_cutoff(cutoff), check_count("max_bytes", max_bytes)
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)
     if not check_real("checkpoint_every", checkpoint_every) >= 0:
         raise ValueError(f"checkpoint_every must be at least 0 seconds, got {checkpoint_every}")
     if resume is not None:
-        check_resume(resume, distribution, cutoff)
+        resume = check_resume(resume, distribution, cutoff)
         cutoff = resume._cutoff
     limits = Limits.of(epsilon, max_outcomes, max_rounds, 0 if resume is None else len(resume))
     drawn = tabled(distribution)
     course = Course(drawn, key, devices, limits, resume, cutoff, batch_size, max_bytes)
-    source = distribution if checkpoint is None else fingerprint(distribution)
 
     def saved(status: Status) -> Exploration:
-        result = course.result(status, source)
+        result = course.result(status, was_saved=checkpoint is not None)
         if checkpoint is not None:
             devices.on_leader(lambda: checkpoints.write(checkpoint, result))
         return result

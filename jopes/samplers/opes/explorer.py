@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jopes._checks import check_count, check_fits, check_fraction, is_traced
 from jopes._numerics import log_of, log_total
@@ -17,6 +17,8 @@ from jopes.distributions.sweep import Sweep
 from jopes.results.status import Status, reached
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
+from jopes.runtime.placement import detached
+from jopes.runtime.random import key_of, seed_of
 from jopes.samplers.arguments import set_up
 from jopes.samplers.opes.table import Table, empty, play, round_up, row_bytes
 from jopes.states.base import State
@@ -26,7 +28,8 @@ class _Search(eqx.Module):
     """What a round changes, and when to stop."""
 
     table: Table
-    key: PRNGKeyArray
+    # Plain numbers, since NumPy cannot hold a key.
+    seed: UInt32[Array, "2"]
     rounds: Int[Array, ""]
     draws: Int[Array, ""]
     log_epsilon: Float[Array, ""]
@@ -71,8 +74,8 @@ class PaddedExploration(eqx.Module):
     @property
     def mask(self) -> Bool[Array, "*batch capacity"]:
         """Which rows hold an outcome."""
-        rows = jnp.arange(self._search.capacity).reshape(*[1] * self.count.ndim, -1)
-        return rows < self.count[..., None]
+        rows = jnp.arange(self._search.capacity, dtype=jnp.int32)
+        return rows.reshape(*[1] * self.count.ndim, -1) < self.count[..., None]
 
     @property
     def count(self) -> Int[Array, "*batch"]:
@@ -115,7 +118,7 @@ class PaddedExploration(eqx.Module):
         """Map `function` over the axes that `vmap` or `scan` have put in front."""
         for _ in range(self.rounds.ndim):
             function = jax.vmap(function)
-        return function(self)
+        return function(detached(self))
 
     def __repr__(self) -> str:
         if is_traced(self) or self.rounds.ndim:
@@ -141,7 +144,7 @@ def _log_unexplored(carry: PaddedExploration) -> Float[Array, ""]:
     table, leaves = carry._search.table, carry._search.table.leaves
     negated = jnp.where(jnp.isfinite(leaves), -leaves, -jnp.inf).ravel()
     least_negated, _ = lax.top_k(negated, leaves.shape[1])
-    surplus = jnp.arange(leaves.shape[1]) < table.outcomes - carry._search.capacity
+    surplus = jnp.arange(leaves.shape[1], dtype=jnp.int32) < table.outcomes - carry._search.capacity
     unlisted = log_total(jnp.where(surplus, -least_negated, -jnp.inf))
     return log_total(jnp.stack([table.log_open, table.log_hidden, unlisted]))
 
@@ -184,13 +187,14 @@ class Explorer(eqx.Module):
             max_rounds = min(check_count("max_rounds", max_rounds, 0), self.capacity)
         sweep = jax.device_put(whole_sweep(distribution, self.cutoff))
         check_fits(f"capacity={self.capacity}", self.capacity * row_bytes(sweep))
-        search = _start(self, sweep, key, log_epsilon, max_rounds)
+        search = _start(self, sweep, seed_of(key), log_epsilon, max_rounds)
         return PaddedExploration(distribution, sweep, search)
 
     def step(self, carry: PaddedExploration) -> PaddedExploration:
         """One superiteration. Once the status is no longer `RUNNING`, nothing changes."""
         if not isinstance(carry, PaddedExploration):
             raise TypeError(f"carry must be what init or step returned, got {type(carry).__name__}")
+        carry = detached(carry)
         search = _step(self, carry._sweep, carry._search)
         return PaddedExploration(carry._distribution, carry._sweep, search)
 
@@ -210,11 +214,11 @@ class Explorer(eqx.Module):
 
 @jax.jit
 def _start(
-    explorer: Explorer, sweep: Sweep, key: PRNGKeyArray, log_epsilon: Any, max_rounds: Any
+    explorer: Explorer, sweep: Sweep, seed: Any, log_epsilon: Any, max_rounds: Any
 ) -> _Search:
     table, zero = empty(sweep, round_up(explorer.capacity)), jnp.int32(0)
     limits = jnp.asarray(log_epsilon, sweep.dtype), jnp.asarray(max_rounds, jnp.int32)
-    return _Search(table, key, zero, zero, *limits, explorer.capacity)
+    return _Search(table, seed, zero, zero, *limits, explorer.capacity)
 
 
 @kernel()
@@ -225,11 +229,10 @@ def _step(explorer: Explorer, sweep: Sweep, search: _Search) -> _Search:
     room = jnp.minimum(paths_to_go, search.capacity - table.rows)
     lanes = min(explorer.batch_size, search.capacity)
     draws = jnp.where(running, jnp.minimum(room, lanes), 0)
-    key = jax.random.fold_in(search.key, search.rounds)
+    key = jax.random.fold_in(key_of(search.seed), search.rounds)
     table, _, _ = play(table, sweep, key, draws[None], lanes, Devices(None))
-    return dataclasses.replace(
-        search, table=table, rounds=search.rounds + running, draws=search.draws + draws
-    )
+    rounds = search.rounds + running.astype(jnp.int32)
+    return dataclasses.replace(search, table=table, rounds=rounds, draws=search.draws + draws)
 
 
 @kernel()

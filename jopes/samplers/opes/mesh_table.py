@@ -12,6 +12,7 @@ from jopes.distributions.sweep import Sweep
 from jopes.results.ledger import Ledger, Unexplored
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
+from jopes.runtime.random import key_of
 from jopes.runtime.sizes import power_of_two
 from jopes.samplers.opes import table as tables
 from jopes.samplers.opes.rounds import Totals
@@ -121,8 +122,7 @@ def _grow(devices: Devices, table: Table, capacity: int) -> Table:
 @kernel(static_argnums=(0, 5), donate_argnums=1)
 def _play(devices: Devices, table: Table, sweep: Sweep, seed: Any, draws: Any, lanes: int) -> Any:
     def play(own: Table, sweep: Sweep, seed: Array, draws: Array) -> tuple[Table, Any]:
-        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-        own, _, paths = tables.play(own, sweep, key, draws, lanes, devices)
+        own, _, paths = tables.play(own, sweep, key_of(seed), draws, lanes, devices)
         work = paths.contractions.sum(dtype=np.int32), own.rows
         totals = *work, own.outcomes, own.coverage, own.log_open, own.log_hidden
         return own, devices.gather(totals)

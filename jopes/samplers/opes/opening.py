@@ -8,7 +8,6 @@ tell how many are needed. Those are thrown away, so the draws are independent of
 The draws come at random times. Those in a span of time that meet no earlier path are a round.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from jaxtyping import Float
 from jopes.distributions.base import Distribution
 from jopes.distributions.merged import merged_of
 from jopes.distributions.merged.form import Merged
-from jopes.results.ledger import LateLedger, Unexplored
+from jopes.results.ledger import Ledger, Unexplored
 from jopes.samplers.flood.draws import Drawn, draw
 from jopes.samplers.ghosts import GhostFilter
 from jopes.samplers.opes.forecast import Forecast
@@ -45,7 +44,7 @@ def open_with(
     epsilon: float,
     most_paths: float,
     sift: GhostFilter | None,
-) -> tuple[LateLedger, list[Totals]] | None:
+) -> tuple[Ledger, list[Totals]] | None:
     """What the opening has found, and the totals after each of its rounds.
 
     None if there is nothing to gain, or too high a chance of more than `most_paths`.
@@ -98,7 +97,7 @@ def _time_by_trials(
 @np.errstate(divide="ignore")
 def _ledger(
     drawn: Drawn, merged: Merged, dtype: np.dtype, sift: GhostFilter | None
-) -> tuple[LateLedger, Unexplored]:
+) -> tuple[Ledger, Unexplored]:
     """The paths drawn, less the endings that are cut or ghosts, and the mass that they leave."""
     endings, paths = drawn.endings, drawn.probs
     least = (merged.cutoff * paths).repeat(endings.shape[1]).reshape(endings.shape)
@@ -111,11 +110,8 @@ def _ledger(
         leaves[~listed] = -np.inf
     hidden = endings[~listed].sum()
     tracks = Tracks(merged.stages, drawn.legs, merged.cutoff, dtype)
-    lay_out = functools.partial(tracks.lay_out, len(paths), hidden)
-    rest = Unexplored(*np.log([drawn.open, hidden]).tolist())
-    if 0 < drawn.open < merged.cutoff**0.5:  # all of it may turn out to be below the cutoff
-        _, rest = lay_out()
-    return LateLedger(drawn.values, leaves.astype(dtype, copy=False), rest.log_total, lay_out), rest
+    gaps, rest = tracks.lay_out(len(paths), hidden)
+    return Ledger(drawn.values, gaps, leaves.astype(dtype, copy=False)), rest
 
 
 class _Spans(NamedTuple):
@@ -137,7 +133,7 @@ class _Spans(NamedTuple):
 
 def _rounds(
     drawn: Drawn,
-    ledger: LateLedger,
+    ledger: Ledger,
     rest: Unexplored,
     rng: np.random.Generator,
     epsilon: float,

@@ -21,8 +21,8 @@ _ANOTHER = "resume is an exploration of another state, measurement or precision"
 _SIMULATION_ERROR = 3e-8
 
 
-def check_resume(resume: Any, distribution: Distribution, cutoff: float | None) -> None:
-    """Refuse a `resume` that does not fit, as far as that shows without the tensors."""
+def check_resume(resume: Any, distribution: Distribution, cutoff: float | None) -> Exploration:
+    """`resume` on the host, if it fits as far as that shows without the tensors."""
     if not isinstance(resume, Exploration):
         raise TypeError(
             f"resume must be a result of explore, got {type(resume).__name__}; jopes.load reads one"
@@ -32,6 +32,7 @@ def check_resume(resume: Any, distribution: Distribution, cutoff: float | None) 
         raise ValueError(_ANOTHER)
     if cutoff is not None and cutoff != resume._cutoff:
         raise ValueError(f"cutoff={cutoff} differs from that of resume, {resume._cutoff}")
+    return resume._on_host("explore")
 
 
 def starting_point(
@@ -41,9 +42,9 @@ def starting_point(
     if resume is None or not len(resume._ledger.values):
         nothing = np.empty((0, 0))
         return Ledger(nothing, nothing, nothing), Unexplored()
-    ledger, rest = resume._ledger.whole()
-    if rest is not None and resume._fingerprint() == fingerprint(distribution):
-        return ledger, rest
+    ledger, rest = resume._ledger, resume._rest
+    if rest is not None and resume._fingerprint.tobytes() == fingerprint(distribution):
+        return ledger, Unexplored(*map(float, rest))
     return _weighed_again(resume, ledger, distribution, steered_sweep(distribution, cutoff))
 
 
@@ -115,5 +116,4 @@ def _distance(
 
 def _tolerance(resume: Exploration, sweep: Sweep) -> float:
     round_off = 64 * len(sweep.dims) * float(np.finfo(sweep.dtype).eps)
-    was_saved = isinstance(resume._source, str)
-    return max(round_off, _SIMULATION_ERROR if was_saved else 1e-11)
+    return max(round_off, _SIMULATION_ERROR if resume._was_saved else 1e-11)

@@ -144,12 +144,12 @@ def _draw(
 ) -> tuple[Table, Prefixes]:
     """Send the first `draws` lanes into the gaps, each with the chance of its mass."""
     weights, top = relative(table.block_mass)
-    active = (jnp.arange(u.shape[1]) < draws) & (top > -jnp.inf)
+    active = (jnp.arange(u.shape[1], dtype=jnp.int32) < draws) & (top > -jnp.inf)
     # Sorted numbers go through the table in order.
     ends = jnp.cumsum(weights)
     blocks = jnp.searchsorted(ends, jnp.sort(jnp.where(active, u[0], 1)) * ends[-1], side="right")
     hit = weights.at[blocks].get(mode="fill", fill_value=0) > 0  # round-off can miss
-    blocks = jnp.where(hit, blocks, jnp.argmax(weights)).astype(jnp.int32)
+    blocks = jnp.where(hit, blocks, lax.argmax(weights, 0, blocks.dtype)).astype(jnp.int32)
     return _enter(table, jnp.where(active, blocks, IDLE), u[1:], close)
 
 
@@ -203,7 +203,7 @@ def _exchange(
     ends = jnp.cumsum(relative(devices.gather(table.log_open))[0])
     shares = jnp.pad(lax.cummax(ends) / jnp.maximum(ends.max(), 1), (1, 0))
     stops = jnp.cumsum(draws)
-    starts, total = stops - draws, stops[-1]
+    starts, total = stops - draws, stops[-1].astype(ends.dtype)
     # One number for all devices rounds the edges up or down at random.
     unrounded = shares * total + uniform(shared_key, (), ends.dtype)
     edges = jnp.minimum(unrounded, total).astype(jnp.int32)

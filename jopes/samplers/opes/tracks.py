@@ -1,4 +1,4 @@
-"""Lay out what a flood left open as the gaps of a ledger. That is put off until they are needed.
+"""Lay out what a flood left open as the gaps of a ledger.
 
 A flood's *tracks* are what its legs have recorded: for each stage, the probability of every word
 after every prefix that entered it, and which of these the draws took. A ledger wants the same step
