@@ -359,3 +359,24 @@ def test_a_reset_of_unentangled_qubits():
     circuit.reset(1)
     with pytest.raises(ValueError, match="reset of an entangled qubit"):
         jopes.as_state(circuit)
+
+
+def test_heavy_entanglement_is_told_before_the_long_run(monkeypatch):
+    rng, circuit = np.random.default_rng(0), QuantumCircuit(64)
+    for layer in range(19):
+        for qubit in range(64):
+            circuit.u(*rng.uniform(0, 3, 3), qubit)
+        circuit.cx(range(layer % 2, 63, 2), range(layer % 2 + 1, 64, 2))
+    bonds, run = [], simulator._run_mps
+    monkeypatch.setattr(simulator, "_run_mps", lambda c, bond: bonds.append(bond) or run(c, bond))
+    monkeypatch.setattr(simulator, "_SLOW_SECONDS", 0)
+    # Warnings are errors here, so the first one ends the call.
+    with pytest.raises(UserWarning, match="entangles heavily.*a lower max_bond .--max-bond"):
+        jopes.as_state(circuit)
+    assert bonds == [8]
+
+    bonds.clear()
+    ghz = QuantumCircuit(64)
+    ghz.h(0)
+    ghz.cx(range(63), range(1, 64))
+    assert max(jopes.as_state(ghz).bond_dims) == 2 and len(bonds) == 2

@@ -1,6 +1,7 @@
 """Running a program in Aer."""
 
 import math
+import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,9 @@ from jopes.states.base import warn
 DEFAULT_BOND = 256
 # The first limit to try where the one asked for could fill the memory.
 _TRIAL_BOND = 64
+# Runs with narrow bonds start at this one, and tell the caller once one takes this long.
+_FIRST_BOND = 8
+_SLOW_SECONDS = 2.0
 _ENTRY_BYTES = 16
 # What each of Aer's methods leaves of an amplitude that should be zero, with a margin. Its MPS
 # method stops each SVD at 1e-10. Its option mps_lapack is accurate, but crashes the process.
@@ -115,17 +119,23 @@ def _site_norms(saved: Any) -> Inexact[np.ndarray, " sites"]:
     return np.array([left**2 @ (abs(tensor) ** 2).sum(axis=(1, 2)) for left, tensor in pairs])
 
 
+def _widest_bond(saved: Any) -> int:
+    _, lambdas = saved
+    return max(map(len, lambdas))
+
+
+def _are_identical(saved: Any, other: Any) -> bool:
+    return all(map(np.array_equal, aer.tensors(saved), aer.tensors(other)))
+
+
 def _is_truncated(circuit: Any, saved: Any, max_bond: int) -> bool:
     """Aer does not tell, and a bond that was cut on the way may be narrow again at the end."""
     if max_bond >= 2 ** (circuit.num_qubits // 2):
         return False
-    _, lambdas = saved
-    at_limit = max(map(len, lambdas)) == max_bond
-    if at_limit and abs(_site_norms(saved) - 1).max() > 1e-6:
+    if _widest_bond(saved) == max_bond and abs(_site_norms(saved) - 1).max() > 1e-6:
         return True
     # If the limit is never reached, a higher one repeats the very same arithmetic.
-    wider = aer.tensors(_run_mps(circuit, max_bond + 1))
-    return not all(map(np.array_equal, aer.tensors(saved), wider))
+    return not _are_identical(saved, _run_mps(circuit, max_bond + 1))
 
 
 def _worst_case_bytes(width: int, max_bond: int) -> int:
@@ -135,9 +145,36 @@ def _worst_case_bytes(width: int, max_bond: int) -> int:
     return 4 * _ENTRY_BYTES * sum(2 * bond**2 for bond in bonds)
 
 
+def _run_with_narrow_bonds(circuit: Any, limit: int) -> Any | None:
+    """The final state, if bonds well below `limit` hold it. Warns if it will be long in coming.
+
+    Aer reports no progress and lets no other thread run, so only cheaper runs can tell in time.
+    """
+    bond, narrower, was_slow = _FIRST_BOND, None, False
+    while bond < limit and fits(_worst_case_bytes(circuit.num_qubits, bond)):
+        started = time.monotonic()
+        saved = _run_mps(circuit, bond)
+        seconds = time.monotonic() - started
+        if narrower is not None and _are_identical(saved, narrower):
+            return saved
+        # A long circuit is slow at any limit. So the bonds must be seen to fill or outgrow one.
+        is_slow = seconds > _SLOW_SECONDS
+        if was_slow or (is_slow and _widest_bond(saved) == bond):
+            warn(
+                f"the circuit entangles heavily, so simulating it is slow: it took {seconds:.0f} s "
+                f"with bonds cut to {bond}, and each doubling up to max_bond={limit} can take 4 to "
+                "8 times as long; a lower max_bond (--max-bond) gives an approximate state sooner"
+            )
+            break
+        bond, narrower, was_slow = 2 * bond, saved, is_slow
+    return None
+
+
 def _simulate_mps(circuit: Any, max_bond: int) -> Simulation:
     width = circuit.num_qubits
     limit = min(max_bond, 2 ** (width // 2))
+    if (saved := _run_with_narrow_bonds(circuit, limit)) is not None:
+        return Simulation(aer.tensors(saved), False)
     # Most circuits stay far below the worst case, so a generous limit is approached in steps.
     bond = limit if fits(_worst_case_bytes(width, limit)) else min(limit, _TRIAL_BOND)
     while True:
