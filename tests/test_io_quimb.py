@@ -140,3 +140,23 @@ def test_a_lattice_without_a_loop_stays_a_chain():
     state = jopes.as_state(product)
     assert isinstance(state, jopes.MPS)
     np.testing.assert_allclose(state.to_dense(), product.to_dense().ravel())
+
+
+@pytest.mark.parametrize("sites", [[0], [1, 1, 2], [3]])
+@pytest.mark.parametrize("propagate_tags", [False, True])
+def test_one_site_gates_that_are_not_contracted_into_an_operator(sites, propagate_tags):
+    rho = operators.noisy_circuit(4, 3, 0.1)
+    mpo, gate = qtn.MatrixProductOperator.from_dense(rho, cutoff=0), np.array([[1, 2j], [3, 4]])
+    for site in sites:
+        mpo.gate_sandwich_(gate, (site,), contract=False, propagate_tags=propagate_tags)
+        whole = operators.on(4, site, gate)
+        rho = whole @ rho @ whole.conj().T
+    count = mpo.num_tensors
+    np.testing.assert_allclose(jopes.as_state(mpo).to_dense(), rho, atol=1e-9)
+    assert mpo.num_tensors == count > 4
+
+
+def test_a_one_site_gate_that_is_not_contracted_into_a_lattice():
+    psi = qtn.PEPS.rand(2, 3, 2, seed=6)
+    psi.gate_(np.array([[1.0, 2], [3, 4]]), (1, 1), contract=False)
+    assert_same(jopes.as_state(psi), psi)

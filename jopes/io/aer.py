@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
-from jopes.io.network import class_names
+from jopes._arrays import class_names
 from jopes.states.base import State
 from jopes.states.chain import MPS
 from jopes.states.dense import Dense

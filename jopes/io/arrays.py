@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Shaped
 
+from jopes._arrays import to_host
 from jopes._checks import is_traced
 from jopes.io import lookalikes
-from jopes.states.base import warn
+from jopes.states.base import as_numbers, warn
 from jopes.states.dense import Dense
 
 Dims = int | Sequence[int] | None
@@ -37,8 +37,9 @@ def from_list(items: Sequence[Any]) -> Numbers:
     if not _is_row(items) and len(set(map(len, items))) > 1:
         raise ValueError("the rows of the list differ in length, so it is no density matrix")
     if is_traced(items):
-        return jnp.asarray(items)
-    array = np.array(items, complex if np.iscomplexobj(items) else float)
+        return as_numbers("the list", items)
+    array = to_host(items)
+    array = array.astype(complex if np.iscomplexobj(array) else float)
     with np.errstate(over="ignore"):  # the state reports the infinity
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
@@ -73,6 +74,8 @@ def as_dense(array: Numbers, dims: Dims) -> Dense:
 def convert(array: Numbers, dims: Dims = None) -> Dense:
     """As `as_dense`, with a warning if the numbers look like something other than amplitudes."""
     state = as_dense(array, dims)
+    if dims is None and (doubt := lookalikes.doubt_of_shape(array.shape)):
+        warn(f"{doubt}; if each axis is a site, give dims (--dims) or use jopes.Dense(array, dims)")
     is_known_vector = not is_traced(array) and not state.mixed
     if is_known_vector and (doubt := lookalikes.doubt(np.ravel(array), labelled=False)):
         warn(f"{doubt}; if they are amplitudes, make the array complex or use jopes.Dense(array)")

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jopes._arrays import class_names, is_foreign, to_host
 from jopes._checks import is_traced
 from jopes.io import aer, arrays, circuits, qtealeaves, quimb, tenpy
-from jopes.io.network import check_max_bond, class_names, limit_bond
+from jopes.io.network import check_max_bond, limit_bond
 from jopes.states.base import State
 from jopes.states.chain import MPS
 
@@ -16,8 +17,8 @@ from jopes.states.chain import MPS
 def _convert(obj: Any, max_bond: int | None) -> State:
     if isinstance(obj, State):
         return obj
-    if isinstance(obj, np.ndarray | jax.Array):
-        return arrays.convert(obj if is_traced(obj) else np.asarray(obj))
+    if isinstance(obj, np.ndarray | jax.Array) or is_foreign(obj):
+        return arrays.convert(obj if is_traced(obj) else to_host(obj))
     if class_names(obj, "qiskit"):
         return circuits.convert(obj, max_bond)
     for package, module in (("quimb", quimb), ("tenpy", tenpy), ("qtealeaves", qtealeaves)):

@@ -1,7 +1,9 @@
-"""Numbers that are read as amplitudes, but look like probabilities or counts.
+"""Numbers that are read as amplitudes, but look like probabilities, counts or a tensor.
 
 Values alone prove nothing, as a state may have any norm. So these only ever lead to a warning.
 """
+
+import collections
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -10,6 +12,8 @@ from jaxtyping import Float, Shaped
 _LEAST_SLACK, _MOST_SLACK = 1e-5, 0.03
 # Amplitudes that people type as whole numbers are smaller than these counts.
 _LEAST_TOP_COUNT, _LEAST_SHOTS = 10, 50
+# The four bonds of a square lattice, a physical leg, and a second one or the axis of a unit cell.
+_MOST_LEGS = 6
 
 
 def _are_probabilities(values: Float[np.ndarray, " size"]) -> bool:
@@ -45,3 +49,23 @@ def doubt(values: Shaped[np.ndarray, " size"], labelled: bool) -> str | None:
             f"the numbers look like counts of {reals.sum():.0f} shots, but are read as amplitudes"
         )
     return None
+
+
+def doubt_of_shape(shape: tuple[int, ...]) -> str | None:
+    """What an array with a site on each axis looks like, if some axes match as bonds do."""
+    axes = [size for size in shape if size > 1]
+    repeats = sorted(collections.Counter(axes).values())
+    if not 3 <= len(axes) <= _MOST_LEGS or len(repeats) == 1:
+        return None
+    if len(axes) == 3 and axes.count(2) == 2:  # as likely two qubits and a mode
+        return None
+    has_equal_bonds = repeats[-1] >= max(2, len(axes) - 2)
+    has_two_pairs_of_bonds = repeats in ([1, 2, 2], [1, 1, 2, 2])
+    if not (has_equal_bonds or has_two_pairs_of_bonds):
+        return None
+    network = "an iPEPS" if len(axes) > 4 else "a uniform MPS"
+    return (
+        f"the array of shape {shape} is read as a dense state of {len(shape)} sites, but looks "
+        f"like one tensor of a network such as {network}, or a stack of tensors, from which "
+        "jopes.PEPS or jopes.MPS can build a finite state"
+    )

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jopes._arrays import class_names
 from jopes.distributions.base import Distribution
 from jopes.distributions.measure import measure as measure_state
 from jopes.distributions.measurement import parse
 from jopes.io.circuits.bits import measured_state
 from jopes.io.circuits.program import Program
 from jopes.io.circuits.states import final_state
-from jopes.io.network import check_max_bond, class_names, limit_bond
+from jopes.io.network import check_max_bond, limit_bond
 from jopes.states.base import State
 
 

@@ -6,10 +6,11 @@ from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Inexact, Shaped
+from jaxtyping import Array, Inexact
 
+from jopes._arrays import to_host
 from jopes._checks import check_count, check_fits, is_traced
-from jopes.states.base import State, Tensor, warn
+from jopes.states.base import State, Tensor, check_single, warn
 from jopes.states.chain import LPTN, MPS
 from jopes.states.dense import Dense
 from jopes.states.lattice import PEPS
@@ -33,18 +34,6 @@ class HasLoop(ValueError):
 class Labelled(NamedTuple):
     array: Inexact[np.ndarray | Array, "..."]
     legs: tuple[Hashable, ...]
-
-
-def class_names(obj: Any, package: str) -> set[str]:
-    """The classes of `package` that `obj` belongs to, found without importing the package."""
-    return {c.__name__ for c in type(obj).__mro__ if str(c.__module__).split(".")[0] == package}
-
-
-def to_host(array: Any) -> Shaped[np.ndarray, "..."]:
-    """The values of a NumPy, JAX, PyTorch or CuPy array."""
-    if class_names(array, "torch"):
-        return array.numpy(force=True)
-    return array.get() if class_names(array, "cupy") else np.asarray(array)
 
 
 def to_tensor(array: Any) -> Tensor:
@@ -170,6 +159,7 @@ def limit_bond(state: State, max_bond: int | None) -> State:
     """`state` itself if its bonds are within `max_bond`, or else an MPS whose bonds are."""
     if max_bond is None:
         return state
+    check_single(state)
     if isinstance(state, Dense) and not state.mixed:
         return MPS.from_dense(state.array, state.dims, max_bond=max_bond)
     bonds = getattr(state, "bond_dims", None)

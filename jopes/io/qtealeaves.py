@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
-from jopes.io.network import OPERATOR, class_names, to_host
+from jopes._arrays import class_names, to_host
+from jopes.io.network import OPERATOR
 from jopes.states.base import State
 from jopes.states.chain import LPTN, MPS
 from jopes.states.tree import TTN, TTO

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jopes._arrays import class_names, to_host
 from jopes._checks import is_traced
+from jopes.io import symmray
 from jopes.io.lattice import as_lattice
 from jopes.io.network import (
     CYCLIC,
@@ -17,7 +19,6 @@ from jopes.io.network import (
     as_chain,
     as_mpo,
     as_tree,
-    class_names,
     in_site_order,
     to_tensor,
 )
@@ -62,11 +63,12 @@ def _share_of_exponent(network: Any, arrays: list[Tensor]) -> Any:
 
     A power that no float can hold is left out, as it changes no probability.
     """
-    dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(1.0, *{a.dtype for a in arrays}))
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(1.0, *{a.dtype for a in arrays}))
     limit = math.log10(jnp.finfo(dtype).max)
     if is_traced(exponent := network.exponent):
         return 10 ** (jnp.where(abs(exponent) < limit, exponent, 0) / len(arrays))
-    exponent = float(exponent)
+    exponent = float(to_host(exponent))
     if not math.isfinite(exponent):
         raise ValueError(f"the network's exponent is {exponent}, so its norm is zero or not finite")
     return 10 ** (exponent / len(arrays)) if abs(exponent) < limit else 1.0
@@ -92,7 +94,23 @@ def _labelled(network: Any) -> list[Labelled]:
     network.fuse_multibonds_()
     arrays = [to_tensor(tensor.data) for tensor in network.tensors]
     share = _share_of_exponent(network, arrays)
-    return [Labelled(a * share, t.inds) for a, t in zip(arrays, network.tensors, strict=True)]
+    with jax.numpy_dtype_promotion("standard"):
+        return [Labelled(a * share, t.inds) for a, t in zip(arrays, network.tensors, strict=True)]
+
+
+def _absorb_gates(network: Any, site_of_leg: dict[str, Any]) -> None:
+    """Contract, in place, neighbours whose product has no more legs and is still of one site."""
+    bonds = list(network.inner_inds())
+    while bonds and network.num_tensors > len(set(site_of_leg.values())):
+        holders = network.ind_map.get(bond := bonds.pop(), ())
+        if len(holders) != 2:
+            continue
+        a, b = (set(network.tensor_map[holder].inds) for holder in holders)
+        legs = a ^ b
+        sites = {site_of_leg[leg] for leg in legs if leg in site_of_leg}
+        if len(legs) <= max(len(a), len(b)) and len(sites) <= 1:
+            network.contract_ind(bond)
+            bonds += sorted(legs)
 
 
 def _density_operator(operator: Any) -> MPO:
@@ -102,11 +120,17 @@ def _density_operator(operator: Any) -> MPO:
     kets, bras = list(map(network.upper_ind, sites)), list(map(network.lower_ind, sites))
     if not {*kets, *bras} <= set(network.outer_inds()):
         raise ValueError(OPERATOR)
+    if symmray.is_fermionic(network):
+        raise ValueError(symmray.FERMIONIC)
+    symmray.fill_in(network, kets + bras)
+    _absorb_gates(network, dict(zip(kets + bras, sites + sites, strict=True)))
     if network.num_tensors > len(sites):  # as after applying an operator without contracting
         for site in sites:
             network.contract_tags_(network.site_tag(site))
     in_order = in_site_order(_labelled(network), kets)
-    if in_order is not None and (mpo := as_mpo(in_order, kets, set(bras))) is not None:
+    if in_order is None:
+        raise ValueError(f"{OPERATOR}; contract any gate on several sites into it first")
+    if (mpo := as_mpo(in_order, kets, set(bras))) is not None:
         return mpo
     raise ValueError(CYCLIC if getattr(network, "cyclic", False) else OPERATOR)
 
@@ -122,13 +146,20 @@ def convert(obj: Any) -> State:
         raise ValueError(f"the network has no open leg for the sites {missing}")
     if spare := sorted(leg for leg in outer - set(physical) if network.ind_size(leg) > 1):
         raise ValueError(f"the open legs {spare} are no sites, so this is not a pure state")
+    is_lattice = "TensorNetwork2DVector" in class_names(network, "quimb")
+    site_of_leg = {leg: site for site, leg in legs.items()}
+    if symmray.is_fermionic(network):
+        _absorb_gates(network, site_of_leg)
+        symmray.put_in_signs(network, physical)
+    symmray.fill_in(network, physical)
     tensors = _labelled(network)
-    if "TensorNetwork2DVector" not in class_names(network, "quimb"):
+    if not is_lattice:
         return _without_loops(network, tensors, physical)
     try:  # a lattice without a loop is a chain or a tree, which offer more
         return _without_loops(network, tensors, physical)
     except HasLoop:
-        return as_lattice(tensors, physical, network.Ly)
+        _absorb_gates(network, site_of_leg)
+        return as_lattice(_labelled(network), physical, network.Ly)
 
 
 def _without_loops(network: Any, tensors: list[Labelled], physical: list[str]) -> State:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
+from jopes._arrays import class_names
 from jopes.io import hdf5
-from jopes.io.network import INFINITE, check_tensors_fit, class_names
+from jopes.io.network import INFINITE, check_tensors_fit
 from jopes.io.tenpy_arrays import dense, items
 from jopes.states.chain import LPTN, MPS
 from jopes.states.mpo import MPO

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
+from jopes._arrays import to_host
 from jopes._checks import check_count, check_fits, is_traced
 
 # On the host where its values are known, since thousands of small JAX calls are slow.
@@ -63,7 +64,13 @@ class State(eqx.Module):
     def dtype(self) -> np.dtype:
         return jax.tree.leaves(self)[0].dtype
 
+    @property
+    def _leaf_rank(self) -> int:
+        """The axes of the first leaf of one state: by default, a stack of the first of `shapes`."""
+        return 1 + len(self.shapes[0])  # type: ignore[attr-defined]
+
     def _check_dense_fits(self) -> None:
+        check_single(self)
         entries = math.prod(self.dims) ** (2 if self.mixed else 1)
         check_fits(f"the dense form of {self.num_sites} sites", entries * self.dtype.itemsize)
 
@@ -71,7 +78,24 @@ class State(eqx.Module):
         low, high = min(self.dims), max(self.dims)
         dims = str(low) if low == high else f"{low}..{high}"
         parts = [f"sites={self.num_sites}", f"dims={dims}", *extra, f"dtype={self.dtype}"]
+        if batch := _batch_shape(self):
+            parts.insert(0, f"batch={'x'.join(map(str, batch))}")
         return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def _batch_shape(state: State) -> tuple[int, ...]:
+    """The axes that stacking states, or returning one from `vmap`, has put before the leaves."""
+    return jax.tree.leaves(state)[0].shape[: -state._leaf_rank]
+
+
+def check_single(tree: Any) -> None:
+    """Refuse a batch of states, alone or within a distribution."""
+    for part in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, State)):
+        if isinstance(part, State) and _batch_shape(part):
+            raise ValueError(
+                f"{part!r} is a batch of states, but this call takes one: map it over the batch "
+                "with jax.vmap, or pick a state with jax.tree.map(lambda leaf: leaf[0], batch)"
+            )
 
 
 def warn(message: str) -> None:
@@ -84,9 +108,16 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
+def _traced_array(value: Any) -> Array:
+    """Lists may mix types, and hold NumPy arrays, which JAX would read after the call returns."""
+    own = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, value)
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.asarray(own)
+
+
 def as_numbers(name: str, value: Any) -> Tensor:
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = _traced_array(value) if is_traced(value) else to_host(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} is not an array of numbers: {error}") from None
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
@@ -116,11 +147,16 @@ def as_tensors(values: Any, name: Callable[[int], str]) -> list[Tensor]:
         if array.size == 0:
             raise ValueError(f"{name(i)} has a leg of size 0: its shape is {array.shape}")
     with np.errstate(over="ignore"):  # reported by check_finite, with the place
+        # This copies even where the type stays, so the caller is free to change its arrays.
         return [array.astype(dtype) for array in arrays]
 
 
 def in_working_precision(tree: PyTree) -> PyTree:
-    """A state made under `jax.enable_x64` can outlive it, and JAX would then round in silence."""
+    """A state or a distribution as a call takes it in: a single one, in JAX's precision.
+
+    A state made under `jax.enable_x64` can outlive it, and JAX would then round in silence.
+    """
+    check_single(tree)
     working = jax.dtypes.canonicalize_dtype
     if all(leaf.dtype == working(leaf.dtype) for leaf in jax.tree.leaves(tree)):
         return tree

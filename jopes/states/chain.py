@@ -16,6 +16,7 @@ from jopes.states.base import (
     as_tensors,
     as_vector,
     check_finite,
+    check_single,
     contract,
     to_device,
 )
@@ -102,6 +103,7 @@ class Chain(State):
         return len(self._shapes[0]) == 4
 
     def validate(self) -> None:
+        check_single(self)
         tensors = [np.asarray(tensor) for tensor in self.definition()[0]]
         for site, tensor in enumerate(tensors):
             check_finite(_name(site), tensor)

@@ -9,7 +9,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from jopes._checks import is_traced
-from jopes.states.base import State, Tensor, as_dims, as_tensors, check_finite, to_device
+from jopes.states.base import (
+    State,
+    Tensor,
+    as_dims,
+    as_tensors,
+    check_finite,
+    check_single,
+    to_device,
+)
 
 # Above this size the eigenvalues take too long, and only the diagonal is checked.
 _MAX_DIAGONALISED = 2048
@@ -48,10 +56,16 @@ class Dense(State):
     def mixed(self) -> bool:
         return self._mixed
 
+    @property
+    def _leaf_rank(self) -> int:
+        return 2 if self._mixed else 1
+
     def to_dense(self) -> Inexact[Array, "..."]:
+        check_single(self)
         return self.array
 
     def validate(self) -> None:
+        check_single(self)
         array = np.asarray(self.array)
         check_finite("array", array)
         if not array.any():

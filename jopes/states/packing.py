@@ -108,7 +108,7 @@ def clear_padding(
     """Zero whatever lies outside `shapes`: an optimiser that adds noise writes there too."""
     for axis, sizes in enumerate(np.array(shapes, np.int32).T, start=1):
         if sizes.min() < block.shape[axis]:
-            inside = jnp.arange(block.shape[axis])[None, :] < sizes[:, None]
+            inside = jnp.arange(block.shape[axis], dtype=sizes.dtype)[None, :] < sizes[:, None]
             others = [k for k in range(1, block.ndim) if k != axis]
             block = jnp.where(jnp.expand_dims(inside, others), block, 0)
     return block

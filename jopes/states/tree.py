@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
+from jopes._arrays import to_host
 from jopes._checks import check_eager, is_traced
 from jopes.states.base import (
     State,
@@ -15,6 +16,7 @@ from jopes.states.base import (
     as_tensors,
     as_vector,
     check_finite,
+    check_single,
     contract,
     to_device,
 )
@@ -69,7 +71,7 @@ class Tree(State):
                 "layers must start at the top with 1 or 2 tensors and double in length, but have "
                 f"the lengths {widths}"
             )
-        leaves = list(range(2 * widths[-1]) if sites is None else sites)
+        leaves = list(range(2 * widths[-1])) if sites is None else to_host(list(sites)).tolist()
         if len(leaves) != 2 * widths[-1]:
             raise ValueError(f"sites has {len(leaves)} entries for {2 * widths[-1]} leaves")
         legs = []
@@ -113,6 +115,10 @@ class Tree(State):
     def mixed(self) -> bool:
         return self._topology.mixed
 
+    @property
+    def _leaf_rank(self) -> int:
+        return 1 + len(self._topology.shapes[0])
+
     def to_dense(self) -> Inexact[Array, "..."]:
         self._check_dense_fits()
         # For each bond: the subtree below it as a (bond, sites) matrix, and those sites.
@@ -134,6 +140,7 @@ class Tree(State):
         return to_device(contract(root, root.conj(), (0, 0)) if self.mixed else root[0])
 
     def validate(self) -> None:
+        check_single(self)
         for index, tensor in enumerate(self.definition()[0]):
             check_finite(f"tensor {index}", tensor)
         nodes = [Node(np.asarray(t), up, down, f"tensor {k}") for k, t, up, down in upwards(self)]
@@ -187,6 +194,7 @@ class TTN(Tree):
 
     def to_mps(self, max_bond: int | None = None) -> Flattened:
         """The normalised MPS with the same sites, and the weight that `max_bond` discards."""
+        check_single(self)
         check_eager("to_mps", self, "the TTN itself")
         nodes = {up: (np.asarray(tensor), down) for _, tensor, up, down in upwards(self)}
         tensors, discarded = flatten(nodes, max_bond)

@@ -7,9 +7,9 @@ has the same effect on all later probabilities as the collapse.
 
 from typing import Any, NamedTuple
 
+from jopes._arrays import class_names
 from jopes.io.circuits.unroll import PURPOSE, Step, Unroller
 from jopes.io.extras import require
-from jopes.io.network import class_names
 from jopes.states.base import warn
 
 _SETTERS = ("set_statevector", "set_matrix_product_state")

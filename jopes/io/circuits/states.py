@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from jopes._arrays import class_names
 from jopes.io import aer
 from jopes.io.circuits import chains, simulator
 from jopes.io.circuits.program import Program
-from jopes.io.network import OPERATOR, class_names
+from jopes.io.network import OPERATOR
 from jopes.states.base import State, warn
 from jopes.states.chain import MPS
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jopes._arrays import class_names
 from jopes.io.extras import require
-from jopes.io.network import class_names
 
 PURPOSE = "simulating a circuit"
 MAX_REPEATS = 1_000_000
