@@ -105,6 +105,18 @@ def test_the_primed_index_of_an_mpo_is_the_ket(tmp_path, sparse):
             jopes.load(path, group=group)
 
 
+def test_what_else_could_be_the_state_is_named(tmp_path):
+    path = write(tmp_path / "a.h5", TENSORS)
+    mixed = [np.eye(tensor.shape[1])[None, :, :, None] for tensor in TENSORS]
+    write(path, mixed, "rho", "MPO", inner=(100 + PRIME, 100))
+    with h5py.File(path, "a") as file:
+        file.create_group("tree").attrs["type"] = np.bytes_("TTN")
+        file["later"] = h5py.ExternalLink("b.h5", "psi")
+    with pytest.warns(UserWarning, match="/psi is read.*later .*b.h5.*/tree .*/rho .*group="):
+        assert isinstance(jopes.load(path), jopes.MPS)
+    assert isinstance(jopes.load(path, group="psi"), jopes.MPS)
+
+
 def test_a_whole_file_of_another_layout_is_not_called_damaged(tmp_path):
     with h5py.File(path := write(tmp_path / "a.h5", TENSORS), "a") as file:
         file.move("psi/MPS[2]/storage", "psi/MPS[2]/elements")

@@ -1,15 +1,18 @@
 """NumPy's .npz and MATLAB's .mat."""
 
 import functools
+import struct
 import zipfile
 
 import h5py
 import numpy as np
 import pytest
+import quimb.tensor as qtn
 import scipy.io
 import scipy.sparse
 
 import jopes
+from jopes.cli import main
 
 RNG = np.random.default_rng(0)
 BONDS = [1, 2, 2, 2, 1, 2, 2, 2, 2, 2, 2, 2, 1]
@@ -26,7 +29,9 @@ def cell(tensors):
     """As MATLAB holds them, with no last axis of size 1."""
     items = np.empty(len(tensors), object)
     for k, tensor in enumerate(tensors):
-        items[k] = tensor[..., 0] if tensor.shape[2:] == (1,) else tensor
+        while tensor.ndim > 2 and tensor.shape[-1] == 1:
+            tensor = tensor[..., 0]
+        items[k] = tensor
     return items
 
 
@@ -35,6 +40,10 @@ def write_node(group, name, value):
         node, kind = group.create_group(name), "struct"
         for key, field in value.items():
             write_node(node, key, field)
+    elif getattr(value, "dtype", np.dtype(float)).names:
+        node, kind = group.create_group(name), "struct"
+        for key in value.dtype.names:
+            del write_node(node, key, value[key]).attrs["MATLAB_class"]
     elif scipy.sparse.issparse(value):
         node, kind = group.create_group(name), "double"
         node.update({"data": value.data, "ir": value.indices, "jc": value.indptr})
@@ -43,8 +52,9 @@ def write_node(group, name, value):
         node, kind = group.create_dataset(name, data=np.uint16([list(value.encode())]).T), "char"
     elif np.asarray(value).dtype == object:
         store = group.file.require_group("#refs#")
-        links = [write_node(store, f"{name}{k}", item).ref for k, item in enumerate(value)]
-        node, kind = group.create_dataset(name, data=[links], dtype=h5py.ref_dtype), "cell"
+        links = [write_node(store, str(len(store)), item).ref for item in value.ravel("F")]
+        links = np.reshape(links, np.atleast_2d(value).shape[::-1])
+        node, kind = group.create_dataset(name, data=links, dtype=h5py.ref_dtype), "cell"
     else:
         array = np.ascontiguousarray(np.atleast_2d(value).T)
         if np.iscomplexobj(array):
@@ -167,3 +177,135 @@ def test_another_zip_file_is_not_called_damaged(tmp_path):
         archive.writestr("psi.csv", "0.6\n0.8\n")
     with pytest.raises(ValueError, match="holds 'psi.csv'; unpack it"):
         jopes.load(tmp_path / "a.zip")
+
+
+FIELDS = np.array([0.1, 0.2, 0.3, 0.4])
+
+
+@only_matlab
+def test_a_struct_array_is_a_chain_and_is_not_passed_over(load):
+    mps = np.empty(len(CHAIN), [("bond", object), ("A", object)])
+    mps["A"], mps["bond"] = cell(CHAIN), [float(bond) for bond in BONDS[1:]]
+    np.testing.assert_allclose(load({"mps": mps}).to_dense(), contracted(CHAIN))
+    with pytest.raises(ValueError, match=r"2 arrays or chains \(h, mps.A\)"):
+        load({"mps": mps, "h": FIELDS})
+    for group in ("mps", "mps.A", "mps(:).A"):
+        state = load({"mps": mps, "h": FIELDS}, group=group)
+        np.testing.assert_allclose(state.to_dense(), contracted(CHAIN))
+
+
+@only_matlab
+def test_a_cell_array_of_sites_and_times_has_two_readings(load):
+    times = [[RNG.normal(size=s) for s in [(1, 2, 2), (2, 2, 3), (3, 2, 1)]] for _ in range(2)]
+    grid = np.stack([cell(tensors) for tensors in times], axis=1)
+    with pytest.raises(ValueError, match=r'3x2.*"A{:,1}" has 3 sites.*"A{1,:}" has 2 sites'):
+        load({"A": grid})
+    np.testing.assert_allclose(load({"A": grid}, group="A{:,2}").to_dense(), contracted(times[1]))
+    np.testing.assert_allclose(load({"A": grid.T}, group="A{1,:}").to_dense(), contracted(times[0]))
+
+
+@only_matlab
+@pytest.mark.parametrize("bonds", [(1, 2, 1, 2, 1), (1, 1, 2, 1, 1), (1, 1, 1, 1, 1)])
+@pytest.mark.parametrize("ancillas", [(3, 3, 3, 3), (3, 1, 2, 1)])
+def test_a_purification_with_bonds_of_one(load, bonds, ancillas):
+    tensors = [RNG.normal(size=(bonds[k], 2, ancillas[k], bonds[k + 1])) for k in range(4)]
+    x = np.einsum("aipb,bjqc,ckrd,dlse->ijklpqrs", *tensors).reshape(16, -1)
+    np.testing.assert_allclose(load({"X": cell(tensors)}).to_dense(), x @ x.T)
+
+
+def element(code, data):
+    """A part of a version 5 file."""
+    return struct.pack("<2I", code, len(data)) + data + bytes(-len(data) % 8)
+
+
+def matrix(kind, *parts):
+    return element(14, element(6, struct.pack("<2I", kind, 0)) + b"".join(parts))
+
+
+def object_of_class(name, kind):
+    handle = element(6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1))
+    column = matrix(13, element(5, struct.pack("<2i", 6, 1)), element(1, b""), handle)
+    return matrix(17, *(element(1, word.encode()) for word in (name, "MCOS", kind)), column)
+
+
+@pytest.mark.parametrize("version", ["v7.mat", "v73.mat"])
+def test_an_object_is_not_passed_over_unless_it_is_a_note(tmp_path, version):
+    def saved(kind):
+        SAVERS[version](path := tmp_path / version, {"h": FIELDS - 1})
+        if version == "v7.mat":  # in a cell array
+            head = element(5, struct.pack("<2i", 1, 1)), element(1, b"psi")
+            path.write_bytes(path.read_bytes() + matrix(1, *head, object_of_class("", kind)))
+        else:
+            with h5py.File(path, "a") as file:
+                file["psi"] = np.ones((1, 6), "u4")
+                file["psi"].attrs["MATLAB_class"] = np.bytes_(kind)
+        return path
+
+    np.testing.assert_array_equal(jopes.load(saved("string")).to_dense(), FIELDS - 1)
+    with pytest.raises(ValueError, match=r"2 arrays or chains \(h, psi"):
+        jopes.load(saved("FiniteMPS"))
+    with pytest.raises(ValueError, match="class FiniteMPS"):
+        jopes.load(saved("FiniteMPS"), group="psi{1}" if version == "v7.mat" else "psi")
+
+
+def test_a_variable_that_is_an_object_is_named_as_the_cause(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"h": FIELDS})
+    path.write_bytes(path.read_bytes() + object_of_class("psi", "FiniteMPS"))
+    with pytest.raises(ValueError, match="an object|2 arrays"):
+        jopes.load(path)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [np.zeros(4, [("re", float), ("im", float)]), ["000", "011", "101", "110"], {"A": CHAIN}],
+    ids=["records", "bitstrings", "pickled tensors"],
+)
+def test_what_numpy_holds_in_other_ways_is_not_passed_over(tmp_path, other):
+    notes = {"names": ["J", "g"], "parameters": {"J": np.float64(1), "model": "Ising"}}
+    np.savez(tmp_path / "a.npz", h=FIELDS, other=other, **notes)
+    with pytest.raises(ValueError, match=r"2 arrays or chains \(h, other\)"):
+        jopes.load(tmp_path / "a.npz")
+
+
+def test_legs_that_fit_two_orders_give_a_warning_and_a_choice(tmp_path, capsys):
+    np.savez(path := tmp_path / "w.npz", *qtn.MPS_w_state(4).arrays)
+    with pytest.warns(UserWarning, match=r'also fit \(left, right, physical\).*legs=.*"lrp"'):
+        as_given = jopes.load(path)
+    np.testing.assert_array_equal(jopes.load(path, legs="lpr").to_dense(), as_given.to_dense())
+    np.testing.assert_allclose(
+        jopes.load(path, legs="lrp").to_dense(), np.isin(np.arange(16), [1, 2, 4, 8]) / 2
+    )
+    assert main(["top", str(path), "--legs", "lrp", "-k", "4"]) == 0
+    assert {"0001", "0010", "0100", "1000"} <= set(capsys.readouterr().out.split())
+    assert main(["top", str(path), "--legs", "lr"]) == 2
+
+
+@pytest.mark.parametrize("legs", ["lrp", "plr", "prl", "rpl"])
+def test_legs_in_another_order_are_named_and_read(load, legs):
+    tensors = [RNG.normal(size=shape) for shape in [(1, 2, 3), (3, 2, 4), (4, 2, 1)]]
+    named = {f"A{k}": np.einsum(f"lpr->{legs}", tensor) for k, tensor in enumerate(tensors)}
+    with pytest.raises(ValueError, match=f'other orders fit.*"{legs}"'):
+        load(named)
+    np.testing.assert_allclose(load(named, legs=legs).to_dense(), contracted(tensors))
+
+
+def test_legs_tell_a_density_operator_from_a_purification(tmp_path):
+    mpo = qtn.MatrixProductOperator.from_dense(RHO, cutoff=0)
+    mpo.permute_arrays("lrud")
+    np.savez(path := tmp_path / "a.npz", *mpo.arrays)
+    np.testing.assert_allclose(jopes.load(path, legs="lrpb").to_dense(), RHO, atol=1e-10)
+    np.testing.assert_allclose(jopes.load(path, legs="lrpa").to_dense(), RHO @ RHO, atol=1e-10)
+    with pytest.raises(ValueError, match="legs must have the letters"):
+        jopes.load(path, legs="lrud")
+    with pytest.raises(ValueError, match="legs applies only to a chain"):
+        jopes.load(path, legs="lpr", group="arr_0")
+
+
+@pytest.mark.parametrize(
+    "shape", [(2, 3, 3, 3, 3), (3, 3, 3, 3, 2), (2, 3, 4, 3, 4), (4, 2, 4), (6, 4, 2, 4)]
+)
+def test_one_tensor_of_a_network_gives_a_warning(load, shape):
+    tensor = RNG.normal(size=shape)
+    with pytest.warns(UserWarning, match="one tensor of a network.*PEPS.*dims"):
+        assert load({"A": tensor}).dims == shape
+    assert load({"A": tensor}, dims=shape).dims == shape

@@ -94,6 +94,13 @@ def _file_command(commands: Any, name: str, summary: str) -> Any:
         help="site dimensions of amplitudes (default: 2)",
     )
     add("--group", metavar="NAME", help="which of several states in the file")
+    add(
+        "--legs",
+        type=values.legs,
+        metavar="ORDER",
+        help="axes of a chain's tensors in .npz or .mat: l(eft), p(hysical), r(ight), and "
+        "a(ncilla) or b(ra); quimb has lrp (default: lpr)",
+    )
     _count(add, "--max-bond", "truncate to this bond dimension (default: 256 for circuits)")
     return parser
 
@@ -243,7 +250,7 @@ def _check_together(options: dict[str, Any]) -> None:
     clashes = {
         "pauli": ("sites", "basis", "povm", "given", "as_measured", "amplitudes", "boundary_bond"),
         "povm": ("amplitudes",),
-        "as_measured": ("dims", "group"),
+        "as_measured": ("dims", "group", "legs"),
     }
     for name, others in clashes.items():
         for other in others:

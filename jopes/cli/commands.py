@@ -33,7 +33,7 @@ def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _load(arguments: Namespace) -> State | Exploration:
-    return jopes.load(arguments.file, **_options(arguments, "dims", "group", "max_bond"))
+    return jopes.load(arguments.file, **_options(arguments, "dims", "group", "legs", "max_bond"))
 
 
 def _state(arguments: Namespace) -> State:

@@ -76,6 +76,12 @@ def dims(text: str) -> int | list[int]:
     return sizes[0] if len(sizes) == 1 else sizes
 
 
+def legs(text: str) -> str:
+    if "".join(sorted(text)) not in ("lpr", "alpr", "blpr"):
+        raise _expected("the letters l, p and r in some order, and a or b for a mixed state", text)
+    return text
+
+
 def basis(text: str) -> str:
     if not text:
         raise _expected("the letters X, Y and Z", text)

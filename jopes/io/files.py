@@ -11,6 +11,7 @@ from jopes.io import (
     columns,
     hdf5,
     itensor,
+    leg_order,
     matlab,
     native,
     npz,
@@ -27,7 +28,7 @@ from jopes.results.exploration import Exploration
 from jopes.states.base import State
 
 _VARIABLE_READERS = {"npz": npz.read, "mat": matlab.read, "mat-hdf5": matlab.read_hdf5}
-_HDF5_READERS = {
+_HDF5_READERS: dict[str, hdf5.Reader] = {
     "tenpy": tenpy.read,
     "tenpy MPO": tenpy.read_mpo,
     "itensor": itensor.read,
@@ -71,11 +72,14 @@ def _circuit(source: Source, kind: str, content: str) -> Any:
         return qpy.read(file)
 
 
-def _read(source: Source, dims: arrays.Dims, group: str | None, max_bond: int | None) -> Any:
+def _read(
+    source: Source, dims: arrays.Dims, group: str | None, legs: str | None, max_bond: int | None
+) -> Any:
     kind, content = _identify(source)
     if kind in _VARIABLE_READERS:
         with _VARIABLE_READERS[kind](source.path) as found:
-            return variables.convert(found, dims, group)
+            return variables.convert(found, dims, group, legs)
+    _refuse("legs", legs, "the tensors of a chain in a .mat file or NumPy's .npz")
     if kind != "hdf5":
         _refuse("group", group, "HDF5 files, .mat files and NumPy's .npz")
     if kind == "npy":
@@ -86,8 +90,7 @@ def _read(source: Source, dims: arrays.Dims, group: str | None, max_bond: int | 
     if kind == "native":
         return native.read(source.path)
     if kind == "hdf5":
-        with hdf5.open_state(source.path, group) as (layout, saved):
-            return _HDF5_READERS[layout](saved)
+        return hdf5.read_state(source.path, group, _HDF5_READERS)
     if kind in _CIRCUITS:
         return circuits.simulate(_circuit(source, kind, content), max_bond)
     return qtealeaves.read(content, kind)
@@ -98,6 +101,7 @@ def load(
     *,
     dims: arrays.Dims = None,
     group: str | None = None,
+    legs: str | None = None,
     max_bond: int | None = None,
 ) -> Any:
     """The state or exploration in a file or a pipe; `"-"` is standard input.
@@ -107,10 +111,15 @@ def load(
 
     `dims` gives the site dimensions of amplitudes that are not of qubits. `group` picks one of
     several states in an HDF5, `.npz` or `.mat` file. `max_bond` is as for `as_state`.
+
+    `legs` gives the order of the axes of a chain's tensors in an `.npz` or `.mat` file: "lpr" for
+    (left, physical, right), or "lrp" as in quimb. A purification has an "a" for its ancilla too,
+    and an MPO a "b" for its bra.
     """
     limit = check_max_bond(max_bond)
+    leg_order.check_legs(legs)
     with opened(path) as source:
-        loaded = _read(source, dims, group, limit)
+        loaded = _read(source, dims, group, legs, limit)
         if isinstance(loaded, State):
             return limit_bond(loaded, limit)
         _refuse("max_bond", limit, "states")

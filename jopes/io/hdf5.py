@@ -2,7 +2,8 @@
 
 import contextlib
 import re
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,12 @@ from jaxtyping import Inexact, Shaped
 
 from jopes._checks import check_fits
 from jopes.io.extras import require
+from jopes.states.base import State, warn
+
+# Makes a state of a group.
+Reader = Callable[[Any], State]
+
+_OTHER_NETWORK = re.compile(r"(MPS|PEPS|TTN|TensorNetwork)$")
 
 
 def values(dataset: Any) -> Shaped[np.ndarray, "..."]:
@@ -52,9 +59,13 @@ def _has_purifier(operator: Any) -> bool:
     return any(is_purifier(text(index["tags/tags"])) for index in tagged)
 
 
+def _class(group: Any) -> str:
+    return text(group.attrs.get("class", group.attrs.get("type", "")))
+
+
 def _kind(group: Any) -> str | None:
     """Whose state a group holds, if any. That of a density operator ends in " MPO"."""
-    name = text(group.attrs.get("class", group.attrs.get("type", "")))
+    name = _class(group)
     if "class" in group.attrs:  # TeNPy's attribute; ITensor's is "type"
         if name == "MPO":
             return "tenpy MPO"
@@ -64,23 +75,28 @@ def _kind(group: Any) -> str | None:
     return "itensor" if name == "MPS" else None
 
 
-def _networks(h5py: Any, top: Any) -> dict[str, str]:
-    """The kind of each network below `top`, by its shortest path."""
-    found, seen, queue = {}, {top}, [top]
+def _networks(h5py: Any, top: Any) -> tuple[dict[str, str], list[str]]:
+    """The kind of each network below `top`, by its shortest path, and what else may be a state."""
+    found, unread, seen, queue = {}, [], {top}, [top]
     for group in queue:
         if kind := _kind(group):
             found[group.name] = kind
         elif text(group.attrs.get("module", "")).startswith("tenpy.linalg"):
             continue  # thousands of small groups, and never a state
         else:
+            if _OTHER_NETWORK.search(own := _class(group)):
+                unread.append(f"{group.name} (of the type {own}, which jopes cannot read)")
             for name in group:
-                # Other links may dangle, or lead into another file.
-                if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+                link = group.get(name, getlink=True)
+                if isinstance(link, h5py.ExternalLink):
+                    unread.append(f"{name} (a link into {link.filename}, which is not followed)")
+                # Other links may dangle.
+                if not isinstance(link, h5py.HardLink):
                     continue
                 if isinstance(child := group[name], h5py.Group) and child not in seen:
                     seen.add(child)
                     queue.append(child)
-    return found
+    return found, unread
 
 
 def _why_not_opened(error: OSError) -> str:
@@ -109,14 +125,22 @@ def open_file(path: Path) -> Iterator[Any]:
         ) from None
 
 
-@contextlib.contextmanager
-def open_state(path: Path, name: str | None) -> Iterator[tuple[str, Any]]:
-    """The kind of the file's one state, or the one under `name`, and its group."""
+def _fits_in_place_of(state: State, read: Reader, group: Any) -> bool:
+    """Whether an MPO is a state of the same sites, and so no Hamiltonian or reduced state."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return read(group).dims == state.dims
+    except (ValueError, LookupError, AttributeError, TypeError):
+        return False
+
+
+def read_state(path: Path, name: str | None, readers: Mapping[str, Reader]) -> State:
+    """The file's one state, or the one under `name`, by the reader of its kind."""
     h5py = require("h5py", "reading HDF5")
     with open_file(path) as file:
         if name is not None and not isinstance(file.get(name), h5py.Group):
             raise ValueError(f"there is no group {name!r}; the top ones are {list(file)}")
-        found = _networks(h5py, file[name or "/"])
+        found, unread = _networks(h5py, file[name or "/"])
         # Beside another state, an MPO is most likely its Hamiltonian.
         states = [key for key, kind in found.items() if not kind.endswith(" MPO")] or list(found)
         if len(states) > 1:
@@ -125,5 +149,16 @@ def open_state(path: Path, name: str | None) -> Iterator[tuple[str, Any]]:
                 "group= or --group"
             )
         if not states:
-            raise ValueError("there is no MPS or MPO of ITensor or TeNPy in it")
-        yield found[states[0]], file[states[0]]
+            others = f", only {', '.join(unread[:8])}" if unread else ""
+            raise ValueError(f"there is no MPS or MPO of ITensor or TeNPy in it{others}")
+        (chosen,) = states
+        state = readers[found.pop(chosen)](file[chosen])
+        for key, kind in found.items():
+            if _fits_in_place_of(state, readers[kind], file[key]):
+                unread.append(f"{key} (a density operator)")
+    if unread:
+        warn(
+            f"{chosen} is read as the state, but the file also holds {', '.join(unread[:8])}; "
+            "name the one you mean with group= or --group"
+        )
+    return state

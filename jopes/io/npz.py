@@ -3,14 +3,18 @@
 import contextlib
 import functools
 import math
+import pickletools
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from jopes._archive import HEADER, read_array, read_array_header
 from jopes._checks import check_fits
-from jopes.io.variables import Values, Variable
+from jopes.io.variables import Values, Variable, are_outcomes
+
+_NUMBER_BYTES = 8
 
 
 def is_foreign(path: Path) -> bool:
@@ -27,12 +31,28 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Values:
         return read_array(file, member.file_size, f"array {member.filename[:-4]!r}")
 
 
+def _pickles_an_array(file: IO[bytes]) -> bool:
+    """Tells a dict of tensors from one of parameters. This lists the pickle, and runs nothing."""
+    arguments = (argument for _, argument, _ in pickletools.genops(file))
+    try:
+        return any(isinstance(data, bytes) and len(data) > _NUMBER_BYTES for data in arguments)
+    except ValueError:
+        return True
+
+
 def _may_be_state(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool:
     with archive.open(member) as file:
         try:
             shape, dtype = read_array_header(file, member.filename)
         except ValueError:  # reading the array will say what is wrong with its header
             return True
+        if dtype.kind == "O" and math.prod(shape) == 1:
+            return _pickles_an_array(file)
+    if dtype.kind in "SU":
+        return math.prod(shape) > 1 and are_outcomes(_array(archive, member))
+    # Records count so as to be refused. A single one may hold many numbers.
+    if dtype.kind == "V":
+        return math.prod(shape) > 1 or any(dtype[key].shape for key in dtype.names or ())
     # A tensor of a chain counts even if it has one entry. Objects count so as to be refused.
     return dtype.kind in "biufcO" and (math.prod(shape) > 1 or len(shape) > 2)
 

@@ -5,15 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Shaped
 
-from jopes.io import arrays
+from jopes.io import arrays, leg_order
+from jopes.io.leg_order import Values
 from jopes.states.base import State
-from jopes.states.chain import LPTN, MPS
-
-Values = Shaped[np.ndarray, "..."]
 
 _NUMBERED = re.compile(r"(.*?)(\d+)(\D*)", re.ASCII)
+_DIGITS = re.compile("[0-9]+")
 _CHOOSE = "choose one with group= or --group"
 
 
@@ -21,10 +19,17 @@ class Variable(NamedTuple):
     """An array that is read only when it is needed, since files hold other things too."""
 
     read: Callable[[], Values]
-    # False for text and for single numbers, such as an energy.
+    # False for notes: words, and single numbers such as an energy.
     may_be_state: bool
     # MATLAB drops the last axis of an array if its size is 1.
     trimmed: bool = False
+    # The name with a subscript for each axis of a cell array, `A{1,2}`, in place of one for all.
+    place: str = ""
+
+
+def are_outcomes(texts: Values) -> bool:
+    """Whether strings are several of digits, which would say where the amplitudes belong."""
+    return texts.size > 1 and bool(np.char.isdigit(np.char.strip(texts)).all())
 
 
 def _series(names: Sequence[str]) -> dict[str, list[str]]:
@@ -37,14 +42,37 @@ def _series(names: Sequence[str]) -> dict[str, list[str]]:
     for (stem, ending), members in numbered.items():
         in_order: list[str] = [name for _, name in sorted(members)]
         title = stem.rstrip("_-/.{[( ") if len(members) > 1 else in_order[0]
+        if len(members) > 1 and ending.startswith(")."):  # a field of a struct array
+            title += ending[1:]
         if not title or title in series:
             title = f"{stem}*{ending}"
         series[title] = in_order
     return series
 
 
+def _numbers(name: str) -> list[int]:
+    return [int(digits) for digits in _DIGITS.findall(name)]
+
+
+def _running_only(name: str, position: int) -> str:
+    """`name` with a colon for one of its numbers: "A{:,1}"."""
+    start, stop = list(_DIGITS.finditer(name))[position].span()
+    return f"{name[:start]}:{name[stop:]}"
+
+
 def _check_numbering(names: Sequence[str]) -> None:
-    numbers = [int(re.findall("[0-9]+", name)[-1]) for name in names]
+    """One number in the names must count the sites, and any others must stay the same."""
+    columns = list(zip(*map(_numbers, names), strict=True))
+    running = [k for k, column in enumerate(columns) if len(set(column)) > 1]
+    if len(running) > 1:
+        lengths = {k: len(set(columns[k])) for k in running}
+        readings = [f'"{_running_only(names[0], k)}" has {n} sites' for k, n in lengths.items()]
+        raise ValueError(
+            f"the arrays {names[0]!r} to {names[-1]!r} make a grid of "
+            f"{'x'.join(map(str, lengths.values()))}, whose columns or rows may be chains: "
+            f"{', and '.join(readings)}; {_CHOOSE}, or for a lattice use jopes.PEPS"
+        )
+    numbers = columns[running[0] if running else -1]
     first = min(numbers[0], 1)
     for expected, (number, name) in enumerate(zip(numbers, names, strict=True), start=first):
         if number != expected:
@@ -65,60 +93,66 @@ def _are_whole_states(tensors: Sequence[Values]) -> bool:
     return are_rows or all(map(_is_density_matrix, tensors))
 
 
-def _with_right_bonds(tensors: Sequence[Values]) -> list[Values]:
-    """Put back the right bonds of size 1. The first tensor may instead lack its left bond."""
-    return [
-        tensor[..., None] if tensor.ndim == 2 and (site > 0 or len(tensor) == 1) else tensor
-        for site, tensor in enumerate(tensors)
-    ]
-
-
-def _chain(names: Sequence[str], found: Mapping[str, Variable]) -> MPS | LPTN:
+def _chain(names: Sequence[str], found: Mapping[str, Variable], legs: str | None) -> State:
     tensors = [found[name].read() for name in names]
     span = f"the arrays {names[0]!r} to {names[-1]!r}"
-    if _are_whole_states(tensors):
+    if legs is None and _are_whole_states(tensors):
         raise ValueError(
-            f"{span} are ambiguous: for the tensors of a chain use jopes.MPS(tensors); if each is "
-            f"a state, {_CHOOSE}"
-        )
-    if found[names[0]].trimmed:
-        tensors = _with_right_bonds(tensors)
-    full = [tensor for tensor in tensors if tensor.ndim == 4]
-    if full and all(tensor.shape[1] == tensor.shape[2] for tensor in full):
-        raise ValueError(
-            f"{span} are ambiguous: they may be an MPO or a purification; use "
-            "jopes.MPO(tensors) or jopes.LPTN(tensors)"
+            f'{span} are ambiguous: for the tensors of a chain give legs="lpr" (--legs); if each '
+            f"is a state, {_CHOOSE}"
         )
     try:
-        return LPTN(tensors) if full else MPS(tensors)
+        return leg_order.as_chain(tensors, legs, found[names[0]].trimmed)
     except ValueError as error:
         raise ValueError(f"{span} make no chain: {error}; if each is a state, {_CHOOSE}") from None
+
+
+def _matching(places: Mapping[str, str], pattern: str) -> list[str]:
+    """The names whose places have a number where `pattern` has `:` or `*`, in numeric order."""
+    parts = re.split("[:*]", pattern.replace(" ", ""))
+    matches = re.compile("[0-9]+".join(map(re.escape, parts))).fullmatch
+    names = [name for name, place in places.items() if matches(place)]
+    return sorted(names, key=lambda name: _numbers(places[name]))
 
 
 def _chosen(found: Mapping[str, Variable], group: str | None) -> list[str]:
     """The name of the one array, or the names of a chain's tensors."""
     if group is not None and group in found:
         return [group]
-    series = _series([name for name, variable in found.items() if variable.may_be_state])
-    listing = ", ".join(list(series)[:8])
+    places = {name: v.place or name for name, v in found.items() if v.may_be_state}
+    series = _series(list(places))
     if not series:
         raise ValueError("there is no array of numbers in it")
-    if group is not None and group not in series:
-        raise ValueError(f"there is no array or chain {group!r}, only {listing}")
-    if group is None and len(series) > 1:
+    if group is not None:
+        if names := series.get(group) or _matching(places, group):
+            return names
+        inside = {key: names for key, names in series.items() if key.startswith(f"{group}.")}
+        if not inside:
+            raise ValueError(f"there is no array or chain {group!r}, only {_listing(series)}")
+        series = inside
+    if len(series) > 1:
         raise ValueError(
-            f"there are {len(series)} arrays or chains ({listing}); if one is the whole state, "
-            "name it with group= or --group, or else build the state with jopes.MPS or jopes.Dense"
+            f"there are {len(series)} arrays or chains ({_listing(series)}); if one is the whole "
+            "state, name it with group= or --group, or else build the state with jopes.MPS or "
+            "jopes.Dense"
         )
-    return series[group or next(iter(series))]
+    return next(iter(series.values()))
 
 
-def convert(found: Mapping[str, Variable], dims: arrays.Dims, group: str | None) -> State:
+def _listing(series: Mapping[str, list[str]]) -> str:
+    return ", ".join(list(series)[:8])
+
+
+def convert(
+    found: Mapping[str, Variable], dims: arrays.Dims, group: str | None, legs: str | None
+) -> State:
     """One array is read as in an .npy file, and numbered arrays are the tensors of a chain."""
     names = _chosen(found, group)
     if len(names) == 1:
+        if legs is not None:
+            raise ValueError(f"legs applies only to a chain, but {names[0]!r} is a single array")
         return arrays.convert(found[names[0]].read(), dims)
-    _check_numbering(names)
+    _check_numbering([found[name].place or name for name in names])
     if dims is not None:
         raise ValueError("dims applies only to a single array; a chain has its own")
-    return _chain(names, found)
+    return _chain(names, found, legs)
