@@ -35,6 +35,13 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
+def standard_promotion():
+    """For a test of code that is not ours, such as optax, and mixes types as JAX usually allows."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture
 def optimised():
     """For a test that runs its programs for longer than they take to compile."""
     before = jax.config.read("jax_disable_most_optimizations")

@@ -65,7 +65,7 @@ def test_estimates_and_their_gradients():
 
     def exact(state):
         weights = abs(state.to_dense()) ** 2
-        return weights @ outcomes.sum(axis=1) / weights.sum()
+        return weights @ outcomes.sum(axis=1, dtype=float) / weights.sum()
 
     step = jax.jit(jax.value_and_grad(estimate, has_aux=True))
     runs = [jax.device_get(step(STATE, key)) for key in jax.random.split(KEY, 200)]
@@ -108,7 +108,7 @@ def test_gradients_outside_jit(place, mesh):
 
     def exact(state):
         weights = state.to_dense() ** 2
-        return weights @ np.array([0, 1, 1, 2]) / weights.sum()
+        return weights @ np.array([0.0, 1, 1, 2]) / weights.sum()
 
     small = jopes.examples.random_mps(KEY, 2, 2, dtype=float)
     state = PLACES[place](small) if place else small

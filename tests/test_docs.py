@@ -25,7 +25,7 @@ def anchors(page):
 # The other libraries' warnings are not ours to mend.
 @pytest.mark.filterwarnings(r"ignore:::(tenpy|quimb|qtealeaves|qiskit|cotengra).*")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
+def test_examples_run(page, tmp_path, monkeypatch, capsys, standard_promotion):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for example, shown in examples(page):

@@ -37,7 +37,7 @@ def chain():
     return workloads.random_chain(16, 2)
 
 
-def test_the_born_machine_learns_bars_and_stripes():
+def test_the_born_machine_learns_bars_and_stripes(standard_promotion):
     data = born_machine.bars_and_stripes(3)
     state, losses = born_machine.fit(data, jax.random.key(0), bond_dim=16, steps=300)
     assert len(data) == 14 and losses[0] > np.log(14) + 2
@@ -93,7 +93,7 @@ def test_the_manual_shows_the_examples_as_they_are():
 
 
 @pytest.mark.parametrize("branch", [baseline.amplitudes, baseline.paulis])
-def test_the_baseline_gives_the_dense_probabilities(branch):
+def test_the_baseline_gives_the_dense_probabilities(branch, standard_promotion):
     state = workloads.random_chain(3, 2)
     shots = baseline.sampler(workloads.right_canonical(state), 64, branch)(jax.random.key(0))
     dense = jopes.Dense(state.to_dense(), 2)

@@ -78,7 +78,7 @@ def test_draws_follow_the_law_also_after_exclusions(kind):
     def three_draws(key):
         def step(carry, _):
             carry = explorer.step(carry)
-            path = carry.outcomes[:, distribution.order[:-1]] @ jnp.array([8, 4, 2, 1])
+            path = carry.outcomes[:, distribution.order[:-1]].astype(int) @ jnp.array([8, 4, 2, 1])
             return carry, jnp.zeros(16, int).at[path].max(carry.mask.astype(int))
 
         _, seen = jax.lax.scan(step, explorer.init(distribution, key), length=3)

@@ -107,7 +107,7 @@ def test_expectation_has_an_unbiased_gradient(method):
     state, outcomes = examples.random_mps(KEY, 7, 2, dtype=float), reference.all_outcomes([2] * 7)
 
     def f(theta, outcome):
-        return 1000 + jnp.sin(theta * outcome.sum())
+        return 1000 + jnp.sin(theta * outcome.sum(dtype=float))
 
     def loss(both, key):
         return jopes.expectation(
@@ -164,7 +164,7 @@ def test_through_raw_tensors_a_basis_and_a_povm():
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(probability))(0.3), expected)
 
 
-def test_a_state_survives_a_noisy_optimiser():
+def test_a_state_survives_a_noisy_optimiser(standard_promotion):
     state, _ = reference.random_network("mps", np.random.default_rng(0), float)
     optimiser = optax.chain(optax.add_noise(1e-3, 0, key=0), optax.adam(0.1))
     target = np.array([1, 2, 0, 1, 1])

@@ -49,7 +49,7 @@ def convert(request, tmp_path):
 
 
 def mean(state, operators):
-    return np.trace(state.to_dense() @ functools.reduce(np.kron, operators))
+    return np.trace(np.asarray(state.to_dense()) @ functools.reduce(np.kron, operators))
 
 
 @pytest.mark.parametrize("charges", [("N", "Sz"), (None, None)])

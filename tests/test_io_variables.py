@@ -187,8 +187,13 @@ def test_a_struct_array_is_a_chain_and_is_not_passed_over(load):
     mps = np.empty(len(CHAIN), [("bond", object), ("A", object)])
     mps["A"], mps["bond"] = cell(CHAIN), [float(bond) for bond in BONDS[1:]]
     np.testing.assert_allclose(load({"mps": mps}).to_dense(), contracted(CHAIN))
-    with pytest.raises(ValueError, match=r"2 arrays or chains \(h, mps.A\)"):
-        load({"mps": mps, "h": FIELDS})
+    with pytest.warns(UserWarning, match="mps.A is read as the state, but .* also holds h;"):
+        state = load({"mps": mps, "h": FIELDS})
+    np.testing.assert_allclose(state.to_dense(), contracted(CHAIN))
+    runs = np.empty(2, [("times", object)])
+    runs["times"] = cell([FIELDS, FIELDS])
+    with pytest.warns(UserWarning, match="psi is read as the state, but .* runs.times;"):
+        np.testing.assert_array_equal(load({"psi": VECTOR, "runs": runs}).to_dense(), VECTOR)
     for group in ("mps", "mps.A", "mps(:).A"):
         state = load({"mps": mps, "h": FIELDS}, group=group)
         np.testing.assert_allclose(state.to_dense(), contracted(CHAIN))
@@ -242,7 +247,7 @@ def test_an_object_is_not_passed_over_unless_it_is_a_note(tmp_path, version):
         return path
 
     np.testing.assert_array_equal(jopes.load(saved("string")).to_dense(), FIELDS - 1)
-    with pytest.raises(ValueError, match=r"2 arrays or chains \(h, psi"):
+    with pytest.warns(UserWarning, match="also holds psi"):
         jopes.load(saved("FiniteMPS"))
     with pytest.raises(ValueError, match="class FiniteMPS"):
         jopes.load(saved("FiniteMPS"), group="psi{1}" if version == "v7.mat" else "psi")
@@ -262,9 +267,13 @@ def test_a_variable_that_is_an_object_is_named_as_the_cause(tmp_path):
 )
 def test_what_numpy_holds_in_other_ways_is_not_passed_over(tmp_path, other):
     notes = {"names": ["J", "g"], "parameters": {"J": np.float64(1), "model": "Ising"}}
-    np.savez(tmp_path / "a.npz", h=FIELDS, other=other, **notes)
-    with pytest.raises(ValueError, match=r"2 arrays or chains \(h, other\)"):
-        jopes.load(tmp_path / "a.npz")
+    np.savez(tmp_path / "a.npz", h=FIELDS - 1, other=other, **notes)
+    if isinstance(other, list):  # the numbers would be amplitudes of other outcomes
+        with pytest.raises(ValueError, match=r"2 arrays or chains \(h, other\)"):
+            jopes.load(tmp_path / "a.npz")
+    else:
+        with pytest.warns(UserWarning, match="also holds other;"):
+            np.testing.assert_array_equal(jopes.load(tmp_path / "a.npz").to_dense(), FIELDS - 1)
 
 
 def test_legs_that_fit_two_orders_give_a_warning_and_a_choice(tmp_path, capsys):

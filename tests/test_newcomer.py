@@ -86,14 +86,14 @@ def test_mistakes_in_f_are_named(f, message):
         lambda x: 1.5,
         lambda x: len(x),
         lambda x: jnp.ones_like(x).sum(),
-        lambda x: x[-1] * x[2:9].sum(),
+        lambda x: x[-1] * x[2:9].sum(dtype=x.dtype),
         lambda x: jnp.take(x, jnp.arange(6), mode="clip").sum(),
         lambda x: jnp.array([2.0, 3.0])[x].sum(),
         lambda x: jax.lax.scan(lambda total, i: (total + x[i], None), 0, jnp.arange(4))[0],
     ],
 )
 def test_sound_functions_pass(f):
-    exact = TABLE.ravel() @ jax.vmap(f)(reference.all_outcomes(STATE.dims))
+    exact = TABLE.ravel() @ np.asarray(jax.vmap(f)(reference.all_outcomes(STATE.dims)))
     np.testing.assert_allclose(float(jopes.expectation(STATE, f, KEY, budget=64)), exact)
 
 

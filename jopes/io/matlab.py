@@ -44,7 +44,7 @@ def _object(kind: str) -> Contents:
             "cell array, or its amplitudes as a vector"
         )
 
-    return _array(refuse, kind not in _NOTES)
+    return {"": Variable(refuse, kind not in _NOTES, is_plain=False)}
 
 
 def _merged(parts: Iterable[tuple[str, str, Contents]]) -> Contents:
@@ -68,7 +68,10 @@ def _indexed(brackets: str, items: Values, inside: Callable[[Any], Contents]) ->
     for number, item in enumerate(items.ravel("F")):
         place = ",".join(str(k + 1) for k in np.unravel_index(number, shape, "F"))
         parts.append((f"{opening}{number + 1}{closing}", opening + place + closing, inside(item)))
-    return _merged(parts)
+    contents = _merged(parts)
+    if opening == "{":
+        return contents
+    return {name: variable._replace(is_plain=False) for name, variable in contents.items()}
 
 
 def _filled(matrix: Any) -> Values:

@@ -40,21 +40,23 @@ def _pickles_an_array(file: IO[bytes]) -> bool:
         return True
 
 
-def _may_be_state(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool:
+def _variable(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Variable:
+    read = functools.partial(_array, archive, member)
     with archive.open(member) as file:
         try:
             shape, dtype = read_array_header(file, member.filename)
         except ValueError:  # reading the array will say what is wrong with its header
-            return True
-        if dtype.kind == "O" and math.prod(shape) == 1:
-            return _pickles_an_array(file)
+            return Variable(read, may_be_state=True)
+        size = math.prod(shape)
+        if dtype.kind == "O" and size == 1:
+            return Variable(read, _pickles_an_array(file), is_plain=False)
     if dtype.kind in "SU":
-        return math.prod(shape) > 1 and are_outcomes(_array(archive, member))
-    # Records count so as to be refused. A single one may hold many numbers.
-    if dtype.kind == "V":
-        return math.prod(shape) > 1 or any(dtype[key].shape for key in dtype.names or ())
+        return Variable(read, size > 1 and are_outcomes(read()))
+    if dtype.kind == "V":  # a single record may hold many numbers
+        holds_arrays = any(dtype[key].shape for key in dtype.names or ())
+        return Variable(read, size > 1 or holds_arrays, is_plain=False)
     # A tensor of a chain counts even if it has one entry. Objects count so as to be refused.
-    return dtype.kind in "biufcO" and (math.prod(shape) > 1 or len(shape) > 2)
+    return Variable(read, dtype.kind in "biufcO" and (size > 1 or len(shape) > 2))
 
 
 @contextlib.contextmanager
@@ -68,12 +70,7 @@ def read(path: Path) -> Iterator[dict[str, Variable]]:
                     f"{others[0]!r}; unpack it, or load it with the library that wrote it"
                 )
             check_fits("its arrays", sum(member.file_size for member in members))
-            yield {
-                member.filename.removesuffix(".npy"): Variable(
-                    functools.partial(_array, archive, member), _may_be_state(archive, member)
-                )
-                for member in members
-            }
+            yield {m.filename.removesuffix(".npy"): _variable(archive, m) for m in members}
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
         raise ValueError(f"the archive is cut off or damaged ({error})") from None
     except RuntimeError as error:  # a password, or a compression that zipfile does not know

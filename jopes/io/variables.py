@@ -8,7 +8,7 @@ import numpy as np
 
 from jopes.io import arrays, leg_order
 from jopes.io.leg_order import Values
-from jopes.states.base import State
+from jopes.states.base import State, warn
 
 _NUMBERED = re.compile(r"(.*?)(\d+)(\D*)", re.ASCII)
 _DIGITS = re.compile("[0-9]+")
@@ -25,6 +25,8 @@ class Variable(NamedTuple):
     trimmed: bool = False
     # The name with a subscript for each axis of a cell array, `A{1,2}`, in place of one for all.
     place: str = ""
+    # False inside a struct array, a record, a pickle or an object, which mostly hold parameters.
+    is_plain: bool = True
 
 
 def are_outcomes(texts: Values) -> bool:
@@ -115,6 +117,22 @@ def _matching(places: Mapping[str, str], pattern: str) -> list[str]:
     return sorted(names, key=lambda name: _numbers(places[name]))
 
 
+def _likeliest(series: Mapping[str, list[str]], found: Mapping[str, Variable]) -> str | None:
+    """A struct array of tensors goes before plain arrays, and one of those before all the rest."""
+    plain = [title for title, names in series.items() if found[names[0]].is_plain]
+    chains = [
+        title
+        for title, names in series.items()
+        if ")." in names[0]
+        and len(names) > 1
+        and any(found[name].read().ndim > 2 for name in names)
+    ]
+    if chains:
+        is_clear = len(chains) == 1 and all(len(series[title]) == 1 for title in plain)
+        return chains[0] if is_clear else None
+    return plain[0] if len(plain) == 1 else None
+
+
 def _chosen(found: Mapping[str, Variable], group: str | None) -> list[str]:
     """The name of the one array, or the names of a chain's tensors."""
     if group is not None and group in found:
@@ -130,6 +148,12 @@ def _chosen(found: Mapping[str, Variable], group: str | None) -> list[str]:
         if not inside:
             raise ValueError(f"there is no array or chain {group!r}, only {_listing(series)}")
         series = inside
+    elif len(series) > 1 and (title := _likeliest(series, found)):
+        others = _listing({key: names for key, names in series.items() if key != title})
+        warn(
+            f"{title} is read as the state, but the file also holds {others}; to be sure, {_CHOOSE}"
+        )
+        return series[title]
     if len(series) > 1:
         raise ValueError(
             f"there are {len(series)} arrays or chains ({_listing(series)}); if one is the whole "

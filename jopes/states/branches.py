@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from jopes.runtime import blas
 from jopes.states.base import warn
 from jopes.states.vanishing import Node, check_not_zero
 
@@ -38,7 +39,8 @@ def check_contraction(nodes: Sequence[Node], loses: Callable[[float], bool]) -> 
     `loses(floor)` tells the latter. It is slow, so it is asked only if some index grows faint.
     """
     dtype = nodes[0].tensor.dtype
-    floor, log_faintest = log_floor(dtype), check_not_zero(nodes)
+    with blas.threads_for(max(node.tensor.size for node in nodes)):
+        floor, log_faintest = log_floor(dtype), check_not_zero(nodes)
     if log_faintest < floor / 2 and loses(floor):
         warn(
             f"the gauge of this state is beyond the range of {dtype}: some tensors make a part of "

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jopes._checks import check_count, is_traced
+from jopes.runtime import blas
 from jopes.states.base import State, Tensor, warn
 
 S = TypeVar("S", bound=State)
@@ -53,7 +54,8 @@ def factorise(vector: Tensor, max_bond: int | None, build: Callable[[Tensor, Spl
             raise TypeError("max_bond needs the vector's values, so it cannot be used under jit")
         return build(vector, split_exactly)
     truncation = Truncation(max_bond)
-    state = build(vector, truncation)
+    with blas.threads_for(vector.size):
+        state = build(vector, truncation)
     if truncation.discarded:
         warn(f"max_bond={max_bond} discards {truncation.discarded:.3g} of the state's weight")
     if max_bond is not None:
