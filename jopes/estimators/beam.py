@@ -31,6 +31,16 @@ class Tally(NamedTuple):
     # The shares of the sum that the cutoff takes above round-off, and that lie within round-off.
     cut: Float[AnyArray, "..."]
     faint: Float[AnyArray, "..."]
+    # Not a sum: the log probability of the likeliest prefix that was left to chance.
+    log_likeliest: Float[AnyArray, "..."]
+
+
+class Growth(NamedTuple):
+    """What a step adds to these fields of a `Tally`."""
+
+    entropy: Float[AnyArray, "..."]
+    cut: Float[AnyArray, "..."]
+    faint: Float[AnyArray, "..."]
 
 
 class Prefixes(NamedTuple):
@@ -76,6 +86,7 @@ def run_beams(
     end, (tallies, picks) = sweep.scan(_visit, start, xs, count * size)
     # Along contiguous rows NumPy sums in pairs, which single precision needs on a long chain.
     tally = Tally(*(by_step.T.copy().sum(axis=1) for by_step in tallies))
+    tally = tally._replace(log_likeliest=tallies.log_likeliest.max(axis=0))
     return Beams(tally, end.children, picks.swapaxes(0, 1))
 
 
@@ -99,12 +110,10 @@ def _step(
 ) -> tuple[Prefixes, Prefixes, Tally, Int[Array, " size"]]:
     """One step of one beam. Lanes stay in place at the last, and at a stop that is not reported."""
     size, kept, probs = len(parents.certain), given.kept > 0, given.kept + given.hidden
-    log_probs = safe_log(probs)
-    log_weights = parents.log_weights[None] + jnp.where(probs > 0, order.value * log_probs, -np.inf)
-    top = jnp.where(kept, log_weights, -jnp.inf).max()
+    log_weights, growth = grow(order, noise, parents.log_weights, given)
     children = Prefixes(
-        jnp.where(kept, log_weights - top, -jnp.inf).ravel(),
-        (parents.log_probs[None] + log_probs).ravel(),
+        log_weights.ravel(),
+        (parents.log_probs[None] + safe_log(probs)).ravel(),
         (parents.certain[None] & kept).ravel(),
     )
 
@@ -116,16 +125,31 @@ def _step(
         log_kept, take(children.log_probs, picks), take(certain, picks) & (log_kept > -jnp.inf)
     )
 
-    weights = jnp.exp(log_weights - top)
-    whole = jnp.where(kept, weights, 0).sum()
     exact = jnp.where(parents.certain, jnp.exp(parents.log_probs), 0)
     tally = Tally(
-        entropy=_gain(order, noise, parents.log_weights, given, log_probs, top + jnp.log(whole)),
         unexplored=jnp.where(certain.reshape(-1, size), 0, exact[None] * probs).sum(),
+        log_likeliest=jnp.where(children.certain & ~certain, children.log_probs, -jnp.inf).max(),
+        **growth._asdict(),
+    )
+    return survivors, children, tally, picks
+
+
+def grow(
+    order: Order, noise: Array, of_parents: Float[Array, " size"], given: Conditionals
+) -> tuple[Float[Array, "width size"], Growth]:
+    """From the log weights of prefixes to those of their children, of which the largest is 0."""
+    kept, probs = given.kept > 0, given.kept + given.hidden
+    log_probs = safe_log(probs)
+    log_weights = of_parents[None] + jnp.where(probs > 0, order.value * log_probs, -np.inf)
+    top = jnp.where(kept, log_weights, -jnp.inf).max()
+    weights = jnp.exp(log_weights - top)
+    whole = jnp.where(kept, weights, 0).sum()
+    growth = Growth(
+        entropy=_gain(order, noise, of_parents, given, log_probs, top + jnp.log(whole)),
         cut=jnp.where(given.hidden >= noise, weights, 0).sum() / whole,
         faint=jnp.where(probs < noise, weights, 0).sum() / whole,
     )
-    return survivors, children, tally, picks
+    return jnp.where(kept, log_weights - top, -jnp.inf), growth
 
 
 def _gain(
@@ -156,7 +180,7 @@ def outcomes_of(picks: Int[Array, "steps size"], width: int) -> Int[Array, "endi
     size, dtype = picks.shape[1], outcome_dtype((width,))
 
     def back(lanes: Array, row: Array) -> tuple[Array, Any]:
-        values, parents = jnp.divmod(take(row, lanes), size)
+        values, parents = jnp.divmod(take(row, lanes), jnp.int32(size))
         return parents, values.astype(dtype)
 
     _, earlier = lax.scan(back, jnp.arange(size, dtype=jnp.int32), picks[:-1], reverse=True)

@@ -87,7 +87,12 @@ def beam_entropy(
     firsts = range(0, plan.beams, plan.batch)
     tallies = side_by_side(batch, zip(firsts), len(firsts))
     tally = jax.tree.map(lambda *parts: np.concatenate(parts)[: plan.beams], *tallies)
-    return _pooled(tally, exponent, shots)
+    return _pooled(tally, exponent, shots, _extent(distribution))
+
+
+def _extent(distribution: Distribution) -> tuple[int, float]:
+    """The number of sites, and the log of the number of outcomes."""
+    return distribution.num_sites, sum(map(math.log, distribution.dims))
 
 
 @kernel(static_argnums=(5, 6))
@@ -113,15 +118,16 @@ def _in_one_program(
 
     _, beams = devices.run(share, None, sweep, order, seed)
     entropies = jnp.where(jnp.isfinite(sweep.log_norm), beams.tally.entropy, jnp.nan)
-    estimate = _pooled(beams.tally._replace(entropy=entropies), order, shots)
+    tally = beams.tally._replace(entropy=entropies)
+    estimate = _pooled(tally, order, shots, _extent(distribution))
     value = with_gradient_of(estimate.value, _reweighted, distribution, beams, order)
     return dataclasses.replace(estimate, value=value)
 
 
 @kernel()
-def _pooled(tally: Tally, order: Order, shots: Shots) -> Estimate:
+def _pooled(tally: Tally, order: Order, shots: Shots, extent: tuple[Any, Any]) -> Estimate:
     """The entropy of the mean of the beams' sums, since it is the sums that are unbiased."""
-    count = len(tally.entropy)
+    count, (sites, log_outcomes) = len(tally.entropy), extent
     heaviest = tally.entropy[jnp.argmin(order.excess * tally.entropy)]
     # Each sum over the largest, less 1.
     deficits = jnp.expm1(order.excess * (heaviest - tally.entropy))
@@ -129,15 +135,22 @@ def _pooled(tally: Tally, order: Order, shots: Shots) -> Estimate:
     deviations = (deficits - deficits.mean()) / order.excess / (1 + deficits.mean())
     stderr = jnp.sqrt((deviations**2).sum() / max(count * (count - 1), 1))
     unexplored = jnp.minimum(tally.unexplored.mean(), 1)
-    eps = jnp.finfo(value.dtype).eps
-    exact = (count == 1) | (unexplored ** jnp.minimum(order.value, 1) <= eps)
-    # Beams that agree to the last digit, as on a product state, still carry round-off.
-    stderr = jnp.where(exact, stderr, jnp.hypot(stderr, 4 * eps * value))
+    log_open = jnp.log(jnp.maximum(unexplored, jnp.finfo(value.dtype).tiny))
+    log_likeliest = tally.log_likeliest.max()
+    settled = doubts.is_settled(value, order, log_open, log_likeliest, log_outcomes)
+    exact = (log_likeliest == -jnp.inf) | settled
+    alike = stderr <= doubts.round_off(value, sites)
+    # Beams that agree to the last digit still carry round-off.
+    stderr = jnp.where(exact, stderr, jnp.hypot(stderr, doubts.round_off(value, 0)))
     doubt = doubts.of_cutoff(value, stderr, order, tally.cut.mean(), tally.faint.mean())
     if shots is not None:
         spread = stderr * abs(order.excess)
-        of_chance = doubts.of_beams(count, spread), doubts.of_shots(value, spread, order, shots)
-        doubt = doubts.first_of(doubt, doubts.when(~exact, doubts.first_of(*of_chance)))
+        of_chance = doubts.first_of(
+            doubts.of_beams(count, spread),
+            doubts.of_shots(value, spread, order, shots),
+            doubts.when(alike, doubts.BEAMS_ALIKE),
+        )
+        doubt = doubts.first_of(doubt, doubts.when(~exact, of_chance))
     return Estimate(value, stderr, unexplored, _doubt=doubt.astype(value.dtype))
 
 

@@ -13,6 +13,7 @@ from jopes._numerics import AnyArray, safe_log
 from jopes.estimators.order import Order
 
 NONE, INVALID, CUTOFF, ROUND_OFF, NEAR_ONE, FEW, BEAMS, LOST, TAILS, ALIKE, UNEVEN = range(11)
+BEAMS_ALIKE, REFUTED = 11, 12
 REMEDIES = {
     INVALID: "The value is not finite; state.validate() tells whether the state is at fault.",
     CUTOFF: "What the cutoff hides may matter more than the error bar; lower the cutoff.",
@@ -30,6 +31,11 @@ REMEDIES = {
         "or lower a cutoff that you have set."
     ),
     UNEVEN: "What was drawn lies too far from the true state; raise boundary_bond.",
+    BEAMS_ALIKE: (
+        "All beams gave the same value, which may not hold for prefixes that they dropped; raise "
+        "the budget."
+    ),
+    REFUTED: 'The draws missed outcomes that matter; use method="beam".',
 }
 
 # Fewer draws or beams give too rough a standard error.
@@ -46,12 +52,36 @@ def when(condition: Bool[AnyArray, "..."] | bool, doubt: int | Array) -> Int[Arr
 
 
 def first_of(*doubts: Int[Array, "..."]) -> Int[Array, "..."]:
-    return functools.reduce(lambda first, later: jnp.where(first, first, later), doubts)
+    return functools.reduce(lambda first, later: jnp.where(first != NONE, first, later), doubts)
 
 
-def _matters(error: Float[Array, ""], stderr: Float[Array, ""]) -> Bool[Array, ""]:
+def matters(error: Float[Array, ""], stderr: Float[Array, ""]) -> Bool[Array, ""]:
     """Even an exact result may be off in its later digits."""
     return error > jnp.maximum(stderr / 2, max(float(jnp.finfo(stderr.dtype).eps) ** 0.5, 1e-6))
+
+
+def round_off(value: Float[Array, ""], sites: int | AnyArray) -> Float[Array, ""]:
+    """Of an entropy that is added up site by site."""
+    return 4 * float(jnp.finfo(value.dtype).eps) * (abs(value) + jnp.asarray(sites, value.dtype))
+
+
+def is_settled(
+    value: Array,
+    order: Order,
+    log_open: Array,
+    log_likeliest: Array,
+    log_outcomes: float | AnyArray,
+) -> Bool[Array, ""]:
+    """Whether the probability left to chance changes only the last digits, however it is spread.
+
+    Above order 1 it weighs most if each outcome is as likely as any of them can be, and below
+    order 1 if all outcomes share it evenly.
+    """
+    log_outcomes = jnp.asarray(log_outcomes, value.dtype)
+    log_each = jnp.where(order.excess > 0, log_likeliest, log_open - log_outcomes)
+    share = jnp.exp(log_open + order.excess * (log_each + value))
+    error = share * jnp.minimum(1 / abs(order.excess), 1 + log_outcomes - log_open)
+    return error <= round_off(value, 1)
 
 
 def of_cutoff(
@@ -67,8 +97,8 @@ def of_cutoff(
 
     return first_of(
         when(~jnp.isfinite(value), INVALID),
-        when(_matters(jnp.where(order.is_one, counted(cut), cut * magnified), stderr), CUTOFF),
-        when(_matters(counted(faint), stderr), ROUND_OFF),
+        when(matters(jnp.where(order.is_one, counted(cut), cut * magnified), stderr), CUTOFF),
+        when(matters(counted(faint), stderr), ROUND_OFF),
     )
 
 
@@ -98,4 +128,4 @@ def of_draws(count: Int[Array, ""], spread: Float[Array, ""], order: Order) -> I
 def of_cancellation(stderr: Array, order: Order) -> Int[Array, ""]:
     """For the log of a sum near 1, which is divided by `1 - order`."""
     error = 4 * jnp.finfo(stderr.dtype).eps / abs(order.excess)
-    return when(~order.is_one & _matters(error, stderr), NEAR_ONE)
+    return when(~order.is_one & matters(error, stderr), NEAR_ONE)

@@ -10,13 +10,14 @@ from jaxtyping import PRNGKeyArray
 from jopes._checks import check_real, is_traced
 from jopes._numerics import LN2
 from jopes.distributions.base import Distribution
-from jopes.distributions.measure import pauli
+from jopes.distributions.measure import as_distribution, pauli
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
 from jopes.estimators.beam_entropy import beam_entropy
 from jopes.estimators.estimate import Estimate
 from jopes.estimators.reweighting import truncated
 from jopes.estimators.survey import survey
 from jopes.estimators.survey_entropy import survey_entropy
+from jopes.estimators.verification import verified
 from jopes.runtime.memo import remembered
 from jopes.states.base import State, in_working_precision
 from jopes.states.tree import TTN
@@ -55,13 +56,15 @@ def entropy(
         raise ValueError(f"order must be positive and finite, got {order}")
     if method is None:
         method = "opes" if order == 1 else "beam"
+    state = as_distribution(state, mesh) if isinstance(mesh, Mesh) else as_distribution(state)
     if method == "beam":
         estimate = beam_entropy(state, key, order, budget, cutoff, mesh)
     elif method in ("opes", "plain"):
         rows = survey(state, key, budget, method, cutoff, mesh, look_ahead=True)
-        estimate = survey_entropy(rows, order)
+        estimate = survey_entropy(rows, order, sum(map(math.log, state.dims)))
     else:
         raise ValueError(f"method must be 'beam', 'opes' or 'plain', got {method!r}")
+    estimate = verified(estimate, state, order, cutoff, from_beams=method == "beam")
     return dataclasses.replace(estimate, approximate=truncated(state) is not None)
 
 

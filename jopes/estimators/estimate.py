@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jopes._checks import is_traced
-from jopes._numerics import abs2
 from jopes.estimators import doubts
 from jopes.estimators.survey import Survey
 
@@ -71,10 +70,43 @@ class Estimate(eqx.Module):
 
 @jax.jit
 def _doubts_of_a_mean(value: Array, stderr: Array, unexplored: Array) -> Int[Array, "..."]:
-    eps, unexplored = jnp.finfo(stderr.dtype).eps, aligned(unexplored, stderr)
-    # Much is unexplored, and yet the draws from it differ only by round-off.
-    alike = (unexplored > eps**0.5) & (stderr <= 16 * eps * abs(value) * unexplored)
+    # With an error of zero, the little that is unexplored may be the ghosts below the cutoff.
+    much = aligned(unexplored, stderr) > float(jnp.finfo(stderr.dtype).eps) ** 0.5
+    alike = (stderr <= 16 * _round_off(value, unexplored)) & (much | (stderr > 0))
     return jnp.where(jnp.isfinite(value), doubts.when(alike, doubts.ALIKE), doubts.INVALID)
+
+
+def _round_off(value: Array, unexplored: Array) -> Float[Array, "..."]:
+    """In the part of a mean that the draws stand for. Never zero."""
+    info = jnp.finfo(value.dtype)
+    share = aligned(unexplored, value).astype(info.dtype)
+    return jnp.maximum(info.eps * abs(value) * share, info.tiny)
+
+
+def error_of_a_mean(
+    survey: Survey, values: Inexact[Array, "rows last *shape"], value: Array, stderr: Array
+) -> Float[Array, "*shape"]:
+    """`stderr`, but mere round-off where the draws are alike, which `reliable` then recognises.
+
+    If what they stand for is too little to change `value`, the error is zero.
+    """
+    values, value, stderr = lax.stop_gradient((values, value, stderr))
+    eps, unexplored = float(jnp.finfo(stderr.dtype).eps), survey.unexplored.astype(stderr.dtype)
+    settled = unexplored * abs(values).max(axis=(0, 1)) < eps * abs(value)
+    # Where much is unexplored, an error of zero is recognised too.
+    least = jnp.where(settled | (unexplored > eps**0.5), 0, _round_off(value, unexplored))
+    return jnp.where(survey.alike(values), least, stderr)
+
+
+def weighted(weights: Float[Array, "rows last"], values: Inexact[Array, "rows ..."]) -> Array:
+    return aligned(weights, values).astype(values.dtype) * values
+
+
+def by_row(survey: Survey, values: Array) -> Inexact[Array, "rows last ..."]:
+    """The values of the survey's outcomes, in a type that also holds its probabilities."""
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(values, survey.log_probs)
+    return values.astype(dtype).reshape(*survey.log_probs.shape, *values.shape[1:])
 
 
 def _with_error(value: complex, stderr: float) -> str:
@@ -104,20 +136,19 @@ def sum_with_error(
     value = terms.sum(axis=(0, 1))
     rows = lax.stop_gradient(terms).sum(axis=1)
     fresh = aligned(survey.fresh, rows)
-    draws = jnp.maximum(survey.fresh.sum(), 2).astype(survey.log_probs.dtype)
+    draws = jnp.maximum(survey.fresh.sum(), 2).astype(terms.dtype)
     mean = jnp.where(fresh, rows, 0).sum(0, keepdims=True) / draws
     deviations = jnp.where(fresh, rows - mean, 0)
     # Scaled first, since the square of an error of 1e-30 is zero in single precision.
     scale = abs(deviations).max(axis=0)
-    squares = abs2(deviations / jnp.where(scale > 0, scale, 1)[None]).sum(axis=0)
-    stderr = scale * jnp.sqrt(squares * draws / (draws - 1))
+    squares = ((abs(deviations) / jnp.where(scale > 0, scale, 1)[None]) ** 2).sum(axis=0)
+    stderr = scale * jnp.sqrt(squares * draws.real / (draws.real - 1))
 
     # The baseline of a fresh row is the estimate without it, which keeps the gradient unbiased.
     baseline = lax.stop_gradient(value)[None] - deviations * draws / (draws - 1)
     logs = jnp.where(jnp.isfinite(survey.log_probs), survey.log_probs, 0)
-    change = aligned(jnp.expm1(power * (logs - lax.stop_gradient(logs))), terms)
-    linear = aligned(power * jnp.expm1(logs - lax.stop_gradient(logs)), terms)
-    weights = aligned(jnp.exp(survey.log_weights()), terms)
+    change = jnp.expm1(power * (logs - lax.stop_gradient(logs)))
+    linear = power * jnp.expm1(logs - lax.stop_gradient(logs)) * jnp.exp(survey.log_weights())
     # These are zero, and only add their derivatives.
-    slopes = terms * change - weights * baseline[:, None] * linear
+    slopes = weighted(change, terms) - weighted(linear, baseline[:, None])
     return value + slopes.sum(axis=(0, 1)), stderr

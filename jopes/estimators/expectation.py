@@ -8,11 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, Shaped
 
 from jopes._checks import is_traced
 from jopes.distributions.base import Distribution
-from jopes.estimators.estimate import Estimate, aligned, sum_with_error
+from jopes.estimators.estimate import (
+    Estimate,
+    aligned,
+    by_row,
+    error_of_a_mean,
+    sum_with_error,
+    weighted,
+)
 from jopes.estimators.observable import apply
 from jopes.estimators.reweighting import reweighted, truncated
 from jopes.estimators.survey import Survey, survey
@@ -62,7 +69,9 @@ def expectation(
         _check_values(np.asarray(values), np.asarray(outcomes), bounds)
     if nearby is not None:
         return reweighted(nearby, rows, values)
-    return _estimate(rows, values, None if bounds is None else tuple(map(jnp.asarray, bounds)))
+    # Copied, since the program may run after this call has returned.
+    own = bounds and [jnp.asarray(b) if is_traced(b) else np.array(b) for b in bounds]
+    return _estimate(rows, values, own)
 
 
 def _check_bounds(bounds: Any) -> None:
@@ -85,16 +94,16 @@ def _check_values(values: np.ndarray, outcomes: np.ndarray, bounds: Any) -> None
 
 
 @jax.jit
-def _estimate(rows: Survey, values: Inexact[Array, "entries ..."], bounds: Any) -> Estimate:
-    values = values.reshape(*rows.log_probs.shape, *values.shape[1:])
-    terms = aligned(jnp.exp(rows.log_weights()), values) * values
+def _estimate(rows: Survey, values: Shaped[Array, "entries ..."], bounds: Any) -> Estimate:
+    values = by_row(rows, values)
+    terms = weighted(jnp.exp(rows.log_weights()), values)
     value, stderr = sum_with_error(rows, terms)
+    stderr = error_of_a_mean(rows, values, value, stderr)
     unexplored = rows.unexplored
     if bounds is None:
         return Estimate(value, stderr, unexplored)
     known = jnp.where(aligned(rows.fresh, terms), 0, terms).sum(axis=(0, 1))
     # Nothing times an infinite bound is nothing.
-    rest = [
-        jnp.where(unexplored > 0, unexplored * jnp.broadcast_to(b, known.shape), 0) for b in bounds
-    ]
+    ends = [jnp.broadcast_to(b.astype(known.dtype), known.shape) for b in bounds]
+    rest = [jnp.where(unexplored > 0, unexplored.astype(known.dtype) * end, 0) for end in ends]
     return Estimate(value, stderr, unexplored, *lax.stop_gradient([known + r for r in rest]))

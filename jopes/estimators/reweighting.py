@@ -1,6 +1,5 @@
 """Carry a mean over from the distribution that was drawn from to the true one near it."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from jopes._numerics import AnyArray
 from jopes.distributions.lattice import LatticeDistribution
 from jopes.distributions.measure import as_distribution
 from jopes.estimators import doubts
-from jopes.estimators.estimate import Estimate, aligned, sum_with_error
+from jopes.estimators.estimate import Estimate, by_row, error_of_a_mean, sum_with_error, weighted
 from jopes.estimators.survey import Survey
 from jopes.states.lattice import PEPS
 
@@ -39,19 +38,20 @@ def reweighted(
 @jax.jit
 def _reweighted(rows: Survey, values: Array, true: Sequence[AnyArray]) -> Estimate:
     """`true` has the true log probabilities, and perhaps a rougher version of them."""
-    values = values.reshape(*rows.log_probs.shape, *values.shape[1:])
+    values = by_row(rows, values)
     used, log_shares = jnp.isfinite(rows.log_probs), rows.log_weights()
     log_ratios = [jnp.where(used, x.reshape(used.shape) - rows.log_probs, 0) for x in true]
     # Dividing by their sum takes out the norm, which is itself approximate.
-    weights = [aligned(jax.nn.softmax(log_shares + x, axis=(0, 1)), values) for x in log_ratios]
-    means = [(own * values).sum(axis=(0, 1)) for own in weights]
-    _, of_draws = sum_with_error(rows, weights[0] * (values - means[0][None, None]))
+    weights = [jax.nn.softmax(log_shares + x, axis=(0, 1)) for x in log_ratios]
+    means = [weighted(own, values).sum(axis=(0, 1)) for own in weights]
+    _, of_draws = sum_with_error(rows, weighted(weights[0], values - means[0][None, None]))
+    of_draws = error_of_a_mean(rows, values, means[0], of_draws)
     stderr = lax.stop_gradient(jnp.hypot(of_draws, abs(means[-1] - means[0])))
 
     log_mean, log_square = (jax.nn.logsumexp(log_shares + k * log_ratios[0]) for k in (1, 2))
     effective = jnp.exp(2 * log_mean - log_square)
     # A mean ratio away from 1 shows true mass where nothing was drawn.
     uneven = (effective < _LEAST_EFFECTIVE) | (abs(log_mean) > _MOST_LOG_MEAN)
-    estimate = Estimate(means[0], stderr, rows.unexplored, approximate=True)
-    doubt = doubts.first_of(estimate._doubts(), doubts.when(uneven, doubts.UNEVEN))
-    return dataclasses.replace(estimate, _doubt=doubt.astype(stderr.dtype))
+    of_mean = Estimate(means[0], of_draws, rows.unexplored)._doubts()
+    doubt = doubts.first_of(of_mean, doubts.when(uneven, doubts.UNEVEN)).astype(stderr.dtype)
+    return Estimate(means[0], stderr, rows.unexplored, _doubt=doubt, approximate=True)

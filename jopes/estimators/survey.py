@@ -6,13 +6,14 @@ rest, and stand for all of it.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from jopes._checks import check_count, check_fits
 from jopes._numerics import log_total, safe_log
@@ -62,6 +63,31 @@ class Survey(NamedTuple):
         share = jnp.where(self.fresh, self.log_open - jnp.log(draws), 0)[:, None]
         return logs - paths + share
 
+    def alike(self, values: Inexact[Array, "rows last *shape"]) -> Bool[Array, "*shape"]:
+        """Whether there are fresh draws, and their `values` show no spread beyond round-off."""
+        logs, values = lax.stop_gradient((self.log_probs, values))
+        drawn = self.fresh[:, None] & jnp.isfinite(logs)
+        chances = jnp.where(drawn, jnp.exp(logs - log_total(logs)[:, None]), 0)
+        eps = 16 * float(jnp.finfo(logs.dtype).eps)
+        # The round-off of a chance is that of its log.
+        blur = eps * (1 + jnp.where(drawn, abs(logs), 0).max())
+        row, last = jnp.unravel_index(jnp.argmax(chances), chances.shape)
+
+        def of_entry(own: Inexact[Array, "rows last"]) -> Bool[Array, ""]:
+            shares = chances.astype(own.real.dtype)
+            changes = jnp.where(drawn, own - own[row, last], 0)
+            noise = eps * jnp.where(drawn, abs(own), 0).max()
+            means = (chances.astype(own.dtype) * changes).sum(axis=1)
+            spread = jnp.where(self.fresh, abs(means - means[row]), 0).max()
+            within_rows = (shares * abs(changes)).sum(axis=1).max()
+            same_means = spread <= noise + blur.astype(shares.dtype) * within_rows
+            # A row holds every value of its last site, also those that no draw would have taken.
+            others = jnp.where(abs(changes) > noise, chances, 0).sum()
+            return same_means | (others < 0.5)
+
+        entries = values.reshape(*logs.shape, -1)
+        return jax.vmap(of_entry, 2)(entries).reshape(values.shape[2:]) & self.fresh.any()
+
 
 def survey(
     state: State | Distribution,
@@ -110,10 +136,12 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
 
     def one_round(progress: _Progress) -> _Progress:
         index, table, exploring, left, _, log_variance, rows = progress
-        draws = (budget // rounds + (index < budget % rounds)).astype(jnp.int32)
+        draws = budget // rounds + (index < budget % rounds).astype(jnp.int32)
         left = left - draws
         # Exploring must leave enough fresh draws, and its paths must fit the table.
-        exploring &= (left >= max(2, (1 - _MOST) * budget)) & ((index + 1) * lanes <= capacity)
+        exploring &= (left >= max(2, math.ceil((1 - _MOST) * budget))) & (
+            (index + 1) * lanes <= capacity
+        )
         shares = (draws + jnp.arange(devices.count, dtype=jnp.int32)) // devices.count
         own_key = jax.random.fold_in(key, index)
         table, drew, paths = tables.play(table, sweep, own_key, shares, lanes, devices, exploring)
@@ -122,7 +150,7 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
         # looks only at earlier rounds, so the fresh draws stay independent of the choice.
         mass = log_total(devices.gather(table.log_open))
         expected = 2 * mass - jnp.log(left.astype(mass.dtype))
-        exploring &= (expected < log_variance) | (index + 1 < _LEAST * rounds)
+        exploring &= (expected < log_variance) | (index + 1 < math.ceil(_LEAST * rounds))
         leaves = jnp.where((known | fresh)[:, None], paths.leaves, -jnp.inf)
         rows = put_rows(rows, (paths.values, leaves, fresh), index * lanes)
         return _Progress(index + 1, table, exploring, left, mass, expected, rows)

@@ -1,6 +1,8 @@
 """A Rényi entropy, its error and its gradient, from the rows of a survey."""
 
 import functools
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jopes._numerics import LN2
 from jopes.distributions.sweep import default_cutoff
 from jopes.estimators import doubts
 from jopes.estimators.estimate import Estimate, sum_with_error
@@ -17,7 +18,7 @@ from jopes.estimators.survey import Survey
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def survey_entropy(rows: Survey, order: float) -> Estimate:
+def survey_entropy(rows: Survey, order: float, log_outcomes: Any) -> Estimate:
     weights = rows.log_weights()
     logs = jnp.where(jnp.isinf(rows.log_probs), 0, lax.stop_gradient(rows.log_probs))
     if order == 1:
@@ -35,7 +36,7 @@ def survey_entropy(rows: Survey, order: float) -> Estimate:
         moment, error = sum_with_error(rows, terms, order)
         value = (jnp.log(moment) + shift) / (1 - order)
         stderr = error / lax.stop_gradient(moment) / abs(1 - order)
-    doubt = _doubt(*lax.stop_gradient((rows, terms, error, value, stderr)), order)
+    doubt = _doubt(*lax.stop_gradient((rows, terms, error, value, stderr)), order, log_outcomes)
     return Estimate(value, stderr, rows.unexplored, _doubt=doubt.astype(value.dtype))
 
 
@@ -46,6 +47,7 @@ def _doubt(
     value: Float[Array, ""],
     stderr: Float[Array, ""],
     order: float,
+    log_outcomes: Any,
 ) -> Int[Array, ""]:
     """`error` is the standard error of the sum of the `terms`."""
     dtype = np.dtype(value.dtype)
@@ -55,20 +57,19 @@ def _doubt(
         log_hidden = jnp.logaddexp(log_hidden, rows.log_hidden_ahead)
     # Only the sum of what is hidden is known, and below order 1 it weighs more than that.
     hidden = jnp.exp(min(order, 1) * log_hidden)
-    is_faint = log_hidden < np.log(rows.outcomes.shape[-1] * default_cutoff(dtype, False))
+    is_faint = log_hidden < math.log(rows.outcomes.shape[-1] * default_cutoff(dtype, False))
     cut = jnp.where(is_faint, jnp.exp(log_hidden), hidden)
-    faint = hidden * is_faint
+    faint = jnp.where(is_faint, hidden, 0)
 
     # The known outcomes have no part in the spread, however much they weigh.
     spread = error / jnp.where(rows.fresh[:, None], terms, 0).sum()
-    noise = 16 * eps * (1 + abs(value))
-    alike = (stderr <= noise * jnp.exp(rows.log_open)) & (rows.log_open > np.log(eps) / 2)
-    # A stabilizer state rightly gives equal draws, and its entropy is a whole number of bits.
-    alike &= abs(value - LN2 * jnp.round(value / LN2)) > 16 * noise
+    # Less 1, since a log near zero is no more accurate than its probability.
+    alike = rows.alike(rows.log_probs - 1)
+    alike &= ~doubts.is_settled(value, exponent, rows.log_open, rows.log_open, log_outcomes)
     of_draws = doubts.of_draws(rows.fresh.sum(), spread, exponent)
     return doubts.first_of(
         doubts.of_cutoff(value, stderr, exponent, cut, faint),
         doubts.of_cancellation(stderr, exponent),
-        doubts.when(min(order, 1) * rows.log_open > np.log(eps), of_draws),
+        doubts.when(min(order, 1) * rows.log_open > math.log(eps), of_draws),
         doubts.when(alike, doubts.ALIKE),
     )

@@ -48,7 +48,7 @@ def thin(log_weights: Float[Array, " entries"], slots: int, u: Float[Array, ""])
     logs = take(log_weights, picks)
     # A light entry that stays is divided by its chance of staying.
     boost = jnp.maximum(jnp.log(threshold) - jnp.maximum(logs, _LOG_LEAST), 0)
-    filled = jnp.arange(slots) < places[-1]
+    filled = jnp.arange(slots, dtype=jnp.int32) < places[-1]
     return Thinned(picks, jnp.where(filled, logs + boost, -jnp.inf), certain)
 
 
@@ -78,5 +78,5 @@ def _systematic(chances: Float[Array, " entries"], u: Float[Array, ""]) -> Bool[
     In fixed point the whole part may overflow, and no digit of the rest is lost along the list.
     """
     steps, start = ((x * _ONE).astype(jnp.int32) for x in (chances, u))
-    fractions = (jnp.append(0, jnp.cumsum(steps, dtype=jnp.int32)) + start) & (_ONE - 1)
+    fractions = (jnp.append(jnp.int32(0), jnp.cumsum(steps, dtype=jnp.int32)) + start) & (_ONE - 1)
     return fractions[1:] < fractions[:-1]

@@ -1,0 +1,165 @@
+"""The exact entropy of a chain whose prefixes leave only a few different environments.
+
+Prefixes with the same environment have the same future, so one can carry the weight of all. That
+covers product states, cat states, Markov chains and stabilizer states with small bonds.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jopes._numerics import AnyArray, abs2, log_total, rescale, resize
+from jopes.distributions.base import Distribution
+from jopes.distributions.chain_runs import ChainRun, VectorRun
+from jopes.distributions.dense import TableRun
+from jopes.distributions.mpo.run import MPORun
+from jopes.distributions.run import LaneRun
+from jopes.distributions.sweep import Conditionals, Sweep, default_cutoff
+from jopes.estimators.beam import Growth, grow
+from jopes.estimators.order import Order
+from jopes.runtime.compiling import kernel
+
+# The most environments that are told apart.
+_LANES = 64
+# Environments are the same if they differ by fewer than this many of the machine's epsilon.
+_ROUND_OFF = 64
+
+
+class _Groups(NamedTuple):
+    """The prefixes so far, by environment. A spare lane has the log weight -inf."""
+
+    envs: Inexact[AnyArray, " lanes *env"]
+    log_weights: Float[AnyArray, " lanes"]
+    # Whether every prefix has found a lane.
+    whole: Bool[AnyArray, ""]
+
+
+def can_merge(sweep: Sweep) -> bool:
+    return isinstance(sweep.runs[0], ChainRun | MPORun | TableRun)
+
+
+def merged_entropy(
+    distribution: Distribution, sweep: Sweep, order: Order, wanted: Bool[AnyArray, ""]
+) -> tuple[Growth, Bool[AnyArray, ""]]:
+    """The totals over all steps, and whether they are known. No work is done unless `wanted`."""
+    runs: Any = sweep.runs
+    xp, lanes = sweep.xp, min(_LANES, distribution.lanes)
+    is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(distribution)))
+    in_pairs = is_complex and isinstance(runs[0], VectorRun)
+    limits = sweep.cutoff, default_cutoff(sweep.dtype, sweep.from_amplitudes)
+    if isinstance(runs[0], TableRun):
+        return _of_table(math.prod(sweep.dims), runs[0], len(sweep.dims), order, limits), wanted
+
+    def attempt(slack: AnyArray) -> tuple[Growth, Bool[AnyArray, ""]]:
+        only_the_root = np.where(np.arange(lanes) == 0, 0, -np.inf).astype(sweep.dtype)
+        groups, steps = _Groups(None, only_the_root, wanted), []
+        for run, count in zip(runs, sweep.counts, strict=True):
+            groups = groups._replace(envs=run.receive(groups.envs, lanes))
+            groups, own = _over_run(in_pairs, run, np.int32(count), order, limits, slack, groups)
+            steps.append(own)
+            if sweep.steered and not groups.whole:
+                break
+        return jax.tree.map(lambda *parts: xp.concatenate(parts).sum(), *steps), groups.whole
+
+    # A tiny entry may be a branch that grows later, so it is taken for round-off only at need.
+    slacks = np.array([0, 1], sweep.dtype)
+    if sweep.steered:
+        strict = attempt(slacks[0])
+        return strict if strict[1] else attempt(slacks[1])
+    totals, whole = lax.map(attempt, slacks)
+    return jax.tree.map(lambda x: jnp.where(whole[0], x[0], x[1]), (totals, whole))
+
+
+@kernel(steered=True, whole_loops=True, static_argnums=0)
+def _over_run(
+    in_pairs: bool, run: LaneRun, count: Any, order: Order, limits: Any, slack: Any, groups: _Groups
+) -> tuple[_Groups, Growth]:
+    """`in_pairs` says that an environment holds each complex number as two real ones."""
+    cutoff, noise = limits
+
+    def children_of(stop: Array, env: Array) -> tuple[Array, Array]:
+        branches, weights = run.marginalise_one(stop, env)
+        branches = jnp.broadcast_to(branches, (len(weights), *env.shape))
+        project = jax.vmap(functools.partial(run.project_one, stop))
+        return project(branches, weights, jnp.arange(len(weights), dtype=jnp.int32)), weights
+
+    def step(loop: Any) -> Any:
+        stop, groups, rows = loop
+        extend = jax.vmap(functools.partial(children_of, stop.astype(np.uint32)), out_axes=1)
+        envs, weights = extend(groups.envs)
+        log_weights, growth = grow(order, noise, groups.log_weights, _split(weights, cutoff))
+        envs = envs.reshape(-1, *envs.shape[2:])
+        leaders, log_weights, whole = _merge(
+            _vectors(envs, in_pairs), log_weights.ravel(), len(groups.envs), slack
+        )
+        rows = jax.tree.map(lambda all_, new: all_.at[stop].set(new), rows, growth)
+        return stop + 1, _Groups(envs[leaders], log_weights, whole), rows
+
+    blank = Growth(*jnp.zeros((3, run.capacity), cutoff.dtype))
+    start = jnp.int32(0), groups, blank
+    _, groups, rows = lax.while_loop(lambda loop: (loop[0] < count) & loop[1].whole, step, start)
+    return groups, rows
+
+
+@kernel(steered=True, static_argnums=0)
+def _of_table(outcomes: int, run: TableRun, steps: Any, order: Order, limits: Any) -> Growth:
+    """A dense state has all its outcomes at hand, as the children of the empty prefix."""
+    cutoff, noise = limits
+    norms = lax.dynamic_slice_in_dim(run.norms, run.firsts[steps - 1], outcomes)
+    given = _split(rescale(norms)[0][:, None] ** 2, jnp.minimum(cutoff, noise))
+    return grow(order, noise, jnp.zeros(1, norms.dtype), given)[1]
+
+
+def _split(weights: Float[Array, "values lanes"], cutoff: Float[Array, ""]) -> Conditionals:
+    total = jnp.maximum(weights, 0).sum(axis=0, keepdims=True)
+    probs = weights / jnp.where(total > 0, total, 1)
+    kept = probs >= jnp.minimum(cutoff, probs.max(axis=0, keepdims=True))
+    return Conditionals(jnp.where(kept, probs, 0), jnp.where(kept, 0, abs(probs)))
+
+
+def _vectors(envs: Inexact[Array, " count *env"], in_pairs: bool) -> Inexact[Array, "count size"]:
+    flat = envs.reshape(len(envs), -1)
+    if not in_pairs:
+        return flat
+    flat = resize(flat, (len(flat), flat.shape[1] + flat.shape[1] % 2))
+    return lax.complex(flat[:, ::2], flat[:, 1::2])
+
+
+def _merge(
+    vectors: Inexact[Array, "count size"],
+    log_weights: Float[Array, " count"],
+    lanes: int,
+    slack: Float[Array, ""],
+) -> tuple[Int[Array, " lanes"], Float[Array, " lanes"], Bool[Array, ""]]:
+    """One of each group of parallel vectors, the groups' log weights, and whether all fit.
+
+    Each entry must agree to its own round-off, plus `slack` times that of the largest.
+    """
+    tolerance = _ROUND_OFF * float(np.finfo(vectors.dtype).eps)
+
+    def take_a_group(loop: Any) -> Any:
+        lane, left, leaders, totals = loop
+        leader = jnp.argmax(left).astype(jnp.int32)
+        pivot = jnp.argmax(abs2(vectors[leader]))
+        # Crosswise products, in which the factor between two parallel vectors drops out.
+        ours, theirs = vectors[:, pivot, None] * vectors[leader][None], vectors
+        theirs = theirs * vectors[leader, pivot]
+        sizes = abs(ours) + slack * abs(ours[:, pivot, None])
+        same = (abs(ours - theirs) <= tolerance * sizes).all(axis=1).at[leader].set(True)
+        totals = totals.at[lane].set(log_total(jnp.where(same, left, -jnp.inf)))
+        return lane + 1, jnp.where(same, -jnp.inf, left), leaders.at[lane].set(leader), totals
+
+    def goes_on(loop: Any) -> Bool[Array, ""]:
+        return (loop[0] < lanes) & (loop[1] > -jnp.inf).any()
+
+    empty = jnp.zeros(lanes, jnp.int32), jnp.full(lanes, -jnp.inf, log_weights.dtype)
+    _, left, leaders, totals = lax.while_loop(
+        goes_on, take_a_group, (jnp.int32(0), log_weights, *empty)
+    )
+    return leaders, totals, (left == -jnp.inf).all()
