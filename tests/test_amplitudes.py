@@ -63,7 +63,7 @@ def test_strings_batches_and_the_phase_of_a_negative_number():
     np.testing.assert_allclose(logs.real, [np.log([0.6, 0.8]), [-np.inf] * 2])
     np.testing.assert_array_equal(logs.imag, [[np.pi, np.pi / 2], [0, 0]])
     assert jopes.log_amplitude(state, []).dtype == complex
-    assert jax.jit(jopes.log_amplitude)(state, jnp.array([0, 2])) == -np.inf
+    assert np.isnan(jax.jit(jopes.log_amplitude)(state, jnp.array([0, 2])))
     with pytest.raises(ValueError, match="value 2 at site 1"):
         jopes.log_amplitude(state, "02")
 

@@ -25,11 +25,14 @@ from jopes.distributions.base import Distribution, Projector, Weigher
 from jopes.distributions.chain_runs import Block, ChainRun, DensityRun, VectorRun
 from jopes.distributions.run import Run
 from jopes.distributions.sweep import Sweep
+from jopes.distributions.underflow import Floor, watched
 from jopes.states.chain import Chain
 from jopes.states.packing import clear_padding
 
 # A normalised chain with isometries towards its left end, and the log of its weight.
 Canonical = tuple[list[Block], Float[AnyArray, ""]]
+# From the values of an outcome to what is left of the raw tensors, and its binary exponent.
+Contractor = Callable[[Array], tuple[Array, Array]]
 
 
 def spans(blocks: Sequence[Array]) -> list[slice]:
@@ -103,13 +106,16 @@ def build_runs(
 
 
 def contract_chain(
-    kind: type[ChainRun], blocks: Sequence[Block], values: Int[AnyArray, " sites"]
+    kind: type[ChainRun],
+    blocks: Sequence[Block],
+    values: Int[AnyArray, " sites"],
+    floor: Floor = None,
 ) -> tuple[AnyArray, Int[AnyArray, ""]]:
-    """The environment after all sites, as a mantissa and a binary exponent."""
+    """The environment after all sites, as a mantissa and a binary exponent. See `watched`."""
 
     def step(carry: Any, inputs: Any) -> tuple[Any, None]:
         (env, total), (site, value) = carry, inputs
-        env, exponent = rescale(kind.advance(site, env, value))
+        env, exponent = watched(lambda own: kind.advance(site, own, value), [env], floor)
         return (env, total + exponent), None
 
     env: Any = None
@@ -117,6 +123,20 @@ def contract_chain(
     for block, span in zip(blocks, spans(blocks), strict=True):
         (env, total), _ = scan(step, (kind.fit(env, block), total), (block, values[span]), False)
     return env, total
+
+
+def contractor_of(
+    distribution: Distribution, kind: type[ChainRun], blocks: Sequence[Block], floor: Floor
+) -> Contractor:
+    """`contract_chain` for the values of an outcome. Other sites have the single value 0."""
+    sites, count = np.array(distribution.visited_sites()), distribution.state.num_sites
+
+    def contract(values: Array) -> tuple[Array, Array]:
+        if len(sites) < count:
+            values = jnp.zeros(count, values.dtype).at[sites].set(values)
+        return contract_chain(kind, blocks, values, floor)
+
+    return contract
 
 
 def transfer_log_norm(blocks: Sequence[Block]) -> Float[Array, ""]:
@@ -138,7 +158,8 @@ class ChainDistribution(Distribution):
             values, hidden = np.max(self.measurement.shapes[span], axis=0).tolist()
             sites, bond, dim, _, _ = block.shape
             own = resize(maps[span], (sites, values, hidden, dim))
-            whole = einsum("nvkp,nlpqr->nlvkqr", own, block)
+            dtype = np.result_type(own.dtype, block.dtype)
+            whole = einsum("nvkp,nlpqr->nlvkqr", own.astype(dtype), block.astype(dtype, copy=False))
             measured.append(whole.reshape(sites, bond, values, -1, bond))
         return measured
 
@@ -179,20 +200,13 @@ class ChainDistribution(Distribution):
         runs = build_runs(VectorRun if pure else DensityRun, blocks, sites[0], sites[-1])
         return Sweep.of(runs, log_norm, self.step_dims, pure, [site - sites[0] for site in sites])
 
-    def _contractor(self, kind: type[ChainRun]) -> Callable[[Array], tuple[Array, Array]]:
-        """From the values of an outcome to what `contract_chain` leaves of the raw tensors."""
+    def contractor(self, floor: Floor = None) -> Contractor:
+        kind = VectorRun if self.coherent else DensityRun
         blocks = [kind.prepare(block) for block in self._measured(scaled_blocks(self.state))]
-        sites, count = np.array(self.visited_sites()), self.state.num_sites
+        return contractor_of(self, kind, blocks, floor)
 
-        def contract(values: Array) -> tuple[Array, Array]:
-            if len(sites) < count:
-                values = jnp.zeros(count, values.dtype).at[sites].set(values)
-            return contract_chain(kind, blocks, values)
-
-        return contract
-
-    def projector(self) -> Projector:
-        contract = self._contractor(VectorRun)
+    def projector(self, floor: Floor = None) -> Projector:
+        contract = self.contractor(floor)
         is_complex = any(map(jnp.iscomplexobj, (*self.state.blocks, self.measurement.maps())))
 
         def project(values: Array) -> tuple[Array, Array]:
@@ -203,12 +217,11 @@ class ChainDistribution(Distribution):
         return project
 
     def weigher(self) -> Weigher:
-        kind = VectorRun if self.coherent else DensityRun
-        contract = self._contractor(kind)
+        contract = self.contractor()
 
         def weigh(values: Array) -> Array:
             env, exponent = contract(values)
-            if kind is VectorRun:
+            if self.coherent:
                 return log_scaled(abs2(env).sum(), 2 * exponent)
             return log_scaled(env[0, 0].real, exponent)
 

@@ -3,21 +3,21 @@
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from jopes._numerics import AnyArray, abs2, log_scaled
-from jopes.distributions.base import Distribution, to_steps
+from jopes.distributions.base import Distribution
 from jopes.distributions.gauging import check_valid, log_norm
+from jopes.distributions.lost_branches import floor_to_watch, mended, watched_roots
 from jopes.distributions.measure import as_distribution
-from jopes.distributions.outcomes import as_outcomes, rows_in_range
+from jopes.distributions.outcomes import as_outcomes, rows_in_range, with_own_arrays
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
+from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import kernel
 from jopes.runtime.placement import placed
-from jopes.runtime.tiles import map_rows
 from jopes.states.base import State
 from jopes.states.lattice import PEPS
 
@@ -35,16 +35,17 @@ def log_amplitude(
     (<0| ± <1|)/√2, and those of Y are (<0| ∓ i<1|)/√2, for the values 0 and 1.
 
     Differentiable in the state's tensors and the basis. An amplitude of zero gives -inf, with the
-    phase zero and the gradient zero.
+    phase zero and the gradient zero. Under tracing, a value out of range gives NaN.
     """
-    distribution = as_distribution(state)
+    distribution = with_own_arrays(as_distribution(state))
     check_has_amplitudes(distribution)
     array = placed(as_outcomes(outcomes, distribution.dims, distribution.sites), None)
     if not array.size:
         return jnp.zeros(array.shape[:-1], np.result_type(distribution.real_dtype, np.complex64))
     norm = log_norm(distribution)
     check_valid(distribution, norm)
-    return _log_amplitude(distribution, norm, array)
+    floor = floor_to_watch(distribution, array)
+    return mended(distribution, floor, array, _log_amplitude(distribution, norm, floor, array))
 
 
 def check_has_amplitudes(distribution: Distribution) -> None:
@@ -71,21 +72,19 @@ def check_has_amplitudes(distribution: Distribution) -> None:
 
 @kernel()
 def _log_amplitude(
-    distribution: Distribution, norm: Float[AnyArray, ""], outcomes: Int[AnyArray, "*batch sites"]
+    distribution: Distribution,
+    norm: Float[AnyArray, ""],
+    floor: Floor,
+    outcomes: Int[AnyArray, "*batch sites"],
 ) -> Complex[Array, "*batch"]:
     """`norm` is the log of the squared norm."""
     rows, valid = rows_in_range(outcomes, distribution.dims)
-    project = distribution.projector()
-    mantissas, exponents = map_rows(
-        jax.vmap(lambda values: project(values.astype(jnp.int32))),
-        distribution.lanes,
-        to_steps(distribution.order, rows),
-    )
-    is_zero = (mantissas == 0) | ~valid
-    mantissas = jnp.where(is_zero, 1, mantissas)
+    roots, exponents = watched_roots(distribution, floor, rows)
+    is_zero = roots[:, 0] == 0
+    mantissas = jnp.where(is_zero, 1, roots[:, 0])
     log_moduli = (log_scaled(abs2(mantissas), 2 * exponents) - norm) / 2
     logs = lax.complex(jnp.where(is_zero, -jnp.inf, log_moduli), _phase(mantissas))
-    return jnp.where(jnp.isfinite(norm), logs, jnp.nan).reshape(outcomes.shape[:-1])
+    return jnp.where(valid & jnp.isfinite(norm), logs, jnp.nan).reshape(outcomes.shape[:-1])
 
 
 def _phase(x: Inexact[Array, " count"]) -> Float[Array, " count"]:

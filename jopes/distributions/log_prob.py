@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jopes._numerics import AnyArray
+from jopes._numerics import AnyArray, abs2, log_scaled
 from jopes.distributions.base import (
     Distribution,
     differentiable,
@@ -14,9 +14,11 @@ from jopes.distributions.base import (
     to_steps,
 )
 from jopes.distributions.gauging import check_valid, log_norm, whole_sweep
+from jopes.distributions.lost_branches import floor_to_watch, mended, watched_roots
 from jopes.distributions.measure import as_distribution
-from jopes.distributions.outcomes import as_outcomes, rows_in_range
+from jopes.distributions.outcomes import as_outcomes, rows_in_range, with_own_arrays
 from jopes.distributions.sweep import Sweep
+from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import kernel
 from jopes.runtime.placement import placed
 from jopes.runtime.tiles import map_rows
@@ -31,22 +33,24 @@ def log_prob(
     An outcome may also be a string, as in the keys of `to_dict()`, with site 0 leftmost.
 
     Differentiable in the state's tensors. An outcome of probability zero gives -inf, with the
-    gradient zero. So does a value out of range, where tracing keeps it from being refused.
+    gradient zero. A value out of range gives NaN, where tracing keeps it from being refused.
     """
-    distribution = as_distribution(state)
+    distribution = with_own_arrays(as_distribution(state))
     array = placed(as_outcomes(outcomes, distribution.dims, distribution.sites), None)
     if not array.size:
         return jnp.zeros(array.shape[:-1], distribution.real_dtype)
     # Density matrices square the condition number of the caller's gauge, so they leave it.
     gauged = log_norm(distribution) if distribution.coherent else whole_sweep(distribution, 0)
     check_valid(distribution, gauged.log_norm if isinstance(gauged, Sweep) else gauged)
-    return _log_prob(distribution, gauged, array)
+    floor = floor_to_watch(distribution, array)
+    return mended(distribution, floor, array, _log_prob(distribution, gauged, floor, array))
 
 
 @kernel()
 def _log_prob(
     distribution: Distribution,
     gauged: Sweep | Float[Array, ""],
+    floor: Floor,
     outcomes: Int[AnyArray, "*batch sites"],
 ) -> Float[Array, "*batch"]:
     """`gauged` is a sweep, or for a coherent distribution just the log of its norm."""
@@ -54,7 +58,9 @@ def _log_prob(
     if isinstance(gauged, Sweep):
         values = map_rows(gauged.log_probs, distribution.lanes, to_steps(distribution.order, rows))
         norm, log_probs = gauged.log_norm, differentiable(distribution, rows, values)
+    elif floor is not None:
+        roots, exponents = watched_roots(distribution, floor, rows)
+        norm, log_probs = gauged, log_scaled(abs2(roots).sum(axis=1), 2 * exponents) - gauged
     else:
         norm, log_probs = gauged, log_weights(distribution, rows) - gauged
-    log_probs = jnp.where(valid, log_probs, -jnp.inf)
-    return jnp.where(jnp.isfinite(norm), log_probs, jnp.nan).reshape(outcomes.shape[:-1])
+    return jnp.where(valid & jnp.isfinite(norm), log_probs, jnp.nan).reshape(outcomes.shape[:-1])

@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jopes._checks import is_traced
 from jopes._numerics import AnyArray
+from jopes.distributions.base import Distribution
 from jopes.states.base import Tensor, as_numbers
 
 
@@ -26,7 +28,8 @@ def as_outcomes(outcomes: Any, dims: tuple[int, ...], sites: tuple[int, ...]) ->
     if array.shape[-1:] != (len(dims),):
         raise ValueError(f"outcomes must have the shape (..., {len(dims)}), got {array.shape}")
     if not is_traced(array):
-        _check_values(np.asarray(array), dims, sites)
+        array = np.array(array)  # a copy, since a kernel may read it after the call has returned
+        _check_values(array, dims, sites)
     if not jnp.issubdtype(array.dtype, jnp.floating):
         return array
     # Under tracing, a fraction becomes a value out of range.
@@ -34,12 +37,18 @@ def as_outcomes(outcomes: Any, dims: tuple[int, ...], sites: tuple[int, ...]) ->
     return xp.where(array == xp.round(array), array, -1).astype(np.int32)
 
 
+def with_own_arrays(distribution: Distribution) -> Distribution:
+    """Copy NumPy leaves, which the caller may change while a kernel still reads them."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, distribution)
+
+
 def rows_in_range(
     outcomes: Int[AnyArray, "*batch columns"], dims: tuple[int, ...]
 ) -> tuple[Int[Array, "count columns"], Bool[Array, " count"]]:
     """The rows, and which of them are valid. Traced ones may be out of range, and become zeros."""
     rows = outcomes.reshape(-1, outcomes.shape[-1])
-    valid = ((rows >= 0) & (rows < np.array([dims], np.int32))).all(axis=1)
+    rows = rows.astype(np.int32) if rows.dtype.itemsize < 4 else rows
+    valid = ((rows >= 0) & (rows < np.array([dims], rows.dtype))).all(axis=1)
     return jnp.where(valid[:, None], rows, 0), valid
 
 

@@ -1,21 +1,49 @@
-"""Find out, on the host, whether a condition is beyond the range of the state's type.
+"""Find out whether a condition or an outcome is beyond the range of the state's type.
 
 It can favour one branch of the state at some sites and another later; see `states.branches`.
 """
 
 import itertools
-from typing import NoReturn
+from collections.abc import Callable, Sequence
+from typing import NoReturn, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Float, Inexact, Int
 
+from jopes._numerics import AnyArray, rescale
 from jopes.distributions.base import Distribution
 from jopes.states.branches import Link, chain_loses, log_floor, tree_loses
 from jopes.states.chain import Chain
 from jopes.states.mpo import MPO
 from jopes.states.tree import Tree, upwards
 from jopes.states.vanishing import Node
+
+# The least share of its bond's largest index that another may have, or None for any.
+Floor: TypeAlias = Float[AnyArray, ""] | None
+
+
+def headroom(dtype: np.dtype) -> int:
+    """The power of two by which a step's terms can be raised, and their sum not overflow."""
+    return int(jnp.finfo(dtype).maxexp) - 28
+
+
+def watched(
+    step: Callable[..., AnyArray], inputs: Sequence[AnyArray], floor: Floor
+) -> tuple[Inexact[AnyArray, "..."], Int[AnyArray, ""]]:
+    """`rescale(step(*inputs))`, with NaN for an entry that is below `floor` and not zero.
+
+    `step` is linear in each input. These are raised first, so that an entry which falls out of
+    range is seen before it becomes zero.
+    """
+    if floor is None:
+        return rescale(step(*inputs))
+    raised = headroom(floor.dtype) // len(inputs)
+    result = step(*(x * 2.0**raised for x in inputs))
+    mantissas, exponent = rescale(result)
+    is_faint = (abs(mantissas) < floor) & (result != 0)
+    return jnp.where(is_faint, jnp.nan, mantissas), exponent - raised * len(inputs)
 
 
 def loses_a_branch(distribution: Distribution) -> bool:

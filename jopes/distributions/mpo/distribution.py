@@ -20,12 +20,20 @@ from jopes._numerics import (
     scan,
 )
 from jopes.distributions.base import Distribution, Weigher
-from jopes.distributions.chain import between, contract_chain, scaled_blocks, spans
+from jopes.distributions.chain import (
+    Contractor,
+    between,
+    contract_chain,
+    contractor_of,
+    scaled_blocks,
+    spans,
+)
 from jopes.distributions.chain_runs import Block, VectorRun
 from jopes.distributions.gauging import whole_sweep
 from jopes.distributions.mpo.clipping import clipped_mass
 from jopes.distributions.mpo.run import MPORun, clip
 from jopes.distributions.sweep import Sweep
+from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import runs_now
 from jopes.runtime.memo import remembered
 from jopes.states.base import warn
@@ -95,14 +103,19 @@ class MPODistribution(Distribution):
             raise TypeError("clipped is worked out on the host; read it outside jit, vmap and grad")
         return remembered("clipped", self, lambda: clipped_mass(whole_sweep(self)))
 
+    @property
+    def _clips(self) -> bool:
+        """Whether more than round-off is clipped."""
+        return bool(self.clipped > np.finfo(self.real_dtype).eps ** 0.5)
+
     def warn_of_clipping(self) -> None:
-        """Warn if more than round-off is clipped, once for each state and measurement."""
+        """Once for each state and measurement."""
 
         def check() -> None:
-            if (clipped := self.clipped) > np.finfo(self.real_dtype).eps ** 0.5:
+            if self._clips:
                 warn(
-                    f"the MPO has negative probabilities, about {clipped:.2g} in all, which are "
-                    "clipped; results are those of the clipped distribution"
+                    f"the MPO has negative probabilities, about {self.clipped:.2g} in all, which "
+                    "are clipped; results are those of the clipped distribution"
                 )
 
         if runs_now(self):
@@ -129,7 +142,8 @@ class MPODistribution(Distribution):
             else:
                 values = max(values for values, _ in self.measurement.shapes[span])
                 own = resize(effects[span], (len(block), values, *block.shape[2:4]))
-                matrices = einsum("nvpq,nlpqr->nlvr", own, block)
+                dtype = np.result_type(own.dtype, block.dtype)
+                matrices = einsum("nvpq,nlpqr->nlvr", own.astype(dtype), block.astype(dtype))
             measured.append(VectorRun.prepare(matrices[:, :, :, None].copy()))
         return measured
 
@@ -152,6 +166,10 @@ class MPODistribution(Distribution):
         runs, log_norm = self._runs()
         counted = [(run, run.capacity) for run in runs]
         return Sweep.of(counted, log_norm, self.step_dims, False, self._stops())
+
+    def contractor(self, floor: Floor) -> Contractor:
+        """Without the clipping."""
+        return contractor_of(self, VectorRun, self._measured(), floor)
 
     def weigher(self) -> Weigher:
         (runs, log_norm), stops = self._runs(), np.array(self._stops())

@@ -17,9 +17,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jopes._checks import check_fits
-from jopes._numerics import abs2, log_scaled, pick, rescale, resize
+from jopes._numerics import abs2, log_scaled, pick, resize
 from jopes.distributions.tree.binary import BinaryTree, Layout
 from jopes.distributions.tree.nodes import crop, join, leaf_amplitude
+from jopes.distributions.underflow import Floor, watched
 
 _MAX_STAGES = 16
 
@@ -57,16 +58,18 @@ def _collect(
 
 
 @functools.partial(jax.checkpoint, prevent_cse=False)
-def _step(last: Array | None, inputs: Any) -> tuple[Array | None, tuple[Array, Array]]:
+def _step(
+    floor: Floor, last: Array | None, inputs: Any
+) -> tuple[Array | None, tuple[Array, Array]]:
     """One fork of a stage. A child that it `follows` is the `last` fork before it."""
     fork, children, follows = inputs
     if last is not None:
         children = [jnp.where(follows[k], crop(last, len(x)), x) for k, x in enumerate(children)]
-    amplitude, exponent = rescale(join(fork, *children))
+    amplitude, exponent = watched(functools.partial(join, fork), children, floor)
     return None if last is None else amplitude, (amplitude, exponent)
 
 
-def _root(tree: BinaryTree, leaves: Array) -> tuple[Array, Int[Array, ""]]:
+def _root(tree: BinaryTree, leaves: Array, floor: Floor) -> tuple[Array, Int[Array, ""]]:
     """From the amplitudes of the leaves to that of the root, as a mantissa and an exponent."""
     layout, rank = tree.layout, leaves.ndim - 1
     done, places = [leaves], {leaf: (0, leaf) for leaf in range(layout.num_leaves)}
@@ -83,7 +86,8 @@ def _root(tree: BinaryTree, leaves: Array) -> tuple[Array, Int[Array, ""]]:
         ]
         follows = np.array([[child not in places for child in side] for side in sides]).T
         last = jnp.zeros((shape[0],) * rank, leaves.dtype) if follows.any() else None
-        _, (amplitudes, exponents) = lax.scan(_step, last, (tensors, children, follows))
+        step = functools.partial(_step, floor)
+        _, (amplitudes, exponents) = lax.scan(step, last, (tensors, children, follows))
         places |= {node: (len(done), row) for row, node in enumerate(nodes)}
         done.append(amplitudes)
         total += exponents.sum(dtype=jnp.int32)
@@ -91,14 +95,14 @@ def _root(tree: BinaryTree, leaves: Array) -> tuple[Array, Int[Array, ""]]:
 
 
 def contract_tree(
-    tree: BinaryTree, values: Int[Array, " leaves"], pure: bool
+    tree: BinaryTree, values: Int[Array, " leaves"], pure: bool, floor: Floor = None
 ) -> tuple[Array, Int[Array, ""]]:
     """The root's amplitude for one value on each leaf, as a mantissa and an exponent."""
 
     def at_leaf(leaf: Array, value: Array) -> Array:
         return leaf_amplitude(pick(leaf.swapaxes(0, 1), value), pure)
 
-    return _root(tree, jax.vmap(at_leaf)(tree.leaves, values))
+    return _root(tree, jax.vmap(at_leaf)(tree.leaves, values), floor)
 
 
 def log_weight(tree: BinaryTree, values: Int[Array, " leaves"], pure: bool) -> Float[Array, ""]:

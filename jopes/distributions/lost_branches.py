@@ -1,0 +1,169 @@
+"""Find the outcomes that may lose a branch of the state to underflow, and work them out again.
+
+A *watched* contraction gives NaN where some index of a bond falls out of range; see `watched`.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jopes._numerics import AnyArray, abs2, log_scaled
+from jopes.distributions.base import Distribution, Projector, to_steps
+from jopes.distributions.chain import ChainDistribution, contract_chain, scaled_blocks
+from jopes.distributions.gauging import log_norm
+from jopes.distributions.mpo import MPODistribution
+from jopes.distributions.pauli import ChainPaulis, PauliRun
+from jopes.distributions.tree.binary import binary_tree
+from jopes.distributions.tree.weights import contract_tree
+from jopes.distributions.underflow import Floor, headroom
+from jopes.distributions.wide_range import wide_logs
+from jopes.runtime.compiling import kernel, runs_now
+from jopes.runtime.memo import remembered
+from jopes.runtime.tiles import map_rows
+from jopes.states.branches import log_floor
+from jopes.states.chain import Chain
+from jopes.states.tree import Tree
+
+
+def floor_to_watch(distribution: Distribution, outcomes: Int[AnyArray, "..."]) -> Floor:
+    """The least index, over its bond's largest, that is sure to outlast the next tensor.
+
+    None if no branch can be lost, or if the values are not known.
+    """
+    state, dtype = distribution.state, distribution.real_dtype
+    if not isinstance(state, Chain | Tree) or not runs_now((distribution, outcomes)):
+        return None
+    log_entry, has_zeros = remembered("least entry", state, lambda: _least_entry(state))
+    # Otherwise each index gets a share of the largest at every tensor.
+    if not has_zeros and log_entry > 2 * math.log(np.finfo(dtype).eps):
+        return None
+    children, least = 2 if isinstance(state, Tree) else 1, log_floor(dtype)
+    for factor in jax.tree.leaves(distribution.measurement):
+        log_entry += children * _log_least(np.asarray(factor))
+    if log_entry < least:
+        return dtype.type(np.inf)
+    log_term = log_entry * (1 if distribution.coherent else 2) + headroom(dtype) * math.log(2)
+    return dtype.type(math.exp(max(least, (least - log_term) / children)))
+
+
+def _least_entry(state: Chain | Tree) -> tuple[float, bool]:
+    """The least `_log_least` of the tensors, and whether any has a zero."""
+    tensors = [np.asarray(tensor) for tensor in state.definition()[0]]
+    return min(map(_log_least, tensors)), not all(tensor.all() for tensor in tensors)
+
+
+def _log_least(tensor: np.ndarray) -> float:
+    """Of the least entry that is not zero, over the largest."""
+    sizes = abs(tensor)
+    return math.log(sizes.min(where=sizes > 0, initial=np.inf)) - math.log(sizes.max())
+
+
+def watched_roots(
+    distribution: Distribution, floor: Floor, rows: Int[Array, "count sites"]
+) -> tuple[Inexact[Array, "count entries"], Int[Array, " count"]]:
+    """Mantissas and exponents. For a coherent distribution they are those of amplitudes."""
+    contract = _contractor(distribution, floor)
+
+    def of_row(values: Array) -> tuple[Array, Array]:
+        root, exponent = contract(values.astype(jnp.int32))
+        return root.ravel(), exponent
+
+    return map_rows(jax.vmap(of_row), distribution.lanes, to_steps(distribution.order, rows))
+
+
+def _contractor(distribution: Distribution, floor: Floor) -> Projector:
+    if floor is None:
+        return distribution.projector()
+    if isinstance(distribution, ChainPaulis):
+        blocks = scaled_blocks(distribution.state)
+        return functools.partial(contract_chain, PauliRun, blocks, floor=floor)
+    if isinstance(distribution, ChainDistribution) and distribution.coherent:
+        return distribution.projector(floor)
+    if isinstance(distribution, ChainDistribution | MPODistribution):
+        return distribution.contractor(floor)
+    assert isinstance(distribution.state, Tree)
+    tree = binary_tree(distribution.state, distribution.measurement)
+    sites = np.array(distribution.visited_sites())
+
+    def contract(values: Array) -> tuple[Array, Array]:
+        on_leaves = jnp.zeros(len(tree.leaves), values.dtype).at[sites].set(values)
+        return contract_tree(tree, on_leaves, distribution.coherent, floor)
+
+    return contract
+
+
+@kernel()
+def _may_lose(
+    distribution: Distribution,
+    floor: Floor,
+    rows: Int[AnyArray, "count sites"],
+    log_weights: Float[AnyArray, " count"],
+) -> Bool[Array, " count"]:
+    """For `log_weights` that come from a sweep.
+
+    An orthogonal gauge mixes the branches, and so can lose one to round-off long before it
+    underflows. That shows as a difference from the raw tensors.
+    """
+    roots, exponents = watched_roots(distribution, floor, rows)
+    if isinstance(distribution, MPODistribution):
+        return jnp.isnan(roots).any(axis=1)
+    if isinstance(distribution, ChainPaulis):
+        raw = log_scaled(abs2(roots[:, 0]), 2 * exponents)
+    else:
+        diagonals = roots[:, :: math.isqrt(roots.shape[1]) + 1]
+        raw = log_scaled(diagonals.sum(axis=1).real, exponents)
+    eps = float(np.finfo(raw.dtype).eps)
+    return ~jnp.isclose(raw, log_weights, rtol=16 * eps, atol=eps**0.5)
+
+
+def mended(
+    distribution: Distribution,
+    floor: Floor,
+    outcomes: Int[AnyArray, "*batch sites"],
+    logs: Inexact[Array, "*batch"],
+) -> Inexact[Array, "*batch"]:
+    """`logs` of probabilities, or complex ones of amplitudes, with all branches of the state.
+
+    Those of a coherent distribution must come from a watched contraction.
+    """
+    if floor is None:
+        return logs
+    rows, found = np.asarray(outcomes).reshape(logs.size, -1), np.array(logs).ravel()
+    is_mpo = isinstance(distribution, MPODistribution)
+    if distribution.coherent:
+        suspect = np.isnan(found)
+    # In a canonical gauge, what is lost can count only beside a very small probability.
+    elif is_mpo or (found < math.log(np.finfo(found.dtype).eps) / 2).any():
+        suspect = np.asarray(_may_lose(distribution, floor, rows, found + log_norm(distribution)))
+    else:
+        return logs
+    if not suspect.any():
+        return logs
+    wide = wide_logs(distribution, rows[suspect].astype(int))
+    if isinstance(distribution, MPODistribution) and distribution._clips:
+        _check_nothing_is_lost(distribution, rows[suspect].astype(int), wide.real)
+        return logs
+    phases = np.where(wide.imag <= -np.pi, np.pi, wide.imag)
+    found[suspect] = wide.real / 2 + 1j * phases if np.iscomplexobj(found) else wide.real
+    return jax.device_put(found.reshape(logs.shape), logs.sharding if logs.committed else None)
+
+
+def _check_nothing_is_lost(
+    distribution: MPODistribution,
+    rows: Int[np.ndarray, "count sites"],
+    whole: Float[np.ndarray, " count"],
+) -> None:
+    """Only the usual contraction clips, so it must stand."""
+    dtype = distribution.real_dtype
+    narrow = wide_logs(distribution, rows, math.exp(log_floor(dtype))).real
+    if not np.allclose(narrow, whole, rtol=0, atol=np.finfo(dtype).eps ** 0.5):
+        raise ValueError(
+            f"an outcome is beyond the range of {dtype}: some of its sites make a part of this MPO "
+            "underflow that others favour again, and the MPO has negative probabilities to clip"
+            + "; use double precision"
+            * (np.finfo(dtype).bits < 64)
+        )
