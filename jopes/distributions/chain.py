@@ -158,8 +158,7 @@ class ChainDistribution(Distribution):
             values, hidden = np.max(self.measurement.shapes[span], axis=0).tolist()
             sites, bond, dim, _, _ = block.shape
             own = resize(maps[span], (sites, values, hidden, dim))
-            dtype = np.result_type(own.dtype, block.dtype)
-            whole = einsum("nvkp,nlpqr->nlvkqr", own.astype(dtype), block.astype(dtype, copy=False))
+            whole = einsum("nvkp,nlpqr->nlvkqr", own, block)
             measured.append(whole.reshape(sites, bond, values, -1, bond))
         return measured
 

@@ -13,7 +13,7 @@ from jopes.distributions.base import Distribution
 from jopes.distributions.gauging import check_valid, log_norm
 from jopes.distributions.lost_branches import floor_to_watch, mended, watched_roots
 from jopes.distributions.measure import as_distribution
-from jopes.distributions.outcomes import as_outcomes, rows_in_range, with_own_arrays
+from jopes.distributions.outcomes import as_outcomes, rows_in_range
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
 from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import kernel
@@ -37,7 +37,7 @@ def log_amplitude(
     Differentiable in the state's tensors and the basis. An amplitude of zero gives -inf, with the
     phase zero and the gradient zero. Under tracing, a value out of range gives NaN.
     """
-    distribution = with_own_arrays(as_distribution(state))
+    distribution = as_distribution(state)
     check_has_amplitudes(distribution)
     array = placed(as_outcomes(outcomes, distribution.dims, distribution.sites), None)
     if not array.size:

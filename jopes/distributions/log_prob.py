@@ -16,7 +16,7 @@ from jopes.distributions.base import (
 from jopes.distributions.gauging import check_valid, log_norm, whole_sweep
 from jopes.distributions.lost_branches import floor_to_watch, mended, watched_roots
 from jopes.distributions.measure import as_distribution
-from jopes.distributions.outcomes import as_outcomes, rows_in_range, with_own_arrays
+from jopes.distributions.outcomes import as_outcomes, rows_in_range
 from jopes.distributions.sweep import Sweep
 from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import kernel
@@ -35,7 +35,7 @@ def log_prob(
     Differentiable in the state's tensors. An outcome of probability zero gives -inf, with the
     gradient zero. A value out of range gives NaN, where tracing keeps it from being refused.
     """
-    distribution = with_own_arrays(as_distribution(state))
+    distribution = as_distribution(state)
     array = placed(as_outcomes(outcomes, distribution.dims, distribution.sites), None)
     if not array.size:
         return jnp.zeros(array.shape[:-1], distribution.real_dtype)

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jopes._arrays import to_host
 from jopes._checks import is_traced
 from jopes._numerics import AnyArray
-from jopes.distributions.base import Distribution
 from jopes.states.base import Tensor, as_numbers
 
 
@@ -35,11 +34,6 @@ def as_outcomes(outcomes: Any, dims: tuple[int, ...], sites: tuple[int, ...]) ->
     # Under tracing, a fraction becomes a value out of range.
     xp = jnp if is_traced(array) else np
     return xp.where(array == xp.round(array), array, -1).astype(np.int32)
-
-
-def with_own_arrays(distribution: Distribution) -> Distribution:
-    """Copy NumPy leaves, which the caller may change while a kernel still reads them."""
-    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, distribution)
 
 
 def rows_in_range(
@@ -67,7 +61,7 @@ def _check_values(array: np.ndarray, dims: tuple[int, ...], sites: tuple[int, ..
 def _from_labels(outcomes: Any, dims: tuple[int, ...]) -> Any:
     """Strings as rows of values. Anything else comes back as it is."""
     try:
-        labels = np.asarray(outcomes)
+        labels = to_host(outcomes)
     except ValueError:
         return outcomes
     if not labels.size or not isinstance(labels.flat[0], str | bytes):

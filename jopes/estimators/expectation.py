@@ -23,7 +23,7 @@ from jopes.estimators.estimate import (
 from jopes.estimators.observable import apply
 from jopes.estimators.reweighting import reweighted, truncated
 from jopes.estimators.survey import Survey, survey
-from jopes.states.base import State
+from jopes.states.base import State, as_numbers
 
 
 def expectation(
@@ -54,7 +54,7 @@ def expectation(
         raise TypeError(f"f must be a function of one outcome, got {type(f).__name__}")
     nearby = truncated(state)
     if bounds is not None:
-        _check_bounds(bounds)
+        bounds = _check_bounds(bounds)
         if nearby is not None:
             raise ValueError(
                 "bounds would not hold for certain on a PEPS with a truncated boundary; leave them "
@@ -69,16 +69,17 @@ def expectation(
         _check_values(np.asarray(values), np.asarray(outcomes), bounds)
     if nearby is not None:
         return reweighted(nearby, rows, values)
-    # Copied, since the program may run after this call has returned.
-    own = bounds and [jnp.asarray(b) if is_traced(b) else np.array(b) for b in bounds]
-    return _estimate(rows, values, own)
+    return _estimate(rows, values, bounds)
 
 
-def _check_bounds(bounds: Any) -> None:
+def _check_bounds(bounds: Any) -> tuple[Any, Any]:
+    """As arrays. They are copies, since the program may run after the call has returned."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (least, greatest), got {bounds!r}")
-    if not is_traced(bounds) and not np.all(np.less_equal(*bounds)):
+    low, high = (as_numbers("bounds", end).copy() for end in bounds)
+    if not is_traced(bounds) and not np.all(low <= high):
         raise ValueError(f"bounds must have the least value first, got {bounds!r}")
+    return low, high
 
 
 def _check_values(values: np.ndarray, outcomes: np.ndarray, bounds: Any) -> None:

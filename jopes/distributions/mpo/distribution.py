@@ -142,8 +142,7 @@ class MPODistribution(Distribution):
             else:
                 values = max(values for values, _ in self.measurement.shapes[span])
                 own = resize(effects[span], (len(block), values, *block.shape[2:4]))
-                dtype = np.result_type(own.dtype, block.dtype)
-                matrices = einsum("nvpq,nlpqr->nlvr", own.astype(dtype), block.astype(dtype))
+                matrices = einsum("nvpq,nlpqr->nlvr", own, block)
             measured.append(VectorRun.prepare(matrices[:, :, :, None].copy()))
         return measured
 
