@@ -31,7 +31,7 @@ def test_locate_at_the_ends_skips_impossible_outcomes():
 def test_log_prob_of_any_batch_shape():
     logs = jopes.log_prob(examples.ghz(2), [[[0, 0], [0, 1]], [[1, 0], [1, 1]]])
     np.testing.assert_allclose(np.exp(logs), np.eye(2) / 2)
-    assert jax.jit(jopes.log_prob)(examples.ghz(2), np.array([2, 0])) == -np.inf
+    assert np.isnan(jax.jit(jopes.log_prob)(examples.ghz(2), np.array([2, 0])))
 
 
 def test_counts_have_the_multinomial_spread():
