@@ -11,7 +11,7 @@ from jopes._checks import check_fits
 from jopes.distributions.base import Distribution
 from jopes.distributions.chain import ChainDistribution
 from jopes.distributions.dense import DenseDistribution
-from jopes.distributions.gauging import log_norm
+from jopes.distributions.gauging import check_valid, log_norm
 from jopes.distributions.lattice import LatticeDistribution
 from jopes.distributions.measurement import parse, plain
 from jopes.distributions.mpo import MPODistribution
@@ -97,6 +97,8 @@ def _check_condition(distribution: Distribution, given: Mapping[int, Any] | None
     if withstands([log_norm(version) for version in (distribution, *shaken(distribution))]):
         return
     state.validate()
+    if isinstance(state, PEPS):  # which only its contraction shows to be zero
+        check_valid(distribution, log_norm(distribution.unconditioned()))
     if math.isnan(log_norm(distribution)):
         raise ValueError(
             f"the condition has probability zero, or is beyond the range of {state.dtype}"

@@ -2,15 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Inexact, Int
 
 from jopes._checks import check_fits, is_traced
-from jopes._numerics import einsum
+from jopes._numerics import AnyArray, einsum, namespace, rescale
 from jopes.states.base import State, Tensor, Tensors, as_tensors, check_finite, to_device
 from jopes.states.packing import stack, unpack
 
@@ -58,6 +58,76 @@ def _with_all_legs(name: str, tensor: Tensor, outer: list[int]) -> Tensor:
     )
 
 
+Rows = Sequence[Sequence[Tensor]] | np.ndarray
+
+
+def in_rows(tensors: list[Any], width: int) -> list[list[Any]]:
+    return [tensors[first : first + width] for first in range(0, len(tensors), width)]
+
+
+def transposed(rows: Rows) -> list[list[Tensor]]:
+    """The lattice mirrored in its diagonal."""
+    legs = LEFT, DOWN, RIGHT, UP, PHYSICAL
+    return [[x.transpose(legs) for x in column] for column in zip(*rows, strict=True)]
+
+
+def contracted(rows: Rows) -> tuple[Inexact[AnyArray, "values down"], Int[AnyArray, ""]]:
+    """The first rows of a lattice, with their values and lower legs open, and a binary exponent."""
+    # Its legs: the sites so far, this row's legs down, the leg to the right, and the legs down
+    # from the row above that are still open.
+    part: Any = np.ones((1, 1), rows[0][0].dtype)
+    exponent: Any = np.zeros((), np.int32)
+    for row in rows:
+        part = part.reshape(len(part), 1, 1, -1)
+        for tensor in row:
+            up, right, down, left, dim = tensor.shape
+            part = part.reshape(*part.shape[:2], left, up, -1)
+            part, step = rescale(einsum("salub,urdlp->spadrb", part, tensor))
+            part = part.reshape(len(part) * dim, part.shape[2] * down, right, -1)
+            exponent = exponent + step
+    return part.reshape(len(part), -1), exponent
+
+
+def _halves(rows: Rows) -> tuple[Rows, Rows]:
+    """The upper rows, and the lower ones upside down."""
+    middle = len(rows) // 2
+    nothing = [[np.ones((1,) * 5, rows[0][0].dtype)]]
+    lower = [[x.swapaxes(UP, DOWN) for x in row] for row in rows[middle:][::-1]]
+    return rows[:middle] if middle else nothing, lower
+
+
+def _largest_part(rows: Rows) -> int:
+    """The most numbers in a step of `contracted`, on either half of the lattice."""
+    largest = 1
+    for half in _halves(rows):
+        size = 1
+        for up, right, down, left, dim in (x.shape for row in half for x in row):
+            size = size // (up * left) * right * down * dim
+            largest = max(largest, size)
+    return largest
+
+
+def dense_bytes(rows: Rows, itemsize: int) -> int:
+    """The memory that `dense` needs."""
+    outcomes = math.prod(x.shape[PHYSICAL] for row in rows for x in row)
+    largest = max(outcomes, min(map(_largest_part, (rows, transposed(rows)))))
+    return 3 * largest * itemsize
+
+
+def dense(rows: Rows) -> tuple[Inexact[AnyArray, " size"], Int[AnyArray, ""]]:
+    """All amplitudes and their binary exponent, from two halves that meet at the cheaper cut."""
+    sites = np.arange(len(rows) * len(rows[0])).reshape(len(rows), -1)
+    dims = np.array([x.shape[PHYSICAL] for row in rows for x in row])
+    if _largest_part(transposed(rows)) < _largest_part(rows):
+        rows, sites = transposed(rows), sites.T
+    (upper, of_upper), (lower, of_lower) = map(contracted, _halves(rows))
+    order = np.concatenate([sites[: len(rows) // 2], sites[len(rows) // 2 :][::-1]]).ravel()
+    # NumPy allows only 64 axes, so sites of one value get none.
+    order = order[dims[order] > 1]
+    amplitudes = einsum("ad,bd->ab", upper, lower).reshape(dims[order].tolist())
+    return amplitudes.transpose(np.argsort(order).tolist()).ravel(), of_upper + of_lower
+
+
 class PEPS(State):
     """Projected entangled pair state on an open rectangular lattice, in any gauge and norm.
 
@@ -102,8 +172,7 @@ class PEPS(State):
     @property
     def rows(self) -> list[list[Array]]:
         """The tensors, each with all five legs."""
-        tensors, width = list(map(to_device, self.definition()[0])), self.shape[1]
-        return [tensors[first : first + width] for first in range(0, len(tensors), width)]
+        return in_rows(list(map(to_device, self.definition()[0])), self.shape[1])
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -122,19 +191,11 @@ class PEPS(State):
 
     def to_dense(self) -> Inexact[Array, " size"]:
         self._check_dense_fits()
-        width = self.shape[1]
-        # Its legs: the sites so far, this row's legs down, the leg to the right, and the legs
-        # down from the row above that are still open.
-        part: Any = np.ones((1, 1, 1, 1), self.dtype)
-        for site, tensor in enumerate(self.definition()[0]):
-            up, right, down, left, dim = tensor.shape
-            done = part.shape[1] if site % width else 1
-            part = part.reshape(len(part), done, left, up, -1)
-            entries = part.size // (left * up) * right * down * dim
-            check_fits("contracting this lattice", 3 * entries * self.dtype.itemsize)
-            part = einsum("salub,urdlp->spadrb", part, tensor)
-            part = part.reshape(math.prod(part.shape[:2]), done * down, right, -1)
-        return to_device(part.reshape(-1))
+        rows = in_rows(self.definition()[0], self.shape[1])
+        check_fits("contracting this lattice", dense_bytes(rows, self.dtype.itemsize))
+        amplitudes, exponent = dense(rows)
+        scale = namespace(exponent).ldexp(np.ones((), np.finfo(self.dtype).dtype), exponent)
+        return to_device(amplitudes * scale.astype(self.dtype))
 
     def validate(self) -> None:
         for site, tensor in enumerate(self.definition()[0]):

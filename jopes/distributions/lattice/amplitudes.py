@@ -18,12 +18,12 @@ from jopes.runtime.tiles import map_rows
 def _log_weight(
     grid: Inexact[Array, "rows columns up right down left value"],
     bond: int,
-    lossless: bool,
+    tolerance: float | None,
     values: Int[Array, "rows columns"],
 ) -> Float[Array, ""]:
     def downwards(above: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         tensors = jax.vmap(lambda tensor, value: tensor[..., value, None])(*row)
-        chain, exponent = add_row(above, tensors, lossless)
+        chain, exponent = add_row(above, tensors, tolerance)
         return chain[:, :, 0], exponent
 
     def rightwards(vector: Array, tensor: Array) -> tuple[Array, Array]:
@@ -37,23 +37,25 @@ def _log_weight(
 
 
 @kernel(steered=True, whole_loops=True, static_argnums=(1, 2))
-def _log_weights(grid: Array, bond: int, lossless: bool, values: Array) -> Float[Array, " count"]:
-    return jax.vmap(functools.partial(_log_weight, grid, bond, lossless))(values)
+def _log_weights(
+    grid: Array, bond: int, tolerance: float | None, values: Array
+) -> Float[Array, " count"]:
+    return jax.vmap(functools.partial(_log_weight, grid, bond, tolerance))(values)
 
 
 def log_weights(
     grid: Inexact[AnyArray, "rows columns up right down left value"],
     bond: int,
-    lossless: bool,
+    tolerance: float | None,
     values: Int[AnyArray, "count rows columns"],
 ) -> Float[AnyArray, " count"]:
     """The logs of the squared amplitudes, from a boundary of the given bond."""
     if not runs_now(values):
         return map_rows(
-            functools.partial(_log_weights, jnp.asarray(grid), bond, lossless), TILE, values
+            functools.partial(_log_weights, jnp.asarray(grid), bond, tolerance), TILE, values
         )
 
     def weigh(tile: Int[AnyArray, "tile rows columns"], _: int) -> Float[Array, " tile"]:
-        return _log_weights(grid, bond, lossless, tile)
+        return _log_weights(grid, bond, tolerance, tile)
 
     return map_distinct(weigh, np.asarray(values), TILE, np.finfo(grid.dtype).dtype)

@@ -1,12 +1,16 @@
 """On the host: the rows below each row, with their values summed over, as one chain."""
 
+from collections.abc import Callable
+from typing import cast
+
 import numpy as np
 from jaxtyping import Inexact
 
-from jopes._numerics import LN2, rescale, resize
+from jopes._numerics import LN2, log_of, rescale, resize
 from jopes.distributions.lattice.gauge import Grid
 from jopes.distributions.lattice.truncation import probes
-from jopes.states.lattice import LEFT, RIGHT, UP
+from jopes.distributions.lattice.uncut import centre, split
+from jopes.states.lattice import DOWN, LEFT, RIGHT, UP
 
 # Each tensor has the legs (left, ket, bra, right).
 Boundary = list[np.ndarray]
@@ -17,12 +21,15 @@ _SPARE_PROBES = 6
 
 
 def _absorb(
-    env: Inexact[np.ndarray, "kept bond left left"], under: np.ndarray, tensor: np.ndarray
+    env: Inexact[np.ndarray, "kept bond left left"],
+    under: np.ndarray,
+    ket: np.ndarray,
+    bra: np.ndarray,
 ) -> Inexact[np.ndarray, "kept ups next right right"]:
-    """Take in one column from the left: a tensor, its conjugate, and the boundary `under` them."""
+    """Take in one column from the left: its two layers, and the boundary `under` them."""
     part = np.tensordot(env, under, (1, 0))  # kept, l, L, d, D, next
-    part = np.tensordot(part, tensor, ((1, 3), (3, 2)))  # kept, L, D, next, u, r, value
-    part = np.tensordot(part, tensor.conj(), ((1, 2, 6), (3, 2, 4)))  # kept, next, u, r, U, R
+    part = np.tensordot(part, ket, ((1, 3), (3, 2)))  # kept, L, D, next, u, r, value
+    part = np.tensordot(part, bra, ((1, 2, 6), (3, 2, 4)))  # kept, next, u, r, U, R
     part = part.transpose(0, 2, 4, 1, 3, 5)
     return part.reshape(len(part), -1, *part.shape[3:])
 
@@ -43,7 +50,8 @@ def _with_row(under: Boundary, row: np.ndarray, count: int) -> tuple[Boundary, f
     # From the right: all further columns, as each probe sees them.
     probed, fixed = [_end(count, side)], probes(len(row), up**2, count)
     for tensor, own, probe in zip(row[:0:-1], under[:0:-1], fixed, strict=False):
-        part = _absorb(probed[-1], own.swapaxes(0, 3), tensor.swapaxes(LEFT, RIGHT))
+        mirrored = tensor.swapaxes(LEFT, RIGHT)
+        part = _absorb(probed[-1], own.swapaxes(0, 3), mirrored, mirrored.conj())
         part = np.einsum("kxalm,xk->kalm", part, probe)
         sizes = abs(part).max(axis=(1, 2, 3), keepdims=True)
         probed.append(part / np.where(sizes > 0, sizes, 1))
@@ -52,7 +60,7 @@ def _with_row(under: Boundary, row: np.ndarray, count: int) -> tuple[Boundary, f
     chain: Boundary = []
     env, exponent = _end(1, side), 0
     for tensor, own, rest in zip(row, under, probed[::-1], strict=True):
-        part = _absorb(env, own, tensor)
+        part = _absorb(env, own, tensor, tensor.conj())
         matrix = part.reshape(len(part) * up**2, -1)
         seen = matrix @ rest.reshape(count, -1).T
         if len(chain) == len(row) - 1:
@@ -79,18 +87,90 @@ def _truncated(chain: Boundary, bond: int) -> tuple[Boundary, float]:
     return chain, float(np.log(norm))
 
 
-def boundaries(grid: Grid, bond: int, isometric: bool) -> tuple[Boundaries, float]:
-    """For each row what lies below it, up to a factor; and the log of the state's squared norm."""
+def _with_whole_row(
+    under: Boundary, kets: np.ndarray, bras: np.ndarray, bond: int, tolerance: float
+) -> tuple[Boundary, float] | None:
+    """As `uncut.add_whole_row`, with a log scale. None if the boundary does not fit `bond`."""
+    columns, ups = list(zip(under, kets, bras, strict=True)), (kets.shape[1], bras.shape[1])
+    middle = int(centre(kets.any(axis=(2, 3, 4, 5))))
+    mirrored = [
+        (own.swapaxes(0, 3), ket.swapaxes(LEFT, RIGHT), bra.swapaxes(LEFT, RIGHT))
+        for own, ket, bra in columns[:middle:-1]
+    ]
+    end = resize(np.ones((1, 1, 1, 1), kets.dtype), (1, 1, kets.shape[2], bras.shape[2]))
+    halves: tuple[Boundary, Boundary] = [], []
+    envs, exponent = [end, end], 0
+    for side, half in enumerate((columns[:middle], mirrored)):
+        for column in half:
+            part, step = rescale(_absorb(envs[side], *column))
+            # One more than fits shows whether it would be needed.
+            tensor, rest = split(part.reshape(-1, part[0, 0].size), bond + 1, tolerance)
+            if (rank := max(rest.any(axis=1).sum(), 1)) > bond:
+                return None
+            halves[side].append(tensor[:, :rank].reshape(len(part), *ups, rank))
+            envs[side] = rest[:rank].reshape(rank, *part.shape[2:])
+            exponent += int(step)
+    part = _absorb(envs[0], *columns[middle])
+    joined, step = rescale(np.tensordot(part, np.moveaxis(envs[1], 0, -1), 3))
+    rights = [tensor.swapaxes(0, 3) for tensor in halves[1][::-1]]
+    return [*halves[0], joined.reshape(len(joined), *ups, -1), *rights], LN2 * (
+        exponent + int(step)
+    )
+
+
+def _upwards(
+    grid: Grid, bond: int, add: Callable[[Boundary, np.ndarray], tuple[Boundary, float] | None]
+) -> tuple[Boundaries, float] | None:
     height, width, up, *_ = grid.shape
-    log_scale = 0.0
+    log_norm = 0.0
     whole = np.zeros((height, width, bond, up, up, bond), grid.dtype)
-    under = [resize(np.ones((1, 1, 1, 1)), (1, up, up, 1))] * width
+    under = [resize(np.ones((1, 1, 1, 1), grid.dtype), (1, up, up, 1))] * width
     for row in range(height - 1, -1, -1):
         whole[row] = [resize(tensor, whole.shape[2:]) for tensor in under]
         # Nothing is open above the first row, so that it leaves a number.
-        tensors = grid[row] if row else grid[0, :, :1]
-        count = 1 if isometric or not row else bond + bond // 4 + _SPARE_PROBES
-        wide, log_step = _with_row(under, tensors, count)
+        if (added := add(under, grid[row] if row else grid[0, :, :1])) is None:
+            return None
+        under, log_norm = added[0], log_norm + added[1]
+    return whole, log_norm + sum(log_of(float(abs(tensor).max())) for tensor in under)
+
+
+def boundaries(grid: Grid, bond: int, isometric: bool) -> tuple[Boundaries, float]:
+    """For each row what lies below it, up to a factor; and the log of the state's squared norm."""
+
+    def add(under: Boundary, row: np.ndarray) -> tuple[Boundary, float]:
+        count = 1 if isometric or row.shape[1 + UP] == 1 else bond + bond // 4 + _SPARE_PROBES
+        wide, log_step = _with_row(under, row, count)
         under, log_norm = _truncated(wide, bond)
-        log_scale += log_step + log_norm
-    return whole, log_scale
+        return under, log_step + log_norm
+
+    return cast(tuple[Boundaries, float], _upwards(grid, bond, add))
+
+
+def whole_boundaries(grid: Grid, bond: int, tolerance: float) -> tuple[Boundaries, float] | None:
+    """`boundaries` without truncation, if they fit `bond`."""
+
+    def add(under: Boundary, row: np.ndarray) -> tuple[Boundary, float] | None:
+        # The last sum has no bond to fit, and drops nothing.
+        own = tolerance if row.shape[1 + UP] > 1 else 0
+        return _with_whole_row(under, row, row.conj(), bond, own)
+
+    return _upwards(grid, bond, add)
+
+
+def fits_above(grid: Grid, bond: int, tolerance: float) -> bool:
+    """Whether the boundary above needs no truncation. No prefix needs more than a generic one."""
+    height, width, up, *_, values = grid.shape
+    no_bras = np.ones((width, 1, 1, 1, 1, 1))
+    above = [resize(np.ones((1, 1, 1, 1)), (1, up, 1, 1))] * width
+    generic = probes(height * width, values, 1).reshape(height, width, values)
+    for row, own in zip(grid, generic, strict=True):
+        # Upside down, with the values as part of the open leg.
+        kets = np.moveaxis(row.swapaxes(1 + UP, 1 + DOWN), -1, 1)
+        kets = kets.reshape(width, -1, *kets.shape[3:], 1)
+        if (added := _with_whole_row(above, kets, no_bras, bond, tolerance)) is None:
+            return False
+        above = [
+            np.tensordot(vector, tensor.reshape(len(tensor), values, up, 1, -1), (0, 1))
+            for vector, tensor in zip(own, added[0], strict=True)
+        ]
+    return True

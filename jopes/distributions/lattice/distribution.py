@@ -1,5 +1,6 @@
 """A measurement of a PEPS, and the bonds of its boundaries."""
 
+import bisect
 import dataclasses
 import math
 from typing import Any, ClassVar, NoReturn
@@ -8,26 +9,32 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopes._checks import check_count, check_fits, is_traced
-from jopes._numerics import AnyArray, einsum, namespace, resize
+from jopes._checks import check_count, check_fits, fits, is_traced
+from jopes._numerics import LN2, AnyArray, einsum, namespace, resize
 from jopes.distributions.base import Distribution
+from jopes.distributions.dense import table_sweep
 from jopes.distributions.gauging import whole_sweep
 from jopes.distributions.lattice.amplitudes import log_weights
-from jopes.distributions.lattice.below import boundaries
+from jopes.distributions.lattice.below import Boundaries, boundaries, fits_above, whole_boundaries
 from jopes.distributions.lattice.bonds import Ranks, full_ranks
 from jopes.distributions.lattice.gauge import Grid, balanced, is_isometric, normalised
 from jopes.distributions.lattice.run import LatticeRun
 from jopes.distributions.lattice.truncation import TILE
+from jopes.distributions.lattice.uncut import round_off
+from jopes.distributions.lattice.zero import STEADY, has_overlap
 from jopes.distributions.measurement import Measurement, plain
 from jopes.distributions.sweep import Sweep
 from jopes.runtime.machine import cores
 from jopes.runtime.memo import remembered
-from jopes.states.lattice import PEPS
+from jopes.states.lattice import PEPS, Rows, dense, dense_bytes, in_rows
+from jopes.states.packing import unpack
 
 _TRACED = (
     "a PEPS has no gradients, and neither it nor its measurement can be an argument of jit, vmap "
     "or grad, since its boundaries are made on the host; let the function close over it instead"
 )
+# By so many units in their last place, a shake changes the state's numbers.
+_SHAKE = 8
 
 
 class LatticeSweep(Sweep):
@@ -41,6 +48,8 @@ class LatticeDistribution(Distribution):
     boundary_bond: int = eqx.field(static=True)
     # Whether the rows below each row sum to the identity.
     isometric: bool = eqx.field(static=True)
+    # Whether a table of all outcomes takes the place of boundaries that would not fit.
+    tabled: bool = eqx.field(static=True, default=False)
 
     gauged_on_host: ClassVar[bool] = True
 
@@ -54,9 +63,37 @@ class LatticeDistribution(Distribution):
         self.isometric = not measurement.conditioned and remembered(
             "isometric", state, lambda: is_isometric(state)
         )
-        height, width = state.shape
-        what = f"a {height}x{width} lattice with boundary_bond={self.boundary_bond}"
-        check_fits(what, self._working_bytes())
+        needed = self._working_bytes(self.boundary_bond)
+        self.tabled = not fits(needed) and self._table_fits()
+        if not self.tabled:
+            self._check_fits(needed)
+
+    def _table_fits(self) -> bool:
+        blanks = [np.broadcast_to(0.0, shape) for shape in self._shapes]
+        rows = in_rows(blanks, self.state.shape[1])
+        # A shaken copy of the amplitudes is made beside them.
+        small = math.prod(self.dims) <= 2**30
+        return small and fits(2 * dense_bytes(rows, np.dtype(complex).itemsize))
+
+    def _check_fits(self, needed: int) -> None:
+        height, width = self.state.shape
+        try:
+            check_fits(
+                f"a {height}x{width} lattice with boundary_bond={self.boundary_bond}", needed
+            )
+        except ValueError as error:
+            bonds = range(1, min(self.boundary_bond, 2**20))
+            bond = bisect.bisect(bonds, False, key=lambda bond: not self._would_fit(bond))
+            remedy = f"boundary_bond={bond} fits" if bond else "no boundary_bond fits"
+            raise ValueError(f"{error}; {remedy}") from None
+
+    def _would_fit(self, bond: int) -> bool:
+        """A condition also needs the norm of the state without it."""
+        if self.measurement.conditioned:
+            whole = LatticeDistribution(self.state, plain(self.state.dims), 1)
+            if not (fits(whole._working_bytes(bond)) or whole._table_fits()):
+                return False
+        return fits(self._working_bytes(bond))
 
     def unconditioned(self) -> "LatticeDistribution":
         return LatticeDistribution(self.state, plain(self.state.dims), self.boundary_bond)
@@ -71,21 +108,28 @@ class LatticeDistribution(Distribution):
         return 3 * self._lattice_bond - 1
 
     @property
-    def _ranks(self) -> Ranks:
+    def _shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Of the tensors, with a leg for the values in place of the site's."""
         pairs = zip(self.state.shapes, self.measurement.shapes, strict=True)
-        shapes = tuple((*shape[:-1], values) for shape, (values, _) in pairs)
-        ranks = full_ranks(shapes, self.state.shape[1])
+        return tuple((*shape[:-1], values) for shape, (values, _) in pairs)
+
+    @property
+    def _ranks(self) -> Ranks:
+        ranks = full_ranks(self._shapes, self.state.shape[1])
         return ranks._replace(below=1) if self.isometric else ranks
 
     @property
     def bonds(self) -> tuple[int, int]:
+        return self._bonds_for(self.boundary_bond)
+
+    def _bonds_for(self, above: int) -> tuple[int, int]:
         """Of the boundaries above and below. That below has a ket and a bra, and so needs more."""
-        ranks, above = self._ranks, self.boundary_bond
+        ranks = self._ranks
         below = math.ceil(3 * above * self._lattice_bond / 4)
         return min(above, ranks.above), min(below, ranks.below)
 
     def approximation(self) -> list[int]:
-        return [] if self.bonds == self._ranks[:2] else list(self.bonds)
+        return [] if self.tabled or self.bonds == self._ranks[:2] else list(self.bonds)
 
     @property
     def coherent(self) -> bool:
@@ -97,43 +141,119 @@ class LatticeDistribution(Distribution):
 
     @property
     def lane_entries(self) -> int:
-        (above, below), down = self.bonds, self.state.block.shape[1]
+        return self._most_values if self.tabled else self._lane_entries(*self.bonds)
+
+    def _lane_entries(self, above: int, below: int) -> int:
+        down = self.state.block.shape[1]
         return self.state.shape[1] * self._most_values * above**2 * (below + 2 * down)
 
-    def _working_bytes(self) -> int:
-        (above, below), (sites, down, side, *_) = self.bonds, self.state.block.shape
+    def _working_bytes(self, bond: int) -> int:
+        (above, below), (sites, down, side, *_) = self._bonds_for(bond), self.state.block.shape
         values, width = self._most_values, self.state.shape[1]
         shared = sites * down**2 * (3 * below**2 + 4 * side**2 * values)
         on_host = below**2 * (down * side) ** 2 * 8 * values + 4 * width * (below * down) ** 2
         in_passing = above**2 * (side**2 * (width + 2 * down**2) + 2 * below * values * down)
         # Where lanes are large, each core works on about one tile of them at a time.
-        in_tiles = cores() * TILE * (2 * self.lane_entries + in_passing)
+        in_tiles = cores() * TILE * (2 * self._lane_entries(above, below) + in_passing)
         # A basis can make a real state complex.
         return np.dtype(complex).itemsize * (shared + on_host + in_tiles)
 
-    def _measured(self) -> Grid:
-        """The tensors in double precision, with a leg for the values in place of the site's."""
+    def _measured(self, shake: int | None = None) -> Grid:
+        """The tensors in double precision, with a leg for the values in place of the site's.
+
+        `shake` seeds a slight change of the state's numbers, which no zero survives.
+        """
         tensors, shape = self.state.definition()[0], self.state.block.shape[1:]
         block = np.stack([resize(tensor, shape) for tensor in tensors])
         block = block.astype(np.result_type(block.dtype, float))
+        if shake is not None:
+            noise = np.random.default_rng(shake).standard_normal(block.shape)
+            block *= 1 + _SHAKE * float(np.finfo(self.real_dtype).eps) * noise
         if (maps := self.measurement.maps()) is not None:
             block = einsum("nurdlp,nvp->nurdlv", block, maps[:, :, 0])
         return block.reshape(*self.state.shape, *block.shape[1:])
 
+    def _unpadded(self, grid: Grid) -> Rows:
+        return in_rows(unpack([np.concatenate(grid)], self._shapes), self.state.shape[1])
+
+    def _gauged(self, measured: Grid) -> tuple[Grid, float]:
+        grid, log_scale = normalised(measured) if self.isometric else balanced(measured)
+        # Balancing leaves round-off in the padding, for which a whole boundary has no room.
+        cleared = [[resize(x, grid.shape[2:]) for x in row] for row in self._unpadded(grid)]
+        return np.array(cleared), log_scale
+
+    def _in_precision(self, array: np.ndarray) -> np.ndarray:
+        real = self.real_dtype
+        return array.astype(np.result_type(real, np.complex64) if np.iscomplexobj(array) else real)
+
+    def _whole_below(self, grid: Grid) -> tuple[Boundaries, float] | None:
+        """The boundaries below and the log of the squared norm, if that takes no truncation."""
+        bond = self.bonds[1]
+        if self.isometric:
+            return boundaries(grid, bond, isometric=True)
+        by_shape = bond == self._ranks.below
+        return whole_boundaries(grid, bond, 0 if by_shape else round_off(self.real_dtype))
+
+    def _is_clear_of_round_off(self, grid: Grid, log_scale: float, log_norm: float) -> bool:
+        """Whether a norm without truncation is that of a state. Its size cannot tell."""
+        # The factor changes how every product is rounded.
+        factor, eps = 0.9, np.finfo(self.real_dtype).eps
+        again = self._whole_below(self._in_precision(factor * grid))
+        log_factor = 2 * self.state.num_sites * math.log(factor)
+        if again and not abs(again[1] - log_factor - log_norm) < eps**0.25:
+            return False
+        for seed in range(2):
+            other, log_other = self._gauged(self._measured(seed))
+            shaken = self._whole_below(other)
+            if shaken is None:
+                return self._is_clear_of_truncation(log_scale, log_norm)
+            if not abs(shaken[1] + 2 * log_other - log_norm - 2 * log_scale) < 1:
+                return False
+        return True
+
+    def _is_clear_of_truncation(self, log_scale: float, log_norm: float) -> bool:
+        """Whether another bond confirms a truncated norm, or else one layer shows a state."""
+        bond, shaken = self.bonds[1], self._measured(0)
+        other, log_other = self._gauged(shaken)
+        _, rough = boundaries(other, bond // 2 if bond > 1 else 2, isometric=False)
+        steady = abs(rough + 2 * log_other - log_norm - 2 * log_scale) < STEADY
+        return steady or has_overlap(self._measured(), shaken)
+
+    def _table(self, measured: Grid) -> Sweep:
+        def amplitudes(grid: Grid) -> tuple[np.ndarray, float]:
+            grid, log_scale = normalised(grid)
+            vector, exponent = dense(self._unpadded(grid))
+            size = np.linalg.norm(vector)
+            return vector / size, log_scale + LN2 * exponent + np.log(size)
+
+        (vector, log_scale), (shaken, _) = amplitudes(measured), amplitudes(self._measured(0))
+        log_norm = 2 * log_scale if np.linalg.norm(vector - shaken) < STEADY else -np.inf
+        real = self.real_dtype
+        return table_sweep(abs(vector).astype(real), self.step_dims, True, real.type(log_norm))
+
     def gauge(self, gauged_state: None) -> Sweep:
         if is_traced(self):
             raise TypeError(_TRACED)
-        grid, (above, below) = self._measured(), self.bonds
+        grid, (above, below), real = self._measured(), self.bonds, self.real_dtype
+        if self.tabled:
+            return self._table(grid)
+        under, log_scale, log_norm = np.zeros(0, grid.dtype), 0.0, -np.inf
+        tolerance = 0.0 if above == self._ranks.above else None
         if np.isfinite(grid).all() and grid.any(axis=(2, 3, 4, 5, 6)).all():
-            grid, log_scale = normalised(grid) if self.isometric else balanced(grid)
-            under, log_norm = boundaries(grid, below, self.isometric)
-        else:
-            under, log_scale, log_norm = np.zeros(0), 0.0, -np.inf
-        real = self.real_dtype
-        dtype = np.result_type(real, np.complex64) if np.iscomplexobj(grid) else real
+            grid, log_scale = self._gauged(grid)
+            if whole := self._whole_below(grid):
+                under, log_norm = whole
+                is_a_state = self._is_clear_of_round_off(grid, log_scale, log_norm)
+            else:
+                under, log_norm = boundaries(grid, below, isometric=False)
+                is_a_state = self._is_clear_of_truncation(log_scale, log_norm)
+            log_norm = log_norm if is_a_state else -np.inf
+            if tolerance is None and fits_above(grid, above, round_off(real)):
+                tolerance = round_off(real)
         dims = np.array([values for values, _ in self.measurement.shapes], np.int32)
-        lossless = above == self._ranks.above
-        run = LatticeRun(grid.astype(dtype), under.astype(dtype), dims, above, lossless)
+        run = LatticeRun(
+            self._in_precision(grid), self._in_precision(under), dims, above, tolerance
+        )
         return LatticeSweep.of(
             [(run, max(self.sites) + 1)],
             real.type(log_norm + 2 * log_scale),
@@ -159,9 +279,13 @@ class LatticeDistribution(Distribution):
         columns[list(self.sites)] = range(self.num_sites)
         outcomes = outcomes if is_traced(outcomes) else np.asarray(outcomes)
         values = namespace(outcomes).pad(outcomes.astype(np.int32), ((0, 0), (0, 1)))[:, columns]
-        lossless = bond >= self._ranks.projected
+        (run,) = sweep.runs
+        fits_by_value = run.tolerance and bond >= run.bond
+        tolerance = (
+            0.0 if bond >= self._ranks.projected else run.tolerance if fits_by_value else None
+        )
         values = values.reshape(-1, *self.state.shape)
-        return log_weights(sweep.runs[0].grid, bond, lossless, values) - sweep.log_norm_of_grid
+        return log_weights(run.grid, bond, tolerance, values) - sweep.log_norm_of_grid
 
     def weigher(self) -> NoReturn:
         raise TypeError(_TRACED)

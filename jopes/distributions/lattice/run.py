@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, UInt
 
 from jopes._numerics import AnyArray, einsum, repeated, rescale, resize, take
 from jopes.distributions.lattice.truncation import TILE, add_row, empty_boundary
+from jopes.distributions.lattice.uncut import narrowed
 from jopes.distributions.run import Choice, Live, Run
 from jopes.runtime.pytrees import static
 from jopes.runtime.tiles import for_live_lanes, put_rows
@@ -94,7 +95,7 @@ def _proper(weights: Float[Array, "lanes dim"], dim: Int[Array, ""]) -> Float[Ar
     """
     exists = (jnp.arange(weights.shape[1]) < dim)[None]
     weights = jnp.where(exists, abs(weights), 0)
-    return jnp.where(weights.sum(axis=1, keepdims=True) > 0, weights, exists)
+    return jnp.where(weights.sum(axis=1, keepdims=True) > 0, weights, exists.astype(weights.dtype))
 
 
 class LatticeRun(Run):
@@ -104,9 +105,9 @@ class LatticeRun(Run):
     below: Inexact[AnyArray, "rows columns below down down below"]
     # The number of values of each site.
     dims: Int[AnyArray, " stops"]
-    # The bond of the boundary above, and whether it is sure to hold those rows whole.
+    # The bond of the boundary above, and if it holds those rows whole, to what tolerance.
     bond: int = static()
-    lossless: bool = static()
+    tolerance: float | None = static()
 
     @property
     def capacity(self) -> int:
@@ -135,7 +136,8 @@ class LatticeRun(Run):
             return envs.chain[origin, jnp.arange(columns), values]
 
         def with_row(above: Array) -> Array:
-            return add_row(above, take(self.grid, row), self.lossless)[0].swapaxes(1, 2)
+            above = narrowed(above) if self.tolerance == 0 else above
+            return add_row(above, take(self.grid, row), self.tolerance)[0].swapaxes(1, 2)
 
         above = _fill(envs.above, now, live, projected, envs.origins, envs.values)
         # The first row is its own boundary, if it fits.
@@ -168,7 +170,9 @@ class LatticeRun(Run):
         parents = choice.parent_of_each(lanes)
         origins, below = take(envs.origins, parents), self.below[row, column]
         is_here = jnp.arange(columns, dtype=jnp.uint32)[None] == column
-        values = jnp.where(is_here, choice.values[:, None], take(envs.values, parents))
+        values = jnp.where(
+            is_here, choice.values[:, None].astype(jnp.int32), take(envs.values, parents)
+        )
 
         def first(parent: Array, origin: Array, value: Array) -> Array:
             end = jnp.ones((1, 1, 1), below.dtype)
@@ -187,4 +191,4 @@ class LatticeRun(Run):
             (inside & is_last, functools.partial(later, below[:1, :1, :1, :1])),
         ):
             left = _fill(left, when, choice.live, function, parents, origins, choice.values)
-        return envs._replace(origins=origins, values=values.astype(jnp.int32), left=left)
+        return envs._replace(origins=origins, values=values, left=left)

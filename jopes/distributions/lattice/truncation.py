@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from jopes._numerics import abs2, einsum, rescale, rescale_each, resize, take
+from jopes.distributions.lattice.uncut import add_whole_row, widened
 
 # So many boundaries are worked on together, which keeps them in the cache.
 TILE = 16
@@ -47,7 +48,7 @@ def _orthonormal(vectors: Inexact[Array, "count size"]) -> Inexact[Array, "count
         twice = without(basis, once)
         square = abs2(twice).sum()
         is_new = 4 * square > jnp.maximum(abs2(once).sum(), np.finfo(square.dtype).tiny ** 0.75)
-        unit = twice * jnp.where(is_new, lax.rsqrt(square), 0)
+        unit = twice * jnp.where(is_new, lax.rsqrt(square), 0).astype(twice.dtype)
         return lax.dynamic_update_index_in_dim(basis, unit, index, 0)
 
     return lax.fori_loop(np.uint32(0), np.uint32(len(vectors)), add, jnp.zeros_like(vectors))
@@ -57,7 +58,6 @@ def _leading_directions(
     matrix: Inexact[Array, "size wide"],
     gram: Inexact[Array, "wide wide"],
     probed: Inexact[Array, "bond wide"],
-    lossless: bool,
 ) -> Inexact[Array, "bond size"]:
     """A basis near the top eigenvectors of the density `matrix @ gram @ matrix.conj().T`."""
 
@@ -69,8 +69,6 @@ def _leading_directions(
     # heavy branch, of which the probes can lose one along a long row.
     fixed = probes(1, len(probed), len(matrix))[0].astype(matrix.dtype)
     basis = _orthonormal(rescale_each(einsum("kr,xr->kx", probed, matrix)) + times_density(fixed))
-    if lossless:
-        return basis
     # One step of the power iteration, with a shift that leaves those faint directions alone.
     shift = float(np.finfo(basis.dtype).eps) ** 0.75
     return _orthonormal(times_density(basis) + shift * basis)
@@ -79,12 +77,14 @@ def _leading_directions(
 def add_row(
     above: Inexact[Array, "columns bond up bond"],
     row: Inexact[Array, "columns up right down left value"],
-    lossless: bool,
+    tolerance: float | None,
 ) -> tuple[Inexact[Array, "columns bond value down bond"], Int[Array, ""]]:
     """The new boundary with the row's values open, and the binary exponent taken out of it.
 
-    If the bond is known to be `lossless`, it needs no power iteration.
+    A `tolerance` says that it fits the bond without truncation; see `uncut`.
     """
+    if tolerance is not None:
+        return add_whole_row(above, row, tolerance)
     (columns, bond, *_), (_, _, side, down, _, values) = above.shape, row.shape
     wide, legs = bond * side, values * down
 
@@ -101,14 +101,10 @@ def add_row(
         rest = gram, rescale_each(probed)
         return rest, rest
 
-    def widened(kept: Array, old: Array, tensor: Array) -> Inexact[Array, "rows wide"]:
-        part = einsum("kal,aub->kblu", kept.reshape(bond, bond, side), old)
-        return einsum("kblu,urdlp->kpdbr", part, tensor).reshape(-1, wide)
-
     def from_the_left(kept: Array, column: tuple) -> tuple[Array, tuple]:
         old, tensor, gram, probed = column
         matrix = widened(kept, old, tensor)
-        basis = _leading_directions(matrix, gram, probed, lossless)
+        basis = _leading_directions(matrix, gram, probed)
         kept, exponent = rescale(einsum("kx,xr->kr", basis.conj(), matrix))
         return kept, (basis.T, exponent)
 

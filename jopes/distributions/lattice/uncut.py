@@ -1,0 +1,132 @@
+"""Put a row on a boundary without truncating it, where the result fits the boundary's bond.
+
+In a boundary's own norm, a branch of the state can fade exponentially along a row, although the
+other rows make up for that. A canonical form would lose it to round-off. So each column is only
+split into two factors, from both ends towards a centre, and no weight is carried along the row.
+
+A `tolerance` of 0 says that the shapes alone make the result fit. Otherwise what is that faint
+within one column counts as round-off.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Inexact, Int
+
+from jopes._numerics import AnyArray, abs2, einsum, namespace, rescale, resize, take
+from jopes.states.lattice import LEFT, RIGHT, UP
+
+Matrix = Inexact[AnyArray, "rows wide"]
+Factors = tuple[Inexact[AnyArray, "rows bond"], Inexact[AnyArray, "bond wide"]]
+
+
+def round_off(dtype: np.dtype) -> float:
+    """A `tolerance` for boundaries that fit by their values, and not by their shapes."""
+    return float(np.finfo(dtype).eps) ** 0.75
+
+
+def centre(in_use: Bool[AnyArray, "columns leg"]) -> Int[AnyArray, ""]:
+    """The column for which each other one has fewer open values on its outer side."""
+    xp = namespace(in_use)
+    logs = xp.cumsum(xp.log(xp.maximum(in_use.sum(axis=1), 1).astype(float)))
+    return xp.argmax(2 * logs >= logs[-1])
+
+
+def _selected(matrix: Matrix, bond: int) -> Factors:
+    """One factor picks the rows or the columns that are not zero, whichever are fewer."""
+    xp = namespace(matrix)
+
+    def picker(used: Bool[AnyArray, " size"]) -> Inexact[AnyArray, "bond size"]:
+        places = xp.where(used, xp.cumsum(used.astype(np.int32)) - 1, -1)
+        return (places[None] == xp.arange(bond, dtype=places.dtype)[:, None]).astype(matrix.dtype)
+
+    rows, columns = (matrix != 0).any(axis=1), (matrix != 0).any(axis=0)
+    of_rows, of_columns, by_rows = picker(rows), picker(columns), rows.sum() < columns.sum()
+    return (
+        xp.where(by_rows, of_rows.T, einsum("xr,kr->xk", matrix, of_columns)),
+        xp.where(by_rows, einsum("kx,xr->kr", of_rows, matrix), of_columns),
+    )
+
+
+def _eliminated(matrix: Matrix, bond: int, tolerance: float) -> Factors:
+    """Gauss-Jordan elimination with complete pivoting. The first factor is the pivots' columns."""
+    xp, floor = namespace(matrix), tolerance**2 * abs2(matrix).max()
+
+    def eliminate(step: AnyArray, parts: tuple) -> tuple:
+        rest, chosen, reduced = parts
+        row = abs2(rest).max(axis=1).argmax()
+        column = abs2(rest[row]).argmax()
+        pivot = rest[row, column]
+        counts = abs2(pivot) > floor
+        new = xp.where(counts, rest[row] / xp.where(counts, pivot, 1), 0)[None]
+        here = counts & (xp.arange(bond, dtype=np.int32) == step)
+        return (
+            rest - rest[:, column, None] * new,
+            xp.where(here[None], matrix[:, column, None], chosen),
+            xp.where(here[:, None], new, reduced - reduced[:, column, None] * new),
+        )
+
+    rows, wide = matrix.shape
+    parts = matrix, xp.zeros((rows, bond), matrix.dtype), xp.zeros((bond, wide), matrix.dtype)
+    if xp is jnp:
+        return lax.fori_loop(np.int32(0), np.int32(bond), eliminate, parts)[1:]
+    for step in range(bond):
+        if step == 0 or parts[2][step - 1].any():
+            parts = eliminate(step, parts)
+    return parts[1:]
+
+
+def split(matrix: Matrix, bond: int, tolerance: float) -> Factors:
+    """Two factors of `matrix`, if it fits `bond`."""
+    return _eliminated(matrix, bond, tolerance) if tolerance else _selected(matrix, bond)
+
+
+def widened(
+    kept: Inexact[Array, "bond wide"],
+    old: Inexact[Array, "bond up bond"],
+    tensor: Inexact[Array, "up right down left value"],
+) -> Inexact[Array, "rows wide"]:
+    """One column of a boundary with its tensor of the next row, after what was `kept` before it."""
+    part = einsum("kal,aub->kblu", kept.reshape(len(kept), len(old), -1), old)
+    return einsum("kblu,urdlp->kpdbr", part, tensor).reshape(-1, kept.shape[1])
+
+
+def add_whole_row(
+    above: Inexact[Array, "columns bond up bond"],
+    row: Inexact[Array, "columns up right down left value"],
+    tolerance: float,
+) -> tuple[Inexact[Array, "columns bond value down bond"], Int[Array, ""]]:
+    """The new boundary with the row's values open, and the binary exponent taken out of it."""
+    (columns, bond, *_), (_, _, side, down, _, values) = above.shape, row.shape
+
+    def step(kept: Array, column: tuple[Array, Array]) -> tuple[Array, tuple]:
+        matrix, exponent = rescale(widened(kept, *column))
+        tensor, rest = split(matrix, bond, tolerance)
+        return rest, (tensor.reshape(bond, values, down, bond), exponent, kept)
+
+    def inwards(above: Array, row: Array) -> tuple[Array, Array, Array]:
+        end = resize(np.ones((1, 1), row.dtype), (bond, bond * side))
+        return lax.scan(step, end, (above, row))[1]
+
+    mirrored = above[::-1].swapaxes(1, 3), row[::-1].swapaxes(1 + LEFT, 1 + RIGHT)
+    both = jax.vmap(inwards)(*map(jnp.stack, zip((above, row), mirrored, strict=True)))
+    lefts, left_exponents, from_the_left = (x[0] for x in both)
+    rights, right_exponents, from_the_right = (x[1, ::-1] for x in both)
+
+    middle = centre((row != 0).any(axis=(1 + UP, 1 + RIGHT, 1 + LEFT)).reshape(columns, -1))
+    matrix = widened(*(take(x, middle) for x in (from_the_left, above, row)))
+    joined, exponent = rescale(einsum("xr,kr->xk", matrix, take(from_the_right, middle)))
+    is_left = jnp.arange(columns, dtype=middle.dtype) < middle
+    chain = jnp.where(is_left[:, None, None, None, None], lefts, rights.swapaxes(1, 4))
+    exponents = jnp.where(is_left, left_exponents, right_exponents).at[middle].set(exponent)
+    return chain.at[middle].set(joined.reshape(chain.shape[1:])), exponents.sum(dtype="int32")
+
+
+def narrowed(
+    above: Inexact[Array, "columns bond up bond"],
+) -> Inexact[Array, "columns bond up bond"]:
+    """The same boundary up to a factor, without the room that its values took while open."""
+    used = (above != 0).any(axis=(1, 3)).astype(above.dtype)
+    identities = jax.vmap(jnp.diag)(used)[:, :, None, :, None, None]
+    return add_whole_row(above, identities, 0)[0][:, :, 0]
