@@ -48,14 +48,14 @@ def everything(dims):
     return np.array(list(itertools.product(*map(range, dims))))
 
 
-def regauged(rows, scale):
+def regauged(rows, scale, condition=30):
     """The same state up to its norm, with a skewed matrix and its inverse on every bond."""
     rng, rows = np.random.default_rng(1), [[scale * x for x in row] for row in rows]
     for i, j in np.ndindex(len(rows), len(rows[0])):
         for (k, m), leg, other in (((i + 1, j), 2, 0), ((i, j + 1), 1, 3)):
             if (size := rows[i][j].shape[leg]) > 1:
                 left, right = np.linalg.qr(rng.normal(size=(2, size, size)))[0]
-                skew = left * np.geomspace(1, 30, size) @ right
+                skew = left * np.geomspace(1, condition, size) @ right
                 for (a, b), axis, g in (
                     ((i, j), leg, skew),
                     ((k, m), other, np.linalg.inv(skew).T),

@@ -89,6 +89,8 @@ def measure(
 
 def _check_condition(distribution: Distribution, given: Mapping[int, Any] | None) -> None:
     """Refuse one that is out of range, or whose probability is zero but for round-off."""
+    if isinstance(distribution, LatticeDistribution):  # only contracting shows a PEPS to be zero
+        check_valid(distribution, log_norm(distribution.unconditioned()))
     if float(distribution.log_prob_given) > math.log(jnp.finfo(distribution.real_dtype).eps) / 2:
         return
     state = distribution.state
@@ -97,8 +99,6 @@ def _check_condition(distribution: Distribution, given: Mapping[int, Any] | None
     if withstands([log_norm(version) for version in (distribution, *shaken(distribution))]):
         return
     state.validate()
-    if isinstance(state, PEPS):  # which only its contraction shows to be zero
-        check_valid(distribution, log_norm(distribution.unconditioned()))
     if math.isnan(log_norm(distribution)):
         raise ValueError(
             f"the condition has probability zero, or is beyond the range of {state.dtype}"

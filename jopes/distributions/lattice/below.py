@@ -9,7 +9,7 @@ from jaxtyping import Inexact
 from jopes._numerics import LN2, log_of, rescale, resize
 from jopes.distributions.lattice.gauge import Grid
 from jopes.distributions.lattice.truncation import probes
-from jopes.distributions.lattice.uncut import centre, split
+from jopes.distributions.lattice.uncut import Factors, Matrix, centre, split
 from jopes.states.lattice import DOWN, LEFT, RIGHT, UP
 
 # Each tensor has the legs (left, ket, bra, right).
@@ -87,6 +87,19 @@ def _truncated(chain: Boundary, bond: int) -> tuple[Boundary, float]:
     return chain, float(np.log(norm))
 
 
+def _factors(matrix: Matrix, bond: int, tolerance: float) -> Factors | None:
+    """`split` without padding, or None if `matrix` does not fit `bond`."""
+    # Most lattices are far from fitting, which probes show much sooner than elimination.
+    if tolerance and min(matrix.shape) > bond:
+        probed = matrix @ probes(1, matrix.shape[1], bond + 1)[0]
+        if np.linalg.matrix_rank(probed, rtol=tolerance**0.5) > bond:
+            return None
+    # One more than fits shows whether it would be needed.
+    first, second = split(matrix, bond + 1, tolerance)
+    rank = max(second.any(axis=1).sum(), 1)
+    return None if rank > bond else (first[:, :rank], second[:rank])
+
+
 def _with_whole_row(
     under: Boundary, kets: np.ndarray, bras: np.ndarray, bond: int, tolerance: float
 ) -> tuple[Boundary, float] | None:
@@ -103,12 +116,11 @@ def _with_whole_row(
     for side, half in enumerate((columns[:middle], mirrored)):
         for column in half:
             part, step = rescale(_absorb(envs[side], *column))
-            # One more than fits shows whether it would be needed.
-            tensor, rest = split(part.reshape(-1, part[0, 0].size), bond + 1, tolerance)
-            if (rank := max(rest.any(axis=1).sum(), 1)) > bond:
+            if (factors := _factors(part.reshape(-1, part[0, 0].size), bond, tolerance)) is None:
                 return None
-            halves[side].append(tensor[:, :rank].reshape(len(part), *ups, rank))
-            envs[side] = rest[:rank].reshape(rank, *part.shape[2:])
+            tensor, rest = factors
+            halves[side].append(tensor.reshape(len(part), *ups, -1))
+            envs[side] = rest.reshape(-1, *part.shape[2:])
             exponent += int(step)
     part = _absorb(envs[0], *columns[middle])
     joined, step = rescale(np.tensordot(part, np.moveaxis(envs[1], 0, -1), 3))

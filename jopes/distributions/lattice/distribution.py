@@ -10,31 +10,29 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopes._checks import check_count, check_fits, fits, is_traced
-from jopes._numerics import LN2, AnyArray, einsum, namespace, resize
+from jopes._numerics import AnyArray, namespace
 from jopes.distributions.base import Distribution
 from jopes.distributions.dense import table_sweep
 from jopes.distributions.gauging import whole_sweep
 from jopes.distributions.lattice.amplitudes import log_weights
-from jopes.distributions.lattice.below import Boundaries, boundaries, fits_above, whole_boundaries
+from jopes.distributions.lattice.below import fits_above
 from jopes.distributions.lattice.bonds import Ranks, full_ranks
-from jopes.distributions.lattice.gauge import Grid, balanced, is_isometric, normalised
+from jopes.distributions.lattice.gauge import is_isometric
+from jopes.distributions.lattice.measured import Measured
+from jopes.distributions.lattice.norm import Contraction
 from jopes.distributions.lattice.run import LatticeRun
 from jopes.distributions.lattice.truncation import TILE
 from jopes.distributions.lattice.uncut import round_off
-from jopes.distributions.lattice.zero import STEADY, has_overlap
 from jopes.distributions.measurement import Measurement, plain
 from jopes.distributions.sweep import Sweep
 from jopes.runtime.machine import cores
 from jopes.runtime.memo import remembered
-from jopes.states.lattice import PEPS, Rows, dense, dense_bytes, in_rows
-from jopes.states.packing import unpack
+from jopes.states.lattice import PEPS, dense_bytes, in_rows
 
 _TRACED = (
     "a PEPS has no gradients, and neither it nor its measurement can be an argument of jit, vmap "
     "or grad, since its boundaries are made on the host; let the function close over it instead"
 )
-# By so many units in their last place, a shake changes the state's numbers.
-_SHAKE = 8
 
 
 class LatticeSweep(Sweep):
@@ -69,7 +67,8 @@ class LatticeDistribution(Distribution):
             self._check_fits(needed)
 
     def _table_fits(self) -> bool:
-        blanks = [np.broadcast_to(0.0, shape) for shape in self._shapes]
+        shapes = Measured(self.state, self.measurement).shapes
+        blanks = [np.broadcast_to(0.0, shape) for shape in shapes]
         rows = in_rows(blanks, self.state.shape[1])
         # A shaken copy of the amplitudes is made beside them.
         small = math.prod(self.dims) <= 2**30
@@ -108,14 +107,8 @@ class LatticeDistribution(Distribution):
         return 3 * self._lattice_bond - 1
 
     @property
-    def _shapes(self) -> tuple[tuple[int, ...], ...]:
-        """Of the tensors, with a leg for the values in place of the site's."""
-        pairs = zip(self.state.shapes, self.measurement.shapes, strict=True)
-        return tuple((*shape[:-1], values) for shape, (values, _) in pairs)
-
-    @property
     def _ranks(self) -> Ranks:
-        ranks = full_ranks(self._shapes, self.state.shape[1])
+        ranks = full_ranks(Measured(self.state, self.measurement).shapes, self.state.shape[1])
         return ranks._replace(below=1) if self.isometric else ranks
 
     @property
@@ -158,109 +151,29 @@ class LatticeDistribution(Distribution):
         # A basis can make a real state complex.
         return np.dtype(complex).itemsize * (shared + on_host + in_tiles)
 
-    def _measured(self, shake: int | None = None) -> Grid:
-        """The tensors in double precision, with a leg for the values in place of the site's.
-
-        `shake` seeds a slight change of the state's numbers, which no zero survives.
-        """
-        tensors, shape = self.state.definition()[0], self.state.block.shape[1:]
-        block = np.stack([resize(tensor, shape) for tensor in tensors])
-        block = block.astype(np.result_type(block.dtype, float))
-        if shake is not None:
-            noise = np.random.default_rng(shake).standard_normal(block.shape)
-            block *= 1 + _SHAKE * float(np.finfo(self.real_dtype).eps) * noise
-        if (maps := self.measurement.maps()) is not None:
-            block = einsum("nurdlp,nvp->nurdlv", block, maps[:, :, 0])
-        return block.reshape(*self.state.shape, *block.shape[1:])
-
-    def _unpadded(self, grid: Grid) -> Rows:
-        return in_rows(unpack([np.concatenate(grid)], self._shapes), self.state.shape[1])
-
-    def _gauged(self, measured: Grid) -> tuple[Grid, float]:
-        grid, log_scale = normalised(measured) if self.isometric else balanced(measured)
-        # Balancing leaves round-off in the padding, for which a whole boundary has no room.
-        cleared = [[resize(x, grid.shape[2:]) for x in row] for row in self._unpadded(grid)]
-        return np.array(cleared), log_scale
-
-    def _in_precision(self, array: np.ndarray) -> np.ndarray:
-        real = self.real_dtype
-        return array.astype(np.result_type(real, np.complex64) if np.iscomplexobj(array) else real)
-
-    def _whole_below(self, grid: Grid) -> tuple[Boundaries, float] | None:
-        """The boundaries below and the log of the squared norm, if that takes no truncation."""
-        bond = self.bonds[1]
-        if self.isometric:
-            return boundaries(grid, bond, isometric=True)
-        by_shape = bond == self._ranks.below
-        return whole_boundaries(grid, bond, 0 if by_shape else round_off(self.real_dtype))
-
-    def _is_clear_of_round_off(self, grid: Grid, log_scale: float, log_norm: float) -> bool:
-        """Whether a norm without truncation is that of a state. Its size cannot tell."""
-        # The factor changes how every product is rounded.
-        factor, eps = 0.9, np.finfo(self.real_dtype).eps
-        again = self._whole_below(self._in_precision(factor * grid))
-        log_factor = 2 * self.state.num_sites * math.log(factor)
-        if again and not abs(again[1] - log_factor - log_norm) < eps**0.25:
-            return False
-        for seed in range(2):
-            other, log_other = self._gauged(self._measured(seed))
-            shaken = self._whole_below(other)
-            if shaken is None:
-                return self._is_clear_of_truncation(log_scale, log_norm)
-            if not abs(shaken[1] + 2 * log_other - log_norm - 2 * log_scale) < 1:
-                return False
-        return True
-
-    def _is_clear_of_truncation(self, log_scale: float, log_norm: float) -> bool:
-        """Whether another bond confirms a truncated norm, or else one layer shows a state."""
-        bond, shaken = self.bonds[1], self._measured(0)
-        other, log_other = self._gauged(shaken)
-        _, rough = boundaries(other, bond // 2 if bond > 1 else 2, isometric=False)
-        steady = abs(rough + 2 * log_other - log_norm - 2 * log_scale) < STEADY
-        return steady or has_overlap(self._measured(), shaken)
-
-    def _table(self, measured: Grid) -> Sweep:
-        def amplitudes(grid: Grid) -> tuple[np.ndarray, float]:
-            grid, log_scale = normalised(grid)
-            vector, exponent = dense(self._unpadded(grid))
-            size = np.linalg.norm(vector)
-            return vector / size, log_scale + LN2 * exponent + np.log(size)
-
-        (vector, log_scale), (shaken, _) = amplitudes(measured), amplitudes(self._measured(0))
-        log_norm = 2 * log_scale if np.linalg.norm(vector - shaken) < STEADY else -np.inf
-        real = self.real_dtype
-        return table_sweep(abs(vector).astype(real), self.step_dims, True, real.type(log_norm))
-
     def gauge(self, gauged_state: None) -> Sweep:
         if is_traced(self):
             raise TypeError(_TRACED)
-        grid, (above, below), real = self._measured(), self.bonds, self.real_dtype
+        lattice, real = Measured(self.state, self.measurement), self.real_dtype
         if self.tabled:
-            return self._table(grid)
-        under, log_scale, log_norm = np.zeros(0, grid.dtype), 0.0, -np.inf
-        tolerance = 0.0 if above == self._ranks.above else None
-        if np.isfinite(grid).all() and grid.any(axis=(2, 3, 4, 5, 6)).all():
-            grid, log_scale = self._gauged(grid)
-            if whole := self._whole_below(grid):
-                under, log_norm = whole
-                is_a_state = self._is_clear_of_round_off(grid, log_scale, log_norm)
-            else:
-                under, log_norm = boundaries(grid, below, isometric=False)
-                is_a_state = self._is_clear_of_truncation(log_scale, log_norm)
-            log_norm = log_norm if is_a_state else -np.inf
-            if tolerance is None and fits_above(grid, above, round_off(real)):
-                tolerance = round_off(real)
+            norms, log_norm = lattice.table()
+            return table_sweep(norms.astype(real), self.step_dims, True, real.type(log_norm))
+        (above, below), ranks = self.bonds, self._ranks
+        found = Contraction(lattice, below, below == ranks.below, self.isometric).checked()
+        tolerance = 0.0 if above == ranks.above else None
+        is_a_state = np.isfinite(found.log_norm)
+        if tolerance is None and is_a_state and fits_above(found.grid, above, round_off(real)):
+            tolerance = round_off(real)
         dims = np.array([values for values, _ in self.measurement.shapes], np.int32)
-        run = LatticeRun(
-            self._in_precision(grid), self._in_precision(under), dims, above, tolerance
-        )
+        grid, under = lattice.rounded(found.grid), lattice.rounded(found.below)
+        run = LatticeRun(grid, under, dims, above, tolerance)
         return LatticeSweep.of(
             [(run, max(self.sites) + 1)],
-            real.type(log_norm + 2 * log_scale),
+            real.type(found.log_norm + 2 * found.log_scale),
             self.step_dims,
             from_amplitudes=False,
             stops=self.visited_sites(),
-            log_norm_of_grid=real.type(log_norm),
+            log_norm_of_grid=real.type(found.log_norm),
         )
 
     def reference_bonds(self) -> tuple[int, ...]:

@@ -93,7 +93,7 @@ def _proper(weights: Float[Array, "lanes dim"], dim: Int[Array, ""]) -> Float[Ar
     It can make a weight negative, or lead to a prefix that the state does not have. That goes on
     with all values alike, since the mass that it was given must end somewhere.
     """
-    exists = (jnp.arange(weights.shape[1]) < dim)[None]
+    exists = (jnp.arange(weights.shape[1], dtype=dim.dtype) < dim)[None]
     weights = jnp.where(exists, abs(weights), 0)
     return jnp.where(weights.sum(axis=1, keepdims=True) > 0, weights, exists.astype(weights.dtype))
 
@@ -133,7 +133,7 @@ class LatticeRun(Run):
         is_last = row == len(self.grid) - 1
 
         def projected(origin: Array, values: Array) -> Array:
-            return envs.chain[origin, jnp.arange(columns), values]
+            return envs.chain[origin, jnp.arange(columns, dtype=jnp.int32), values]
 
         def with_row(above: Array) -> Array:
             above = narrowed(above) if self.tolerance == 0 else above

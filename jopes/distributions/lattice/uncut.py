@@ -30,23 +30,24 @@ def centre(in_use: Bool[AnyArray, "columns leg"]) -> Int[AnyArray, ""]:
     """The column for which each other one has fewer open values on its outer side."""
     xp = namespace(in_use)
     logs = xp.cumsum(xp.log(xp.maximum(in_use.sum(axis=1), 1).astype(float)))
-    return xp.argmax(2 * logs >= logs[-1])
+    return xp.argmax(2 * logs >= logs[-1]).astype(np.int32)
 
 
 def _selected(matrix: Matrix, bond: int) -> Factors:
     """One factor picks the rows or the columns that are not zero, whichever are fewer."""
     xp = namespace(matrix)
 
-    def picker(used: Bool[AnyArray, " size"]) -> Inexact[AnyArray, "bond size"]:
+    def pick(lines: Matrix, used: Bool[AnyArray, " size"]) -> tuple[Matrix, Matrix]:
+        """The lines in use, and the matrix that picks them."""
         places = xp.where(used, xp.cumsum(used.astype(np.int32)) - 1, -1)
-        return (places[None] == xp.arange(bond, dtype=places.dtype)[:, None]).astype(matrix.dtype)
+        picks = places[None] == xp.arange(bond, dtype=places.dtype)[:, None]
+        picked = xp.where(picks.any(axis=1)[:, None], lines[picks.argmax(axis=1)], 0)
+        return picked, picks.astype(lines.dtype)
 
     rows, columns = (matrix != 0).any(axis=1), (matrix != 0).any(axis=0)
-    of_rows, of_columns, by_rows = picker(rows), picker(columns), rows.sum() < columns.sum()
-    return (
-        xp.where(by_rows, of_rows.T, einsum("xr,kr->xk", matrix, of_columns)),
-        xp.where(by_rows, einsum("kx,xr->kr", of_rows, matrix), of_columns),
-    )
+    (own_rows, of_rows), (own_columns, of_columns) = pick(matrix, rows), pick(matrix.T, columns)
+    by_rows = rows.sum() < columns.sum()
+    return xp.where(by_rows, of_rows, own_columns).T, xp.where(by_rows, own_rows, of_columns)
 
 
 def _eliminated(matrix: Matrix, bond: int, tolerance: float) -> Factors:
@@ -99,28 +100,34 @@ def add_whole_row(
 ) -> tuple[Inexact[Array, "columns bond value down bond"], Int[Array, ""]]:
     """The new boundary with the row's values open, and the binary exponent taken out of it."""
     (columns, bond, *_), (_, _, side, down, _, values) = above.shape, row.shape
-
-    def step(kept: Array, column: tuple[Array, Array]) -> tuple[Array, tuple]:
-        matrix, exponent = rescale(widened(kept, *column))
-        tensor, rest = split(matrix, bond, tolerance)
-        return rest, (tensor.reshape(bond, values, down, bond), exponent, kept)
-
-    def inwards(above: Array, row: Array) -> tuple[Array, Array, Array]:
-        end = resize(np.ones((1, 1), row.dtype), (bond, bond * side))
-        return lax.scan(step, end, (above, row))[1]
-
-    mirrored = above[::-1].swapaxes(1, 3), row[::-1].swapaxes(1 + LEFT, 1 + RIGHT)
-    both = jax.vmap(inwards)(*map(jnp.stack, zip((above, row), mirrored, strict=True)))
-    lefts, left_exponents, from_the_left = (x[0] for x in both)
-    rights, right_exponents, from_the_right = (x[1, ::-1] for x in both)
-
     middle = centre((row != 0).any(axis=(1 + UP, 1 + RIGHT, 1 + LEFT)).reshape(columns, -1))
-    matrix = widened(*(take(x, middle) for x in (from_the_left, above, row)))
-    joined, exponent = rescale(einsum("xr,kr->xk", matrix, take(from_the_right, middle)))
-    is_left = jnp.arange(columns, dtype=middle.dtype) < middle
-    chain = jnp.where(is_left[:, None, None, None, None], lefts, rights.swapaxes(1, 4))
-    exponents = jnp.where(is_left, left_exponents, right_exponents).at[middle].set(exponent)
-    return chain.at[middle].set(joined.reshape(chain.shape[1:])), exponents.sum(dtype="int32")
+    last = columns - 1
+
+    def inwards(step: Array, loop: tuple) -> tuple:
+        """The columns before the centre, and then those after it from the far end."""
+        chain, kept, from_the_left, exponent = loop
+        mirrored, turns = step >= middle, step == middle
+        column = jnp.where(mirrored, last + middle - step, step)
+        from_the_left, kept = jnp.where(turns, kept, from_the_left), jnp.where(turns, end, kept)
+        old, tensor = take(above, column), take(row, column)
+        old = jnp.where(mirrored, old.swapaxes(0, 2), old)
+        tensor = jnp.where(mirrored, tensor.swapaxes(LEFT, RIGHT), tensor)
+        matrix, own = rescale(widened(kept, old, tensor))
+        new, kept = split(matrix, bond, tolerance)
+        new = new.reshape(chain.shape[1:])
+        chain = chain.at[column].set(jnp.where(mirrored, new.swapaxes(0, 3), new))
+        return chain, kept, from_the_left, exponent + own
+
+    end = resize(jnp.ones((1, 1), row.dtype), (bond, bond * side))
+    start = jnp.zeros((columns, bond, values, down, bond), row.dtype), end, end, jnp.int32(0)
+    chain, kept, from_the_left, exponent = lax.fori_loop(
+        np.int32(0), np.int32(last), inwards, start
+    )
+    from_the_left = jnp.where(middle == last, kept, from_the_left)
+    from_the_right = jnp.where(middle == last, end, kept)
+    matrix = widened(from_the_left, take(above, middle), take(row, middle))
+    joined, own = rescale(einsum("xr,kr->xk", matrix, from_the_right))
+    return chain.at[middle].set(joined.reshape(chain.shape[1:])), exponent + own
 
 
 def narrowed(

@@ -1,0 +1,58 @@
+"""On the host: a lattice's tensors, with a leg for the measured values in place of the site's."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jopes._numerics import LN2, einsum, resize
+from jopes.distributions.lattice.gauge import Grid, normalised
+from jopes.distributions.lattice.overlap import STEADY
+from jopes.distributions.measurement import Measurement
+from jopes.states.lattice import PEPS, Rows, dense, in_rows
+from jopes.states.packing import unpack
+
+# By so many units in their last place, a shake changes the state's numbers.
+_SHAKE = 8
+
+
+class Measured(NamedTuple):
+    state: PEPS
+    measurement: Measurement
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        pairs = zip(self.state.shapes, self.measurement.shapes, strict=True)
+        return tuple((*shape[:-1], values) for shape, (values, _) in pairs)
+
+    def grid(self, shake: int | None = None) -> Grid:
+        """In double precision. `shake` seeds a slight change, which no zero survives."""
+        tensors, shape = self.state.definition()[0], self.state.block.shape[1:]
+        block = np.stack([resize(tensor, shape) for tensor in tensors])
+        block = block.astype(np.result_type(block.dtype, float))
+        if shake is not None:
+            noise = np.random.default_rng(shake).standard_normal(block.shape)
+            block *= 1 + _SHAKE * float(np.finfo(self.state.dtype).eps) * noise
+        if (maps := self.measurement.maps()) is not None:
+            block = einsum("nurdlp,nvp->nurdlv", block, maps[:, :, 0])
+        return block.reshape(*self.state.shape, *block.shape[1:])
+
+    def unpadded(self, grid: Grid) -> Rows:
+        return in_rows(unpack([np.concatenate(grid)], self.shapes), self.state.shape[1])
+
+    def rounded(self, array: np.ndarray) -> np.ndarray:
+        """In the state's precision."""
+        real = np.finfo(self.state.dtype).dtype
+        return array.astype(np.result_type(real, np.complex64) if np.iscomplexobj(array) else real)
+
+    def table(self) -> tuple[Float[np.ndarray, " outcomes"], float]:
+        """The root of each outcome's probability, and the log of the squared norm."""
+
+        def amplitudes(grid: Grid) -> tuple[np.ndarray, float]:
+            grid, log_scale = normalised(grid)
+            vector, exponent = dense(self.unpadded(grid))
+            size = np.linalg.norm(vector)
+            return vector / size, float(log_scale + LN2 * exponent + np.log(size))
+
+        (vector, log_size), (shaken, _) = amplitudes(self.grid()), amplitudes(self.grid(shake=0))
+        return abs(vector), 2 * log_size if np.linalg.norm(vector - shaken) < STEADY else -np.inf
