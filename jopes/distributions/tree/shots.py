@@ -71,7 +71,7 @@ def draw(
                 result = (env[:, None] * attach_left(fork, y)).sum(axis=0)
         result, exponent = rescale(result)
         # Only the scales of amplitudes, and not those of environments, enter the probability.
-        return crop(result, width), exponent * (op <= Op.JOIN), value
+        return crop(result, width), exponent * int(op <= Op.JOIN), value
 
     branches = [
         jax.vmap(functools.partial(operate, *kind), in_axes=(None, 0, 0, 0))
