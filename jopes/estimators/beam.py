@@ -20,6 +20,10 @@ from jopes.estimators.order import Order
 from jopes.estimators.thinning import thin
 from jopes.runtime.random import numbers_of_shots
 
+# Beyond this order all but the heaviest prefixes would be too light for `thin` to rank, so their
+# chances of staying are those of this order.
+_STEEPEST = 32
+
 
 class Tally(NamedTuple):
     """What a beam adds up over the steps."""
@@ -117,9 +121,11 @@ def _step(
         (parents.certain[None] & kept).ravel(),
     )
 
-    thinned = thin(children.log_weights, size, u)
+    tempered = children.log_weights / jnp.maximum(order.value / _STEEPEST, 1)
+    thinned = thin(tempered, size, u)
+    rest = take(jnp.where(tempered > -jnp.inf, children.log_weights - tempered, 0), thinned.picks)
     picks = jnp.where(goes_on, thinned.picks, jnp.arange(size, dtype=jnp.int32))
-    log_kept = jnp.where(goes_on, thinned.log_weights, children.log_weights[:size])
+    log_kept = jnp.where(goes_on, thinned.log_weights + rest, children.log_weights[:size])
     certain = children.certain & (thinned.certain | ~goes_on)
     survivors = Prefixes(
         log_kept, take(children.log_probs, picks), take(certain, picks) & (log_kept > -jnp.inf)
