@@ -52,4 +52,6 @@ def test_every_page_and_public_name_is_listed():
 
 def test_the_version_is_the_same_everywhere():
     assert f"\nversion: {jopes.__version__}\n" in (ROOT / "CITATION.cff").read_text()
-    assert f"# Changelog\n\n## {jopes.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
+    assert (
+        re.search(r"^## (\d.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1] == jopes.__version__
+    )

@@ -11,7 +11,15 @@ from jaxtyping import Array, Inexact, Int
 
 from jopes._checks import check_fits, is_traced
 from jopes._numerics import AnyArray, einsum, namespace, rescale
-from jopes.states.base import State, Tensor, Tensors, as_tensors, check_finite, to_device
+from jopes.states.base import (
+    State,
+    Tensor,
+    Tensors,
+    as_tensors,
+    check_finite,
+    check_single,
+    to_device,
+)
 from jopes.states.packing import stack, unpack
 
 UP, RIGHT, DOWN, LEFT, PHYSICAL = range(5)
@@ -198,6 +206,7 @@ class PEPS(State):
         return to_device(amplitudes * scale.astype(self.dtype))
 
     def validate(self) -> None:
+        check_single(self)
         for site, tensor in enumerate(self.definition()[0]):
             name = _name(site, self.shape[1])
             check_finite(name, tensor)
