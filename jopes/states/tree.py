@@ -71,7 +71,9 @@ class Tree(State):
                 "layers must start at the top with 1 or 2 tensors and double in length, but have "
                 f"the lengths {widths}"
             )
-        leaves = list(range(2 * widths[-1])) if sites is None else to_host(list(sites)).tolist()
+        labels = range(2 * widths[-1]) if sites is None else sites
+        # One at a time, since NumPy would turn the numbers among names into names.
+        leaves = [to_host(label).tolist() for label in labels]
         if len(leaves) != 2 * widths[-1]:
             raise ValueError(f"sites has {len(leaves)} entries for {2 * widths[-1]} leaves")
         legs = []
