@@ -58,6 +58,14 @@ def results(state, peps):
     }
 
 
+def answers(states):
+    """The distributions and results whose pickles hold nothing of a sampler's workings."""
+    made = results(states["vector"], states["peps"])
+    kept = "sample", "resample", "counts", "top_k", "cover", "estimate", "accuracy"
+    measured = {name: distribution(states[kind], how) for name, (kind, how, _) in RUNS.items()}
+    return measured | {f"result of {name}": made[name] for name in kept}
+
+
 def parameters(function):
     listed = inspect.signature(function).parameters.values()
     return [
@@ -104,13 +112,13 @@ def flags():
 
 
 def surface(states):
-    answers = results(states["vector"], states["peps"])
+    made = results(states["vector"], states["peps"])
     owners = {"jopes": jopes, "examples": jopes.examples, "plot": jopes.plot}
-    owners |= {"Explorer": jopes.Explorer(), **{kind: states[kind] for kind in KINDS}, **answers}
+    owners |= {"Explorer": jopes.Explorer(), **{kind: states[kind] for kind in KINDS}, **made}
     owners |= {f"measured {kind}": jopes.measure(states[kind]) for kind in ("mpo", "peps")}
     trees = {kind: states[kind] for kind in KINDS}
-    trees |= {name: answers[name] for name in ("cover", "above", "accuracy")}
-    trees |= {name: answers[name] for name in ("sample", "locate", "resample", "estimate", "top_k")}
+    trees |= {name: made[name] for name in ("cover", "above", "accuracy")}
+    trees |= {name: made[name] for name in ("sample", "locate", "resample", "estimate", "top_k")}
     trees |= {name: distribution(states[kind], how) for name, (kind, how, _) in RUNS.items()}
     return {
         "members": {name: members(owner) for name, owner in owners.items()},
@@ -133,6 +141,7 @@ def record(folder):
         limit = {"epsilon": 0.4} if name in TO_EPSILON else {"max_outcomes": 7}
         jopes.explore(measured, jax.random.key(1), cutoff=cutoff, checkpoint=path, **limit)
     (folder / "states.pickle").write_bytes(pickle.dumps(jax.tree.map(np.asarray, states)))
+    (folder / "answers.pickle").write_bytes(pickle.dumps(jax.tree.map(np.asarray, answers(states))))
     promised = surface(states)
     # What the page of the API does not name is private, with or without an underscore.
     documented = re.findall(r"[.`](\w+)", (Path(__file__).parents[1] / "docs/api.md").read_text())

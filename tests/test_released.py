@@ -70,6 +70,20 @@ def test_pickled_states_open():
         assert eqx.tree_equal(state, jopes.load(folder / f"{kind}.npz")), kind
 
 
+def test_pickled_distributions_and_results_open():
+    folder = FOLDER / "9ce610f"
+    opened = pickle.loads((folder / "answers.pickle").read_bytes())
+    for name, (kind, options, _) in released.RUNS.items():
+        fresh = released.distribution(jopes.load(folder / f"{kind}.npz"), options)
+        old, new = jopes.top_k(opened.pop(name), 3), jopes.top_k(fresh, 3)
+        np.testing.assert_allclose(old.log_probs, new.log_probs, rtol=1e-6, err_msg=name)
+    state = jopes.load(folder / "vector.npz")
+    for name, result in opened.items():
+        assert repr(jax.tree.map(np.copy, result)) == repr(result), name
+        if hasattr(result, "outcomes"):
+            np.testing.assert_allclose(result.log_probs, jopes.log_prob(state, result.outcomes))
+
+
 @pytest.mark.parametrize("file", saved_files("run_*"))
 def test_explorations_open_and_resume(file):
     path = FOLDER / file
