@@ -91,7 +91,7 @@ def test_gradients_match_the_dense_ones_and_are_zero_at_a_zero(kind):
 
     def dense(state):
         vector = state.to_dense()
-        return parts(jnp.log(vector[places] / jnp.linalg.norm(vector)))
+        return parts(jnp.log(vector[places] / jnp.sqrt(jnp.vdot(vector, vector))))
 
     found = jax.jit(jax.jacrev(lambda s: parts(jopes.log_amplitude(s, outcomes))))(state)
     expected = jax.jit(jax.jacrev(dense))(state)

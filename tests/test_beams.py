@@ -104,7 +104,8 @@ def test_single_precision(order):
     double = jopes.entropy(LONG, KEY, order=order)
     estimate = jopes.entropy(single(LONG), KEY, order=order)
     assert estimate.value.dtype == estimate.stderr.dtype == np.float32 and estimate.reliable
-    assert abs(estimate.value - double.value) < 5 * np.hypot(estimate.stderr, double.stderr) < 0.2
+    difference = float(estimate.value) - float(double.value)
+    assert abs(difference) < 5 * np.hypot(estimate.stderr, double.stderr) < 0.2
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def test_unbiased_with_honest_errors_and_hard_bounds(method):
 
 
 def test_exact_once_exhausted():
-    estimate = jopes.expectation(examples.w(12), lambda x: 1j * x, KEY, budget=300)
+    estimate = jopes.expectation(examples.w(12), lambda x: 1j * x.astype(complex), KEY, budget=300)
     np.testing.assert_allclose(estimate.value, 1j / 12)
     assert not estimate.stderr.any()
     assert estimate.unexplored == 0

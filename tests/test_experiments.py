@@ -47,7 +47,7 @@ def test_the_born_machine_learns_bars_and_stripes(standard_promotion):
     np.testing.assert_allclose(learnt, 1 / 14, rtol=0.05)
 
 
-def test_the_search_finds_the_largest_cut():
+def test_the_search_finds_the_largest_cut(standard_promotion):
     edges = maxcut.petersen(5)
     sides = np.array(list(itertools.product((0, 1), repeat=10)))
     largest = (sides[:, edges[:, 0]] != sides[:, edges[:, 1]]).sum(axis=1).max()
@@ -57,7 +57,7 @@ def test_the_search_finds_the_largest_cut():
     assert means[0] < 9 and means[-1] > 11.5
 
 
-def test_variational_monte_carlo_reaches_the_energy_of_dmrg():
+def test_variational_monte_carlo_reaches_the_energy_of_dmrg(standard_promotion):
     pair = sum(np.kron(s, s) for s in reference.PAULIS[1:]).real / 4
     hamiltonian = sum(structured.kron(np.eye(2**k), pair, np.eye(2 ** (6 - k))) for k in range(7))
     start = heisenberg.first_guess(8, 0)
@@ -172,7 +172,7 @@ def test_the_command_runs_a_case_and_reports_one_that_fails(tmp_path, capsys, mo
     assert "| counts | 10¹² shots of a W state" in printed.out and "not right" in printed.err
 
 
-def test_covering_by_shots_counts_each_outcome_once(chain):
+def test_covering_by_shots_counts_each_outcome_once(chain, standard_promotion):
     draw = baseline.sampler(workloads.right_canonical(chain), 256)
     batches = list(itertools.islice(standard.batches(draw, jax.random.key(0)), 20))
     probs = abs(np.asarray(chain.to_dense())) ** 2

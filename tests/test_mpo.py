@@ -62,7 +62,7 @@ def test_all_samplers_share_one_clipped_distribution():
 
     shannon = -table[table > 0] @ np.log(table[table > 0])
     assert jopes.entropy(measured, KEY, budget=64).value == pytest.approx(shannon)
-    mean = jopes.expectation(measured, lambda x: 1.0 * x[2], KEY, budget=64)
+    mean = jopes.expectation(measured, lambda x: x[2].astype(float), KEY, budget=64)
     assert mean.value == pytest.approx(table[:, :, 1].sum())
 
 
@@ -93,7 +93,9 @@ def test_gradients_are_those_of_the_clipped_distribution():
     outcomes = jopes.sample(jopes.measure(jopes.MPO(TRUNCATED), basis="Y"), KEY, 50).outcomes
 
     def moved(step):
-        return jopes.MPO([t + step * d for t, d in zip(TRUNCATED, direction, strict=True)])
+        return jopes.MPO(
+            [t + jnp.complex128(step) * d for t, d in zip(TRUNCATED, direction, strict=True)]
+        )
 
     def likelihood(step):
         return jopes.log_prob(jopes.measure(moved(step), basis="Y"), outcomes).sum()
