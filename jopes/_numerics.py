@@ -6,7 +6,7 @@ What takes `AnyArray` answers NumPy arrays with NumPy, where a new shape compile
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -249,3 +249,33 @@ def row_sums(x: Float[Array, "dim size"]) -> Float[Array, " dim"]:
     sums = lax.reduce(list(x), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
     # Selects fuse with whatever reads them, where stacking would be a loop of its own.
     return lax.select_n(lax.iota(np.int32, len(x)), *(jnp.full(len(x), own) for own in sums))
+
+
+class Product(NamedTuple):
+    """A running product as mantissa and exponent. A sum of logs would round at every step."""
+
+    mantissa: Float[AnyArray, " lanes"]
+    exponent: Int[AnyArray, " lanes"]
+
+    @staticmethod
+    def one(lanes: int, dtype: np.dtype) -> "Product":
+        return Product(np.ones(lanes, dtype), np.zeros(lanes, np.int32))
+
+    def scaled(self) -> "Product":
+        """With the mantissa between 1 and 2, so that no factor makes it underflow."""
+        inverse, exponent = inverse_power_of_two(self.mantissa)
+        return Product(self.mantissa * inverse, self.exponent + exponent)
+
+    def times(self, factor: Float[Array, " lanes"]) -> "Product":
+        # Scaling before the product, and not after, keeps the exponent out of the choice's loop.
+        mantissa, exponent = self.scaled()
+        return Product(mantissa * factor, exponent)
+
+    def plus(self, later: "Product") -> "Product":
+        """The sum with a term whose exponent is no higher, unless this is still zero."""
+        exponent = jnp.where(self.mantissa > 0, self.exponent, later.exponent)
+        scale = two_to_the(later.exponent - exponent, self.mantissa.dtype)
+        return Product(self.mantissa + later.mantissa * scale, exponent)
+
+    def log(self) -> Float[AnyArray, " lanes"]:
+        return log_scaled(*self)

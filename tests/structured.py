@@ -105,3 +105,23 @@ def network(kind, vector, rng, dtype=float, gauge=True):
     if kind == "mps":
         return jopes.MPS(tensors)
     return (jopes.TTN if kind == "ttn" else jopes.TTO)(tensors, legs)
+
+
+def in_random_gauge(state, rng):
+    """An MPS with a random matrix and its inverse on each bond."""
+    tensors = list(map(np.asarray, state.tensors))
+    for site, bond in enumerate(state.bond_dims):
+        gauge = rng.normal(size=(bond, bond)) + 2 * np.eye(bond)
+        tensors[site] = tensors[site] @ gauge
+        tensors[site + 1] = np.tensordot(np.linalg.inv(gauge), tensors[site + 1], 1)
+    return jopes.MPS(tensors)
+
+
+def with_ghosts(rng, sites):
+    """A chain of even parity. Sites that are seldom 1 magnify the round-off that breaks it."""
+    parity = np.arange(4) % 2
+    even = (parity[:, None, None] + np.arange(2)[None, :, None] + parity[None, None]) % 2 == 0
+    tensors = [
+        reference.normal(rng, (4, 2, 4), complex) * even * [[[1], [0.1]]] for _ in range(sites)
+    ]
+    return in_random_gauge(jopes.MPS([tensors[0][:1], *tensors[1:-1], tensors[-1][..., :1]]), rng)

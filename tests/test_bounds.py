@@ -10,8 +10,8 @@ import pytest
 import jopes
 from jopes import Status, examples
 from tests import reference, structured
+from tests.structured import in_random_gauge
 from tests.test_against_dense import KINDS
-from tests.test_networks import regauged
 
 KEY = jax.random.key(0)
 
@@ -110,7 +110,7 @@ def test_the_bounds_of_an_estimate_cover_what_is_cut():
 
 
 def test_ghosts_spoil_no_certificate():
-    top = jopes.top_k(regauged(examples.w(8), np.random.default_rng(0)), 20)
+    top = jopes.top_k(in_random_gauge(examples.w(8), np.random.default_rng(0)), 20)
     assert top.certified and len(top) == 8 and 0 < top.bound < 1e-27
 
 
@@ -121,7 +121,7 @@ def test_a_list_far_below_the_cutoff_is_certified_if_nothing_is_hidden():
 
 
 def test_a_double_state_used_in_single_precision_warns_and_shows_no_ghosts():
-    state = regauged(examples.ghz(6), np.random.default_rng(0))
+    state = in_random_gauge(examples.ghz(6), np.random.default_rng(0))
     for given in (state, jopes.measure(state, basis="Z")):
         with jax.enable_x64(False), pytest.warns(UserWarning, match="single precision") as caught:
             result = jopes.explore(given, KEY)
@@ -172,12 +172,7 @@ def test_a_long_chain_is_told_from_one_that_differs_in_its_last_site():
 
 
 def test_thousands_of_ghosts_stay_out_of_a_listing():
-    rng, parity = np.random.default_rng(0), np.arange(4) % 2
-    even = (parity[:, None, None] + np.arange(2)[None, :, None] + parity[None, None]) % 2 == 0
-    # Sites that are seldom 1 magnify the round-off of the gauge, which breaks the parity.
-    tensors = [reference.normal(rng, (4, 2, 4), complex) * even * [[[1], [0.1]]] for _ in range(17)]
-    state = jopes.MPS([tensors[0][:1], *tensors[1:-1], tensors[-1][..., :1]])
-    result = jopes.explore(regauged(state, rng), KEY, epsilon=1e-11)
+    result = jopes.explore(structured.with_ghosts(np.random.default_rng(0), 17), KEY, epsilon=1e-11)
     is_odd = result.outcomes.sum(axis=1) % 2 == 1
     # A ghost above the cutoff is part of the tensors.
     assert len(result) > 10_000 and (result.probs[is_odd] > 8e-28).all() and is_odd.sum() < 3

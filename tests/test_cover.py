@@ -9,7 +9,7 @@ import pytest
 import jopes
 from jopes import Status, examples
 from tests import reference, structured
-from tests.test_networks import regauged
+from tests.structured import in_random_gauge
 
 KEY = jax.random.key(0)
 
@@ -50,7 +50,7 @@ def test_an_epsilon_below_what_the_cutoff_hides():
 def test_with_epsilon_zero_all_outcomes_and_no_ghosts():
     ghz = jopes.cover(examples.ghz(2000), 0)
     assert (len(ghz), ghz.unexplored, ghz.status) == (2, 0, Status.EXHAUSTED)
-    w = jopes.cover(regauged(examples.w(8), np.random.default_rng(0)), 0)
+    w = jopes.cover(in_random_gauge(examples.w(8), np.random.default_rng(0)), 0)
     assert (len(w), w.status, w.certified) == (8, Status.EXHAUSTED, True)
     assert 0 < w.unexplored < 1e-27
 

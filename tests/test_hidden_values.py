@@ -11,8 +11,7 @@ import pytest
 
 import jopes
 from jopes import examples
-from jopes.distributions.chain_table import TabledChain
-from jopes.distributions.unravelling import for_shots
+from jopes.distributions.chain import TabledChain
 from jopes.samplers import weighing
 from tests import reference, structured
 
@@ -84,7 +83,7 @@ def test_more_joint_values_than_the_outcomes_type_holds():
 
 def test_the_far_end_of_a_chain_is_reached_once_for_all_shots():
     measured = jopes.measure(examples.w(100), sites=[99])
-    assert for_shots(measured, False) is measured
+    assert measured.for_shots() is measured
     assert_right(np.array([0.99, 0.01]), jopes.sample(measured, KEY, 5000))
 
 
@@ -191,7 +190,7 @@ def test_a_short_wide_chain_is_drawn_from_a_table(mixed, dtype, options):
     tensors = [reference.normal(rng, (a, d, *[q] * mixed, b), dtype) for (a, b), d, q in legs]
     x = reference.contract(tensors, reference.chain_legs(5, mixed), 5)
     measured = jopes.measure((jopes.LPTN if mixed else jopes.MPS)(tensors), **options)
-    assert isinstance(for_shots(measured, False), TabledChain)
+    assert isinstance(measured.for_shots(), TabledChain)
     shots = jopes.sample(measured, KEY, 10_000)
     table, _ = reference.probabilities(x @ x.conj().T, dims, **options)
     assert_right(table, shots, 1e-3 if dtype == np.float32 else 1e-9)

@@ -7,6 +7,7 @@ import pytest
 import jopes
 from jopes import examples
 from tests import reference
+from tests.structured import in_random_gauge
 
 KEY = jax.random.key(0)
 
@@ -92,17 +93,8 @@ def test_possible_conditions_are_not_taken_for_zero():
     np.testing.assert_allclose(distribution.log_prob_given, -512 * np.log(2))
 
 
-def regauged(state, rng):
-    tensors = list(map(np.asarray, state.tensors))
-    for site, bond in enumerate(state.bond_dims):
-        gauge = rng.normal(size=(bond, bond)) + 2 * np.eye(bond)
-        tensors[site] = tensors[site] @ gauge
-        tensors[site + 1] = np.tensordot(np.linalg.inv(gauge), tensors[site + 1], 1)
-    return jopes.MPS(tensors)
-
-
 def test_round_off_leaves_no_ghosts():
-    state = regauged(examples.w(8), np.random.default_rng(0))
+    state = in_random_gauge(examples.w(8), np.random.default_rng(0))
     for network in (state, jopes.TTN(state.tensors, reference.chain_legs(8))):
         np.testing.assert_allclose(jopes.explore(network, KEY).probs, [1 / 8] * 8)
         with pytest.raises(ValueError, match="probability zero"):

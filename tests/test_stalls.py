@@ -12,7 +12,7 @@ from jopes import examples
 from jopes.distributions import chain
 from jopes.distributions.measure import as_distribution
 from jopes.samplers import foresight
-from jopes.samplers.search import lowering
+from jopes.samplers.search import deepening, questions
 from tests import reference, structured
 from tests.test_bounds import left_out
 
@@ -29,17 +29,15 @@ def dtype(request):
 @pytest.fixture(autouse=True)
 def few_passes(monkeypatch):
     """A search that goes in circles fails, and does not hang."""
-    search, one_pass, passes = lowering.lower, lowering._pass, []
+    search, one_pass, passes = questions.search, deepening._pass, []
 
     def counted(*arguments):
         passes.append(None)
         assert len(passes) <= 16
         return one_pass(*arguments)
 
-    monkeypatch.setattr(lowering, "_pass", counted)
-    monkeypatch.setattr(
-        "jopes.samplers.search.questions.lower", lambda *x: passes.clear() or search(*x)
-    )
+    monkeypatch.setattr(deepening, "_pass", counted)
+    monkeypatch.setattr(questions, "search", lambda *x: passes.clear() or search(*x))
 
 
 def test_thresholds_that_tie_on_long_chains(dtype):
@@ -111,9 +109,9 @@ def test_a_huge_k_or_budget_is_harmless_where_the_answer_is_short():
 
 
 def test_a_histogram_that_cannot_fit_is_refused_early(monkeypatch):
-    walked, walk = [], jopes.samplers.frontier.walk
+    walked, walk = [], jopes.samplers.completions.walk
     monkeypatch.setattr(
-        jopes.samplers.frontier, "walk", lambda *x: walked.append(len(x[1].depths)) or walk(*x)
+        jopes.samplers.completions, "walk", lambda *x: walked.append(len(x[1].depths)) or walk(*x)
     )
     with pytest.raises(ValueError, match="more than max_outcomes"):
         jopes.counts(examples.product([1.0, 1.0], 60), KEY, 10**12)

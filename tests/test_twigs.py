@@ -11,7 +11,8 @@ import pytest
 
 import jopes
 from jopes import examples
-from jopes.distributions.gauging import steered_sweep, whole_sweep
+from jopes.distributions import gauging
+from jopes.distributions.gauging import steered_sweep
 from jopes.distributions.tree import distribution, environments, prepared, twigs
 from tests import reference, structured
 
@@ -128,12 +129,12 @@ def test_all_probabilities_of_a_small_tree(question, purification):
     state, rho = balanced(np.random.default_rng(0), complex, purification)
     table, _ = reference.probabilities(rho, state.dims, **QUESTIONS[question])
     measured = jopes.measure(state, **QUESTIONS[question])
-    found = whole_sweep(measured).all_probabilities()
+    found = gauging.table(measured)
     np.testing.assert_allclose(found, table.transpose(measured.order).ravel(), 1e-10)
 
 
 def test_a_large_tree_is_not_listed():
-    assert whole_sweep(jopes.measure(examples.random_ttn(KEY, 64, 2))).all_probabilities() is None
+    assert gauging.table(jopes.measure(examples.random_ttn(KEY, 64, 2))) is None
 
 
 def test_shots_and_conditions_make_no_tables(monkeypatch):

@@ -18,7 +18,7 @@ from jopes.distributions.measurement import plain
 from jopes.distributions.mpo import MPODistribution
 from jopes.io.files import load_circuit
 from jopes.results.exploration import Exploration
-from jopes.results.outcomes import Outcomes, Ranking
+from jopes.results.outcomes import Outcomes
 from jopes.samplers.opes import checkpoint
 from jopes.states.base import State
 
@@ -146,7 +146,7 @@ def cover(arguments: Namespace) -> int:
     return 0
 
 
-def _warn_if_unproven(result: Ranking) -> None:
+def _warn_if_unproven(result: Any) -> None:
     if not result.certified:
         output.note(f"warning: the list is not certified. {result.remedy}")
 

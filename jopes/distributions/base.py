@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,6 +22,23 @@ Weigher = Callable[[Int[Array, " steps"]], Float[Array, ""]]
 # The unnormalised amplitude of such an outcome, as a mantissa and a binary exponent.
 Projector = Callable[[Int[Array, " steps"]], tuple[Inexact[Array, ""], Int[Array, ""]]]
 Rows = TypeVar("Rows", Array, np.ndarray)
+
+# The most outcomes that a network is contracted for, all at once, in place of a search.
+MOST_IN_A_TABLE = 2**18
+
+
+class Halves(NamedTuple):
+    """A pure chain in two parts, each gauged to be read from its outer end to the middle bond.
+
+    Each ends in the Schmidt basis. An amplitude is the sum, over the Schmidt values, of the two
+    halves' vectors divided by that value.
+    """
+
+    left: Sweep
+    right: Sweep
+    schmidt: Float[np.ndarray, " bond"]
+    # The type of the vectors, whose complex entries a sweep holds as pairs of real ones.
+    dtype: np.dtype
 
 
 class Distribution(eqx.Module):
@@ -95,6 +112,24 @@ class Distribution(eqx.Module):
     @abc.abstractmethod
     def gauge(self, gauged_state: Any) -> Sweep:
         """The sweep, in NumPy if the leaves are. It gets the result of `gauge_state`, or None."""
+
+    # Shortcuts that a network may offer. Every sampler also works without them.
+
+    def for_listing(self) -> "Distribution":
+        """The same distribution, in the form that is cheapest for many draws."""
+        return self
+
+    def for_shots(self) -> "Distribution":
+        """One that also reports what is traced out, if drawing that costs less."""
+        return self.for_listing()
+
+    def table(self, sweep: Sweep, gauged_state: Any) -> Float[np.ndarray, " outcomes"] | None:
+        """From its NumPy sweep: all probabilities in C order over the steps, if they are few."""
+        return None
+
+    def halves(self, gauged_state: Any) -> Halves | None:
+        """On the host, for a search that meets in the middle."""
+        return None
 
     @abc.abstractmethod
     def weigher(self) -> Weigher:

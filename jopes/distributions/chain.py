@@ -1,6 +1,8 @@
 """Local measurements on an MPS or an LPTN."""
 
 import itertools
+import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,83 +15,39 @@ from jopes._numerics import (
     AnyArray,
     abs2,
     einsum,
-    isometry,
     log_scaled,
-    namespace,
-    rescale,
-    rescale_each,
     resize,
     scan,
 )
-from jopes.distributions.base import Distribution, Projector, Weigher
+from jopes.distributions.base import MOST_IN_A_TABLE, Distribution, Halves, Projector, Weigher
+from jopes.distributions.chain_canonical import (
+    Canonical,
+    between,
+    halve,
+    purification_sizes,
+    right_canonical,
+    scaled_blocks,
+    spans,
+)
 from jopes.distributions.chain_runs import Block, ChainRun, DensityRun, VectorRun
+from jopes.distributions.dense import normalised_squares, row_norms, table_of, table_sweep
 from jopes.distributions.run import Run
 from jopes.distributions.sweep import Sweep
 from jopes.distributions.underflow import Floor, watched
+from jopes.distributions.unravelling import Unravelled, vectors_are_cheaper
 from jopes.states.chain import Chain
-from jopes.states.packing import clear_padding
 
-# A normalised chain with isometries towards its left end, and the log of its weight.
-Canonical = tuple[list[Block], Float[AnyArray, ""]]
 # From the values of an outcome to what is left of the raw tensors, and its binary exponent.
 Contractor = Callable[[Array], tuple[Array, Array]]
 
-
-def spans(blocks: Sequence[Array]) -> list[slice]:
-    """The sites of each block."""
-    edges = [0, *itertools.accumulate(len(block) for block in blocks)]
-    return [slice(*pair) for pair in itertools.pairwise(edges)]
-
-
-def _scaled(block: AnyArray, shapes: Sequence[tuple[int, ...]]) -> AnyArray:
-    if namespace(block) is jnp:
-        return rescale_each(clear_padding(block, shapes))
-    # Site by site, since each pass over a whole block would need as much new memory.
-    scaled = np.zeros(block.shape, block.dtype)
-    for site, shape in enumerate(shapes):
-        inside: Any = site, *map(slice, shape)
-        scaled[inside] = rescale(block[inside])[0]
-    return scaled
-
-
-def scaled_blocks(state: Chain) -> list[Block]:
-    """The blocks with a purification leg, and each tensor scaled to entries near one."""
-    blocks = []
-    for block, span in zip(state.blocks, spans(state.blocks), strict=True):
-        block = _scaled(block, state.shapes[span])
-        blocks.append(block if state.mixed else block[:, :, :, None])
-    return blocks
-
-
-def purification_sizes(state: Chain) -> list[int]:
-    """The padded size of each site's purification leg."""
-    mixed = state.mixed
-    return [block.shape[3] if mixed else 1 for block in state.blocks for _ in range(len(block))]
-
-
-def right_canonical(blocks: Sequence[Block]) -> Canonical:
-    def absorb(factor: AnyArray, site: AnyArray) -> tuple[AnyArray, Any]:
-        factor, rest = isometry(einsum("lvkr,rs->lvks", site, factor).reshape(len(site), -1))
-        factor, exponent = rescale(factor)
-        return factor, (rest.reshape(site.shape), exponent)
-
-    factor: Any = None
-    total: Any = np.int32(0)
-    gauged: list[Block] = []
-    for block in reversed(blocks):
-        factor, (block, exponents) = scan(absorb, DensityRun.fit(factor, block), block, True)
-        gauged.insert(0, block)
-        total += exponents.sum(dtype=np.int32)
-    return gauged, log_scaled(abs2(factor[0, 0]), 2 * total)
-
-
-def between(blocks: Sequence[Block], start: int, stop: int) -> list[Block]:
-    """The blocks, cut to the sites from `start` up to `stop`."""
-    return [
-        block[max(start - span.start, 0) : stop - span.start]
-        for block, span in zip(blocks, spans(blocks), strict=True)
-        if max(start, span.start) < min(stop, span.stop)
-    ]
+# Narrower chains are cheap as they are, and share their programs with chains of every length.
+_LEAST_BOND_OF_A_TABLE = 65
+# Under jit, each site of a table is a contraction of its own.
+_MOST_SITES_OF_A_TABLE = 32
+# A table of up to so many times the entries of its tensors takes less time than their gauge.
+_GROWTH = 4
+# The most amplitudes on the way to a table that takes the place of a search.
+_MOST_ENTRIES = 2**22
 
 
 def build_runs(
@@ -199,6 +157,77 @@ class ChainDistribution(Distribution):
         runs = build_runs(VectorRun if pure else DensityRun, blocks, sites[0], sites[-1])
         return Sweep.of(runs, log_norm, self.step_dims, pure, [site - sites[0] for site in sites])
 
+    def _table_entries(self) -> int:
+        """The most amplitudes that `_outcome_norms` holds at a time."""
+        shapes = self.state.shapes[: max(self.sites) + 1]
+        # The values of each site, with those of whatever is traced out there.
+        options = [
+            math.prod((*measured, *shape[2:-1]))
+            for measured, shape in zip(self.measurement.shapes, shapes, strict=False)
+        ]
+        prefixes = itertools.accumulate(options, operator.mul)
+        return max(count * shape[-1] for count, shape in zip(prefixes, shapes, strict=True))
+
+    def _outcome_norms(self, blocks: list[Block], dtype: np.dtype) -> Float[AnyArray, " outcomes"]:
+        """The root of each outcome's probability, from the measured right-canonical chain."""
+        padded = (block[row] for block in blocks for row in range(len(block)))
+        shapes = self.state.shapes[: max(self.sites) + 1]
+        purifications = purification_sizes(self.state)
+        amplitudes = np.ones((1, 1, 1), dtype)  # (prefix, traced out, bond)
+        for site, (shape, tensor) in enumerate(zip(shapes, padded, strict=False)):
+            (values, hidden), (left, *_, right) = self.measurement.shapes[site], shape
+            tensor = tensor[:left, :values, : hidden * purifications[site], :right]
+            longer = einsum("xhl,lvkr->xvhkr", amplitudes, tensor)
+            amplitudes = longer.reshape(len(amplitudes) * values, -1, right)
+        return row_norms(amplitudes.reshape(len(amplitudes), -1))
+
+    def table(self, sweep: Sweep, gauged_state: Any) -> Float[np.ndarray, " outcomes"] | None:
+        if math.prod(sweep.dims) > MOST_IN_A_TABLE or self._table_entries() > _MOST_ENTRIES:
+            return None
+        blocks, _ = self._canonical(gauged_state)
+        double = np.result_type(blocks[0].dtype, float)
+        return normalised_squares(self._outcome_norms(blocks, double))
+
+    def halves(self, gauged_state: Canonical | None) -> Halves | None:
+        if not self.coherent:
+            return None
+        (blocks, log_norm), sites = self._canonical(gauged_state), self.visited_sites()
+        steps, dims, last = len(sites) // 2, self.step_dims, self.state.num_sites - 1
+        left, right, schmidt = halve(blocks, sites[steps])
+
+        def half(blocks: list[Block], dims: tuple[int, ...], stops: Sequence[int]) -> Sweep:
+            runs = build_runs(VectorRun, blocks, 0, sum(map(len, blocks)) - 1)
+            return Sweep.of(runs, log_norm, dims, True, stops).in_blocks()
+
+        from_the_end = [last - site for site in sites[steps:][::-1]]
+        return Halves(
+            half(left, dims[:steps], sites[:steps]),
+            half(right, dims[steps:][::-1], from_the_end),
+            schmidt,
+            blocks[0].dtype,
+        )
+
+    def for_listing(self) -> Distribution:
+        shapes = self.state.shapes[: max(self.sites) + 1]
+        is_wide = max(shape[-1] for shape in shapes) >= _LEAST_BOND_OF_A_TABLE
+        if not is_wide or len(shapes) > _MOST_SITES_OF_A_TABLE:
+            return self
+        is_cheap = self._table_entries() <= _GROWTH * sum(map(math.prod, shapes))
+        return TabledChain(self.state, self.measurement) if is_cheap else self
+
+    def for_shots(self) -> Distribution:
+        if (listed := self.for_listing()) is not self or self.coherent:
+            return listed
+        state, measurement = self.state, self.measurement
+        first, last = min(self.sites), max(self.sites)
+        sizes = zip(measurement.shapes[: last + 1], purification_sizes(state), strict=False)
+        hiding = [site for site, ((_, hidden), own) in enumerate(sizes) if hidden * own > 1]
+        # All shots share one density matrix up to the first reported site, but no vector.
+        passed = last + 1 - min([first, *hiding])
+        if not vectors_are_cheaper(passed, last + 1 - first, max(state.bond_dims, default=1)):
+            return self
+        return UnravelledChain(state, Unravelled.of(measurement, hiding))
+
     def contractor(self, floor: Floor = None) -> Contractor:
         kind = VectorRun if self.coherent else DensityRun
         blocks = [kind.prepare(block) for block in self._measured(scaled_blocks(self.state))]
@@ -228,3 +257,37 @@ class ChainDistribution(Distribution):
 
     def log_norm(self) -> Float[Array, ""]:
         return transfer_log_norm(self._measured(scaled_blocks(self.state)))
+
+
+class TabledChain(ChainDistribution):
+    """A short chain with wide bonds. Its draws share every prefix through a table of them all."""
+
+    @property
+    def lane_entries(self) -> int:
+        return max(self.dims)
+
+    def gauge(self, gauged_state: Canonical | None) -> Sweep:
+        blocks, log_norm = self._canonical(gauged_state)
+        norms = self._outcome_norms(blocks, blocks[0].dtype)
+        return table_sweep(norms, self.step_dims, True, log_norm)
+
+    def table(self, sweep: Sweep, gauged_state: Any) -> Float[np.ndarray, " outcomes"] | None:
+        return table_of(sweep)
+
+    def halves(self, gauged_state: Canonical | None) -> None:
+        return None
+
+
+class UnravelledChain(ChainDistribution):
+    """The value of the purification leg is the lowest digit of each site's value."""
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        shapes, purifications = self.measurement.shapes, purification_sizes(self.state)
+        return tuple(shapes[site][0] * purifications[site] for site in self.sites)
+
+    def _measured(self, blocks: list[Block]) -> list[Block]:
+        return [b.reshape(*b.shape[:2], -1, 1, b.shape[-1]) for b in super()._measured(blocks)]
+
+    def _pure_up_to(self, stop: int) -> bool:
+        return True

@@ -5,7 +5,7 @@ import itertools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Self
+from typing import Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +35,7 @@ from jopes.states.dense import Dense
 
 # Smaller tables, and those of fewer sites, are padded so as to share one program.
 _LEAST_PREFIXES, _LEAST_STOPS = 2**13, 32
+_MOST_TO_READ = 2**22
 
 
 class TableRun(LaneRun):
@@ -114,8 +115,22 @@ def table_sweep(
     return Sweep.of([(run, len(dims))], log_norm, dims, from_amplitudes)
 
 
+def table_of(sweep: Sweep) -> Float[np.ndarray, " outcomes"] | None:
+    """The probabilities in a NumPy sweep from `table_sweep`, if reading them all beats a search."""
+    (run,), outcomes = cast(tuple[TableRun], sweep.runs), math.prod(sweep.dims)
+    return normalised_squares(run.norms[-outcomes:]) if outcomes <= _MOST_TO_READ else None
+
+
+def normalised_squares(norms: Float[np.ndarray, " outcomes"]) -> Float[np.ndarray, " outcomes"]:
+    weights = np.square(norms, dtype=float)
+    return weights / weights.sum()
+
+
 class DenseDistribution(Distribution):
     state: Dense
+
+    def table(self, sweep: Sweep, gauged_state: None) -> Float[np.ndarray, " outcomes"] | None:
+        return table_of(sweep)
 
     @property
     def _on_amplitudes(self) -> bool:

@@ -13,13 +13,13 @@ from jaxtyping import Float
 
 from jopes._checks import check_fraction, is_traced
 from jopes._numerics import AnyArray, with_gradient_of
-from jopes.distributions.base import Distribution
-from jopes.distributions.run import LaneRun, Run
+from jopes.distributions.base import Distribution, Halves
 from jopes.distributions.sweep import Sweep
 from jopes.runtime import blas
-from jopes.runtime.compiling import outside_any_mesh, runs_now
+from jopes.runtime.compiling import runs_now
+from jopes.runtime.machine import on_cpu
 from jopes.runtime.memo import remembered
-from jopes.runtime.placement import device_of
+from jopes.runtime.placement import put
 
 
 def check_cutoff(cutoff: float | None) -> float | None:
@@ -34,19 +34,28 @@ def check_valid(distribution: Distribution, log_norm: Float[AnyArray, ""]) -> No
     raise ValueError(f"the state is zero, or beyond the range of {distribution.state.dtype}")
 
 
-def whole_sweep(distribution: Distribution, cutoff: float | None = None) -> Sweep:
-    """The sweep for use inside a compiled program."""
-    cutoff = check_cutoff(cutoff)
-    sweep = (_gauge_on_host if _suits_the_host(distribution) else _gauge_in_jax)(distribution)
+def host_sweep(distribution: Distribution, cutoff: float | None = None) -> Sweep:
+    """The sweep in NumPy, of a distribution whose values are known."""
+    cutoff, sweep = check_cutoff(cutoff), _gauge_on_host(distribution)
     check_valid(distribution, sweep.log_norm)
     return sweep.with_cutoff(cutoff)
 
 
+def whole_sweep(distribution: Distribution, cutoff: float | None = None) -> Sweep:
+    """The sweep for use inside a compiled program."""
+    if not _suits_the_host(distribution):
+        return _gauge_in_jax(distribution).with_cutoff(check_cutoff(cutoff))
+    sweep = host_sweep(distribution, cutoff)
+    if on_cpu():
+        return sweep
+    runs = remembered("on the device", distribution, lambda: put(sweep.runs))
+    return dataclasses.replace(sweep, runs=runs)
+
+
 def steered_sweep(distribution: Distribution, cutoff: float | None = None) -> Sweep:
     """The sweep in blocks, whose programs serve every length and question. Not under `jit`."""
-    cutoff, device = check_cutoff(cutoff), device_of(distribution)
-    sweep = remembered("blocks", distribution, lambda: _blocks(whole_sweep(distribution), device))
-    return sweep.with_cutoff(cutoff)
+    sweep = remembered("blocks", distribution, lambda: host_sweep(distribution).in_blocks())
+    return sweep.with_cutoff(check_cutoff(cutoff))
 
 
 def steered_sweep_alone(distribution: Distribution, cutoff: float | None = None) -> Sweep:
@@ -55,7 +64,7 @@ def steered_sweep_alone(distribution: Distribution, cutoff: float | None = None)
     def make() -> Sweep:
         sweep = _gauge_afresh(distribution)
         check_valid(distribution, sweep.log_norm)
-        return _blocks(sweep, device_of(distribution))
+        return sweep.in_blocks()
 
     return remembered("blocks", distribution, make).with_cutoff(check_cutoff(cutoff))
 
@@ -65,20 +74,30 @@ def steered_sweep_later(distribution: Distribution) -> Callable[[], Sweep]:
 
     def prepare() -> Callable[[], Sweep]:
         copy: Distribution = jax.tree.map(np.array, distribution)
-        gauged_state, device = _gauged_state(distribution), device_of(distribution)
-        return functools.cache(lambda: _blocks(_gauge_copy(copy, gauged_state), device))
+        gauged_state = _gauged_state(distribution)
+        return functools.cache(lambda: _gauge_copy(copy, gauged_state).in_blocks())
 
     return remembered("later", distribution, prepare)
 
 
-def _blocks(sweep: Sweep, device: Any) -> Sweep:
-    def put(run: Run) -> Run:
-        with outside_any_mesh():
-            block = jax.device_put(run, device)
-        # The start stays on the host, where `receive` repeats it without compiling.
-        return dataclasses.replace(block, start=run.start) if isinstance(run, LaneRun) else block
+def table(distribution: Distribution) -> Float[np.ndarray, " outcomes"] | None:
+    """`Distribution.table`. Like `halves`, it is for waiting less on a CPU."""
 
-    return sweep.in_blocks(put)
+    def make() -> Float[np.ndarray, " outcomes"] | None:
+        if (sweep := host_sweep(distribution)).underflow:  # a zero would then prove nothing
+            return None
+        with _in_numpy(distribution):
+            return jax.tree.map(np.asarray, distribution).table(sweep, _gauged_state(distribution))
+
+    return remembered("table", distribution, make) if on_cpu() else None
+
+
+def halves(distribution: Distribution) -> Halves | None:
+    def make() -> Halves | None:
+        with _in_numpy(distribution):
+            return jax.tree.map(np.asarray, distribution).halves(_gauged_state(distribution))
+
+    return remembered("halves", distribution, make) if on_cpu() else None
 
 
 def log_norm(distribution: Distribution) -> Float[AnyArray, ""]:

@@ -17,11 +17,12 @@ from jopes.distributions.outcomes import as_outcomes, rows_in_range
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
 from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import kernel
-from jopes.runtime.placement import placed
+from jopes.runtime.placement import on_the_states_device, placed
 from jopes.states.base import State
 from jopes.states.lattice import PEPS
 
 
+@on_the_states_device
 def log_amplitude(
     state: State | Distribution, outcomes: ArrayLike | Iterable[Any]
 ) -> Complex[Array, "*batch"]:

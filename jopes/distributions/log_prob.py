@@ -20,11 +20,12 @@ from jopes.distributions.outcomes import as_outcomes, rows_in_range
 from jopes.distributions.sweep import Sweep
 from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import kernel
-from jopes.runtime.placement import placed
+from jopes.runtime.placement import on_the_states_device, placed
 from jopes.runtime.tiles import map_rows
 from jopes.states.base import State
 
 
+@on_the_states_device
 def log_prob(
     state: State | Distribution, outcomes: ArrayLike | Iterable[Any]
 ) -> Float[Array, "*batch"]:

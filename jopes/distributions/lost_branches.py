@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jopes._numerics import AnyArray, abs2, log_scaled
 from jopes.distributions.base import Distribution, Projector, to_steps
-from jopes.distributions.chain import ChainDistribution, contract_chain, scaled_blocks
+from jopes.distributions.chain import ChainDistribution, contract_chain
+from jopes.distributions.chain_canonical import scaled_blocks
 from jopes.distributions.gauging import log_norm
 from jopes.distributions.mpo import MPODistribution
 from jopes.distributions.pauli import ChainPaulis, PauliRun

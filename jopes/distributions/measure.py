@@ -20,7 +20,7 @@ from jopes.distributions.shaking import shaken, withstands
 from jopes.distributions.tree import TreeDistribution
 from jopes.distributions.underflow import loses_a_branch, refuse_condition
 from jopes.runtime.compiling import runs_now
-from jopes.runtime.placement import placed
+from jopes.runtime.placement import on_the_states_device, placed
 from jopes.states.base import State, in_working_precision
 from jopes.states.chain import Chain
 from jopes.states.dense import Dense
@@ -64,6 +64,7 @@ def state_of(state: State | Distribution, function: str) -> State:
     return placed(in_working_precision(state), None)
 
 
+@on_the_states_device
 def measure(
     state: State,
     *,
@@ -106,6 +107,7 @@ def _check_condition(distribution: Distribution, given: Mapping[int, Any] | None
     raise ValueError(f"the condition given={given} has probability zero")
 
 
+@on_the_states_device
 def pauli(state: State) -> Distribution:
     """The distribution `<P>**2 / 2**n` of the Pauli strings P of a pure state of n qubits.
 

@@ -6,14 +6,8 @@ from jaxtyping import Array, Float, Inexact, Int, UInt
 
 from jopes._numerics import LN2, abs2, einsum, log_scaled, rescale, take
 from jopes.distributions.base import Distribution, Weigher
-from jopes.distributions.chain import (
-    Canonical,
-    build_runs,
-    contract_chain,
-    right_canonical,
-    scaled_blocks,
-    transfer_log_norm,
-)
+from jopes.distributions.chain import build_runs, contract_chain, transfer_log_norm
+from jopes.distributions.chain_canonical import Canonical, right_canonical, scaled_blocks
 from jopes.distributions.chain_runs import AmplitudeRun, Site
 from jopes.distributions.dense import DenseDistribution, apply_to_each_leg, pair_legs
 from jopes.distributions.sweep import Sweep

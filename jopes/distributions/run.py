@@ -6,6 +6,7 @@ questions is data, so that they share their compiled programs.
 """
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -16,6 +17,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
 from jopes._numerics import AnyArray, namespace, pick, repeated, resize, take
+from jopes.runtime.machine import on_cpu
+from jopes.runtime.placement import put
 from jopes.runtime.pytrees import Record
 from jopes.runtime.tiles import map_live
 
@@ -53,6 +56,9 @@ class Run(Record):
     def in_blocks(cls, runs: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
         """On the host: the same stops as runs of a few rounded shapes, each with its count."""
         return list(zip(runs, counts, strict=True))
+
+    def on_device(self) -> Self:
+        return put(self)
 
     def receive(self, handed: Any, lanes: int) -> Any:
         """What the run before left, or None for the first run, in the shape for `enter`."""
@@ -94,6 +100,10 @@ class LaneRun(Run):
         self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
     ) -> Array:
         """The environment after `value`, which has `weight`."""
+
+    def on_device(self) -> Self:
+        # On a CPU the start stays in NumPy, where `receive` repeats it without compiling.
+        return dataclasses.replace(put(self), start=self.start) if on_cpu() else put(self)
 
     def receive(self, handed: Any, lanes: int) -> Any:
         shape = lanes, *self.start.shape

@@ -4,10 +4,11 @@ A *step* is one reported site. A sampler is a `Visit`: it sees a step's conditio
 and makes the choice.
 """
 
+import bisect
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,9 +17,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jopes._numerics import AnyArray, largest, namespace, resize, safe_log, total
+from jopes._numerics import AnyArray, Product, largest, namespace, pick, resize, safe_log, total
 from jopes.distributions.run import Choice, Live, Run
 from jopes.runtime.compiling import kernel
+from jopes.runtime.machine import on_cpu
 from jopes.runtime.pytrees import Record, static
 from jopes.runtime.sizes import TILES_IN_A_BATCH
 from jopes.runtime.tiles import put_rows
@@ -41,6 +43,15 @@ class Masses(NamedTuple):
     cut: Bool[AnyArray, "..."]
 
 
+class Followed(NamedTuple):
+    """At each step of some paths. A conditional probability below the cutoff is negative."""
+
+    # The probability of the prefix before the step.
+    before: Product
+    conditionals: Float[AnyArray, "*steps lanes width"]
+    taken: Float[AnyArray, "*steps lanes"]
+
+
 # (carry, conditionals, this step's row of xs) -> (carry, choice, this step's row of ys). It must be
 # a module's own function, since compiled programs are looked up by it. At a stop that is not
 # reported, it sees one certain value and a row of zeros, and its row of ys is dropped.
@@ -56,6 +67,18 @@ def default_cutoff(dtype: np.dtype, from_amplitudes: bool) -> np.floating:
 def outcome_dtype(dims: tuple[int, ...]) -> np.dtype:
     """The smallest signed type for the values: signed, so that `1 - 2 * outcome` works."""
     return np.min_scalar_type(-max(dims))
+
+
+def values_of(
+    numbers: Int[np.ndarray, " count"], dims: tuple[int, ...]
+) -> Int[np.ndarray, "count steps"]:
+    """The outcomes with these numbers in C order. Looking up two halves beats a division a step."""
+    halves = dims[: len(dims) // 2], dims[len(dims) // 2 :]
+    dtype, pieces = outcome_dtype(dims), []
+    for half, own in zip(halves, np.divmod(numbers, math.prod(halves[1])), strict=True):
+        all_of_half = np.indices(half, dtype).reshape(len(half), math.prod(half)).T.copy()
+        pieces.append(all_of_half.take(own, axis=0))
+    return np.concatenate(pieces, axis=1)
 
 
 def _underflow(runs: Sequence[Run], dtype: np.dtype) -> Float[AnyArray, ""]:
@@ -117,10 +140,11 @@ class Sweep(Record):
         limit = self.dtype.type(cutoff)
         return dataclasses.replace(self, cutoff=limit, fine_cutoff=limit)
 
-    def in_blocks(self, put: Callable[[Run], Run]) -> Self:
-        """This NumPy sweep for the host to steer. `put` moves a block to the device."""
-        runs, counts = zip(*self.runs[0].in_blocks(self.runs, self.counts), strict=True)
-        return dataclasses.replace(self, runs=tuple(map(put, runs)), counts=counts, steered=True)
+    def in_blocks(self) -> Self:
+        """This NumPy sweep on the device, for the host to steer."""
+        blocks, counts = zip(*self.runs[0].in_blocks(self.runs, self.counts), strict=True)
+        runs = tuple(block.on_device() for block in blocks)
+        return dataclasses.replace(self, runs=runs, counts=counts, steered=True)
 
     @property
     def width(self) -> int:
@@ -132,14 +156,21 @@ class Sweep(Record):
         return np.dtype(self.log_norm.dtype)
 
     @property
+    def resolution(self) -> float:
+        """With the default cutoff, any outcome that is likelier than this is real, and is found."""
+        return float(self.cutoff)
+
+    @property
     def xp(self) -> Any:
         """The library for whatever a sampler does before and after `scan`."""
-        return np if self.steered else jnp
+        return np if self.steered and on_cpu() else jnp
 
     def scan(
         self, visit: Visit, carry: Any, xs: Any, lanes: int, live: Live = None
     ) -> tuple[Any, Any]:
-        """Like `lax.scan` over the steps. The ys of a steered sweep are NumPy arrays."""
+        """Like `lax.scan` over the steps. The ys are arrays of `xp`."""
+        if not self.steered:
+            return self._over_runs(functools.partial(_scan, visit), carry, xs, lanes, live)
         # Padding a few rows to a whole block would cost more than they do themselves.
         most_rows = _FEW_ROWS if sum(self.counts) <= _FEW_ROWS else math.inf
         go = functools.partial(_go_over, visit)
@@ -168,19 +199,22 @@ class Sweep(Record):
         most_rows: float = math.inf,
     ) -> tuple[Any, Any]:
         """Call `go` on each run in turn, with its rows of `xs`, and hand on what it leaves."""
+        handed, pieces = None, []
+        for run, count, limits, own in self.by_run(xs, most_rows):
+            loop = run.receive(handed, lanes), live, carry
+            (handed, live, carry), ys = go(self.width, lanes, run, count, limits, loop, own)
+            pieces.append(ys)
+        return carry, jax.tree.map(self.by_step, *pieces)
+
+    def by_run(self, xs: Any, most_rows: float = math.inf) -> Iterator[tuple[Run, Any, Any, Any]]:
+        """Each run, its count of stops, its limits for the conditionals, and its rows of `xs`."""
         xs, dims = jax.tree.map(self._by_stop, (xs, np.array(self.dims, np.int32)))
-        handed, start, pieces = None, 0, []
+        start = 0
         for run, count in zip(self.runs, self.counts, strict=True):
             rows = int(min(run.capacity, most_rows)) if self.steered else count
             own, own_dims = jax.tree.map(functools.partial(_rows, start, count, rows), (xs, dims))
-            limits = self.cutoff, self.underflow, own_dims
-            loop = run.receive(handed, lanes), live, carry
-            (handed, live, carry), ys = go(
-                self.width, lanes, run, np.int32(count), limits, loop, own
-            )
-            pieces.append(ys)
+            yield run, np.int32(count), (self.cutoff, self.underflow, own_dims), own
             start += count
-        return carry, jax.tree.map(self._by_step, *pieces)
 
     def _by_stop(self, x: AnyArray) -> AnyArray:
         """From a row for each step to one for each stop, with zeros where nothing is reported."""
@@ -190,16 +224,22 @@ class Sweep(Record):
         steps[list(self.stops)] = np.arange(len(x))
         return resize(x, (len(x) + 1, *x.shape[1:]))[steps]
 
-    def _by_step(self, *pieces: Array) -> AnyArray:
-        """From the padded rows of each run to a row for each step."""
-        used = [self.xp.asarray(y)[:count] for y, count in zip(pieces, self.counts, strict=True)]
+    def by_step(self, *pieces: Array) -> AnyArray:
+        """From the padded rows of the first runs to a row for each step."""
+        used = [self.xp.asarray(y)[:count] for y, count in zip(pieces, self.counts, strict=False)]
         whole = used[0] if len(used) == 1 else self.xp.concatenate(used)
-        return whole if len(self.stops) == len(whole) else whole[np.array(self.stops)]
+        stops = self.stops[: bisect.bisect_left(self.stops, len(whole))]
+        return whole if len(stops) == len(whole) else whole[np.array(stops, int)]
+
+    def follow(self, values: Int[AnyArray, "lanes steps"], used: int | None = None) -> Followed:
+        """Take given values, of which only the first `used` matter."""
+        lanes = len(values)
+        inputs = _follow, Product.one(lanes, self.dtype), values.T.astype(np.int32), lanes
+        return (self.scan(*inputs) if used is None else self.scan_apart(*inputs, used))[1]
 
     def log_probs(self, values: Int[AnyArray, "lanes steps"]) -> Float[AnyArray, " lanes"]:
         """The log probabilities of given values, in the order of the steps."""
-        _, probs = self.scan(_follow, None, values.T.astype(np.int32), len(values))
-        return safe_log(probs).sum(axis=0)
+        return safe_log(self.follow(values).taken).sum(axis=0)
 
     def draw(
         self, numbers: Callable[[int], Float[AnyArray, "rows lanes"]], used: int
@@ -226,8 +266,12 @@ def _rows(start: int, count: int, rows: int, x: AnyArray) -> AnyArray:
     return resize(x[start : start + count], (rows, *x.shape[1:]))
 
 
-def _follow(carry: None, given: Conditionals, value: Array) -> tuple[None, Choice, Array]:
-    return None, Choice(value), jnp.take_along_axis(given.kept, value[:, None], axis=1)[:, 0]
+def _follow(
+    product: Product, given: Conditionals, value: Array
+) -> tuple[Product, Choice, Followed]:
+    signed = given.kept - given.hidden
+    taken = jax.vmap(pick)(signed, value)
+    return product.times(abs(taken)), Choice(value), Followed(product.scaled(), signed, taken)
 
 
 def _conditionals(
@@ -244,36 +288,65 @@ def _conditionals(
     return Conditionals(jnp.where(kept, weights, 0) / whole, jnp.where(kept, 0, hidden))
 
 
+def conditionals_of(
+    width: int, limits: Any, stop: Array, weights: Float[Array, "lanes dim"]
+) -> Conditionals:
+    cutoff, underflow, dims = limits
+    of_real_values = jnp.where(jnp.arange(width, dtype=jnp.int32) < dims[stop], underflow, 0)
+    return jax.vmap(functools.partial(_conditionals, cutoff, of_real_values))(weights)
+
+
+def _make_stop(
+    visit: Visit, width: int, run: Run, limits: Any, loop: Any, inputs: tuple[Array, Any]
+) -> tuple[Any, Any]:
+    """The step that all samplers share: marginalise, let the visit choose, and project."""
+    (envs, live, carry), (stop, x) = loop, inputs
+    envs, weights = run.marginalise(stop, envs, live)
+    carry, choice, y = visit(carry, conditionals_of(width, limits, stop, weights), x)
+    return (run.project(stop, envs, choice), choice.live, carry), y
+
+
+def row_of(xs: Any, stop: Any) -> Any:
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, stop, keepdims=False), xs)
+
+
+def with_row(ys: Any, y: Any, stop: Array) -> Any:
+    return jax.tree.map(
+        lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, stop, 0), ys, y
+    )
+
+
+def _scan(
+    visit: Visit, width: int, lanes: int, run: Run, count: Any, limits: Any, loop: Any, xs: Any
+) -> tuple[Any, Any]:
+    """All stops of a run that is traced."""
+    (received, live, carry), (run, limits) = loop, jax.tree.map(jnp.asarray, (run, limits))
+    step = functools.partial(_make_stop, visit, width, run, limits)
+    # Unsigned, which spares the compiler the wrapping of negative indices.
+    stops = np.arange(count, dtype=np.uint32)
+    start = run.enter(received, lanes), live, carry
+    (envs, live, carry), ys = lax.scan(step, start, (stops, xs))
+    return (run.leave(envs), live, carry), ys
+
+
 @kernel(steered=True, whole_loops=True, static_argnums=(0, 1, 2))
 def _go_over(
     visit: Visit, width: int, lanes: int, run: Run, count: Any, limits: Any, loop: Any, xs: Any
 ) -> tuple[Any, Any]:
-    """The first `count` stops of `run`. Rows of ys beyond them are left blank."""
-    (received, live, carry), (cutoff, underflow, dims) = loop, limits
+    """`_scan` for a block, whose `count` of stops is data. Rows of ys beyond it are left blank."""
+    received, live, carry = loop
     visit = jax.jit(visit)  # traced once for both uses
 
-    def row(stop: Any) -> Any:
-        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, stop, keepdims=False), xs)
+    def make_stop(stop: Array, state: Any) -> Any:
+        loop, y = _make_stop(visit, width, run, limits, state[0], (stop, row_of(xs, stop)))
+        return loop, with_row(state[1], y, stop)
 
-    def make_stop(stop: Array, loop: Any) -> Any:
-        envs, live, carry, ys = loop
-        envs, weights = run.marginalise(stop, envs, live)
-        of_real_values = jnp.where(jnp.arange(width, dtype=jnp.int32) < dims[stop], underflow, 0)
-        given = jax.vmap(functools.partial(_conditionals, cutoff, of_real_values))(weights)
-        carry, choice, y = visit(carry, given, row(stop))
-        ys = jax.tree.map(
-            lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, stop, 0), ys, y
-        )
-        return run.project(stop, envs, choice), choice.live, carry, ys
-
-    probs: Any = jax.ShapeDtypeStruct((lanes, width), cutoff.dtype)
-    _, _, y = jax.eval_shape(visit, carry, Conditionals(probs, probs), row(0))
+    probs: Any = jax.ShapeDtypeStruct((lanes, width), limits[0].dtype)
+    _, _, y = jax.eval_shape(visit, carry, Conditionals(probs, probs), row_of(xs, 0))
     rows = len(jax.tree.leaves(xs)[0])
     blank = jax.tree.map(lambda one: jnp.zeros((rows, *one.shape), one.dtype), y)
-    # Unsigned, which spares the compiler the wrapping of negative indices.
-    bounds = np.uint32(0), count.astype(np.uint32)
-    start = run.enter(received, lanes), live, carry, blank
-    envs, live, carry, ys = lax.fori_loop(*bounds, make_stop, start)
+    start = (run.enter(received, lanes), live, carry), blank
+    (envs, live, carry), ys = lax.fori_loop(np.uint32(0), count.astype(np.uint32), make_stop, start)
     return (run.leave(envs), live, carry), ys
 
 

@@ -14,12 +14,8 @@ from jaxtyping import Array, Inexact, Int
 
 from jopes._numerics import AnyArray, namespace, resize
 from jopes.distributions.base import Distribution
-from jopes.distributions.chain import ChainDistribution, purification_sizes
-from jopes.distributions.chain_runs import Block
-from jopes.distributions.chain_table import tabled
 from jopes.distributions.measurement import Measurement
 from jopes.distributions.sweep import outcome_dtype
-from jopes.distributions.tree import TreeDistribution
 
 
 class Unravelled(Measurement):
@@ -49,60 +45,9 @@ class Unravelled(Measurement):
         return plain.maps()
 
 
-class UnravelledChain(ChainDistribution):
-    """The value of the purification leg is the lowest digit of each site's value."""
-
-    @property
-    def dims(self) -> tuple[int, ...]:
-        shapes, purifications = self.measurement.shapes, purification_sizes(self.state)
-        return tuple(shapes[site][0] * purifications[site] for site in self.sites)
-
-    def _measured(self, blocks: list[Block]) -> list[Block]:
-        return [b.reshape(*b.shape[:2], -1, 1, b.shape[-1]) for b in super()._measured(blocks)]
-
-    def _pure_up_to(self, stop: int) -> bool:
-        return True
-
-
-def _vectors_are_cheaper(with_vectors: int, with_matrices: int, bond: int) -> bool:
+def vectors_are_cheaper(with_vectors: int, with_matrices: int, bond: int) -> bool:
     """From the number of sites that each way passes. A matrix takes two products for each row."""
     return with_vectors <= 2 * bond * with_matrices
-
-
-def _unravel_chain(chain: ChainDistribution) -> Distribution:
-    state, measurement = chain.state, chain.measurement
-    first, last = min(chain.sites), max(chain.sites)
-    sizes = zip(measurement.shapes[: last + 1], purification_sizes(state), strict=False)
-    hiding = [site for site, ((_, hidden), own) in enumerate(sizes) if hidden * own > 1]
-    # All shots share one density matrix up to the first reported site, but no vector.
-    passed = last + 1 - min([first, *hiding])
-    if not _vectors_are_cheaper(passed, last + 1 - first, max(state.bond_dims, default=1)):
-        return chain
-    return UnravelledChain(state, Unravelled.of(measurement, hiding))
-
-
-def _unravel_tree(tree: TreeDistribution) -> Distribution:
-    state, measurement = tree.state, tree.measurement
-    bond = max(max(shape, default=1) for shape in state.topology.shapes)
-    if not _vectors_are_cheaper(state.num_sites, tree.num_sites, bond):
-        return tree
-    hiding = [site for site, (_, hidden) in enumerate(measurement.shapes) if hidden > 1]
-    return TreeDistribution(state, Unravelled.of(measurement, hiding))
-
-
-def for_shots(distribution: Distribution, needs_conditionals: bool) -> Distribution:
-    """The cheapest distribution to draw from, whose outcomes a `Report` turns into those asked for.
-
-    With hidden values drawn, the conditional probabilities of the reported ones stay unknown.
-    """
-    distribution = tabled(distribution)
-    if needs_conditionals or distribution.coherent:
-        return distribution
-    if type(distribution) is ChainDistribution:
-        return _unravel_chain(distribution)
-    if type(distribution) is TreeDistribution:
-        return _unravel_tree(distribution)
-    return distribution
 
 
 class Report(NamedTuple):

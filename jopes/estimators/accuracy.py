@@ -11,6 +11,7 @@ from jopes.distributions.base import Distribution
 from jopes.distributions.measure import as_distribution
 from jopes.estimators.reweighting import truncated
 from jopes.runtime.compiling import runs_now
+from jopes.runtime.placement import on_the_states_device
 from jopes.samplers.shots import sample
 from jopes.states.base import State
 
@@ -22,6 +23,7 @@ class Accuracy(NamedTuple):
     effective_fraction: float
 
 
+@on_the_states_device
 def accuracy(
     distribution: State | Distribution, key: PRNGKeyArray, *, shots: int = 256
 ) -> Accuracy:

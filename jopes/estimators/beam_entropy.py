@@ -76,7 +76,7 @@ def beam_entropy(
     if plan.beams > 1:
         still = lax.stop_gradient(distribution) if is_traced(distribution) else distribution
         shots = sample(still, key, math.ceil(_SHOTS * budget), cutoff=cutoff, mesh=mesh).log_probs
-    if mesh is not None or not runs_now((distribution, key)):
+    if not (devices.host_steers and runs_now((distribution, key))):
         sweep = whole_sweep(distribution, cutoff)
         return _in_one_program(distribution, sweep, exponent, seed, shots, plan, devices)
     sweep = steered_sweep(distribution, cutoff)

@@ -19,6 +19,7 @@ from jopes.estimators.survey import survey
 from jopes.estimators.survey_entropy import survey_entropy
 from jopes.estimators.verification import verified
 from jopes.runtime.memo import remembered
+from jopes.runtime.placement import on_the_states_device
 from jopes.states.base import State, in_working_precision
 from jopes.states.tree import TTN
 from jopes.states.unfold import unfold
@@ -29,6 +30,7 @@ Method = Literal["beam", "opes", "plain"]
 _MAX_BOND_OF_A_TREE = 256
 
 
+@on_the_states_device
 def entropy(
     state: State | Distribution,
     key: PRNGKeyArray,
@@ -68,6 +70,7 @@ def entropy(
     return dataclasses.replace(estimate, approximate=truncated(state) is not None)
 
 
+@on_the_states_device
 def magic(
     state: State | Distribution,
     key: PRNGKeyArray,

@@ -23,9 +23,11 @@ from jopes.estimators.estimate import (
 from jopes.estimators.observable import apply
 from jopes.estimators.reweighting import reweighted, truncated
 from jopes.estimators.survey import Survey, survey
+from jopes.runtime.placement import on_the_states_device
 from jopes.states.base import State, as_numbers
 
 
+@on_the_states_device
 def expectation(
     state: State | Distribution,
     f: Callable[[Int[Array, " sites"]], ArrayLike],

@@ -19,8 +19,7 @@ from jopes._checks import check_count, check_fits
 from jopes._numerics import log_total, safe_log
 from jopes.distributions.base import Distribution, differentiable, to_columns
 from jopes.distributions.gauging import whole_sweep
-from jopes.distributions.run import Choice
-from jopes.distributions.sweep import Conditionals, Sweep
+from jopes.distributions.sweep import Sweep
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
 from jopes.runtime.tiles import map_rows, put_rows
@@ -171,13 +170,9 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
     return *devices.join(end.rows), end.log_open, hidden
 
 
-def _note_hidden(_: None, given: Conditionals, value: Array) -> tuple[None, Choice, Array]:
-    return None, Choice(value), given.hidden.sum(axis=1)
-
-
 def _hidden_share(sweep: Sweep, values: Int[Array, "rows steps"]) -> Float[Array, " rows"]:
     """The chance that the cutoff would have stopped a draw somewhere along each path."""
-    _, by_step = sweep.scan(_note_hidden, None, values.T.astype(jnp.int32), len(values))
+    by_step = jnp.maximum(-sweep.follow(values).conditionals, 0).sum(axis=2)
     return -jnp.expm1(jnp.log1p(-jnp.minimum(by_step, 1)).sum(axis=0))
 
 

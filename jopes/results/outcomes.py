@@ -1,11 +1,12 @@
 """Outcomes with their exact probabilities."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jopes._checks import is_traced
 from jopes._numerics import AnyArray, namespace
@@ -170,6 +171,63 @@ class Ranking(Listing):
         return f"{super().__repr__()}\n{self.remedy}".rstrip()
 
 
+class PaddedRanking(Listing):
+    """A ranking of fixed size, likeliest first. Rows not in use have zeros, and -inf as logs."""
+
+    mask: Bool[Array, "*batch count"]
+    # The logs of the heaviest prefix or outcome that was dropped, of the heaviest below the cutoff,
+    # and of the least probability that belongs in the list.
+    _log_dropped: Float[Array, "*batch"]
+    _log_hidden: Float[Array, "*batch"]
+    _log_floor: Float[Array, "*batch"]
+
+    @property
+    def log_bound(self) -> Float[Array, "*batch"]:
+        return jnp.maximum(self._log_dropped, self._log_hidden)
+
+    @property
+    def bound(self) -> Float[Array, "*batch"]:
+        return jnp.exp(self.log_bound)
+
+    @property
+    def certified(self) -> Bool[Array, "*batch"]:
+        return self.log_bound <= self._log_floor
+
+    @property
+    def remedy(self) -> str:
+        """Why the list is not certified, and what to do."""
+        if is_traced(self) or self.outcomes.ndim != 2:
+            raise TypeError("remedy is text; inside jit or for a batch, read certified")
+        dropped, hidden, floor = map(float, (self._log_dropped, self._log_hidden, self._log_floor))
+        if math.isnan(floor):
+            return Status.INVALID.message
+        if dropped > floor:
+            return "Outcomes that did not fit could belong in the list; raise the capacity."
+        return remedy_for_cutoff(hidden) if hidden > floor else ""
+
+    def _in_use(self) -> Ranking:
+        self._check_no_batch()
+        outcomes, logs = (
+            np.asarray(x)[np.asarray(self.mask)] for x in (self.outcomes, self.log_probs)
+        )
+        facts = not self.remedy, float(self.log_bound), self.remedy
+        return Ranking(outcomes, logs, self.dims, *facts, approximate=self.approximate)
+
+    def to_dict(self, *, qiskit_order: bool = False) -> dict[str, Any]:
+        return self._in_use().to_dict(qiskit_order=qiskit_order)
+
+    def to_csv(self, path: PathLike, *, qiskit_order: bool = False) -> None:
+        self._in_use().to_csv(path, qiskit_order=qiskit_order)
+
+    def to_json(self, path: PathLike, *, qiskit_order: bool = False) -> None:
+        self._in_use().to_json(path, qiskit_order=qiskit_order)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.outcomes.ndim != 2:
+            return super().__repr__()
+        return f"Padded{self._in_use()!r}"
+
+
 class Covered(Outcomes):
     """Distinct outcomes, with an account of all the others."""
 
@@ -199,6 +257,13 @@ class Cover(Ranking, Covered):
 
     def _facts(self) -> dict[str, Any]:
         return self._account(self.status) | super()._facts()
+
+
+def remedy_for_cutoff(log_hidden: float) -> str:
+    return (
+        f"Outcomes of up to {format_probability(log_hidden)} may lie below the cutoff; a smaller "
+        "one lists them, along with any ghosts of round-off."
+    )
 
 
 def warn_of_cutoff(log_hidden: float, epsilon: float | None, dtype: np.dtype) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jopes._checks import is_traced, refuse_tracing
+from jopes.runtime import machine
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,6 +43,18 @@ def outside_any_mesh() -> contextlib.AbstractContextManager[Any]:
     return jax.set_mesh(None) if inside else contextlib.nullcontext()
 
 
+def _launch(for_cpu: list[Callable[..., Any]], plain: Callable[..., Any], arguments: Any) -> Any:
+    """A version whose options XLA refuses is dropped from `for_cpu`."""
+    for version in list(for_cpu) if machine.device().platform == "cpu" else []:
+        try:
+            return version(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            if "No such compile option" not in str(error):
+                raise
+            for_cpu[:] = [other for other in for_cpu if other is not version]
+    return plain(*arguments)
+
+
 def kernel(
     *, steered: bool = False, whole_loops: bool = False, **jit_options: Any
 ) -> Callable[[Function], Function]:
@@ -54,28 +67,17 @@ def kernel(
     def decorate(function: Function) -> Function:
         plain = jax.jit(function, **jit_options)
         options = _WHOLE_LOOPS if whole_loops else {}
-        # A version whose options XLA refuses is dropped.
-        on_cpu = [
+        for_cpu: list[Callable[..., Any]] = [
             jax.jit(function, compiler_options=own, **jit_options)
             for own in (options | _OLD_GENERATOR, options)
         ]
-
-        def run_now(*arguments: Any) -> Any:
-            for version in list(on_cpu) if jax.default_backend() == "cpu" else []:
-                try:
-                    return version(*arguments)
-                except jax.errors.JaxRuntimeError as error:
-                    if "No such compile option" not in str(error):
-                        raise
-                    on_cpu[:] = [other for other in on_cpu if other is not version]
-            return plain(*arguments)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             if not runs_now(arguments):
                 return plain(*arguments)
             with outside_any_mesh() if steered else contextlib.nullcontext():
-                return run_now(*arguments)
+                return _launch(for_cpu, plain, arguments)
 
         return cast(Function, call)
 

@@ -12,6 +12,8 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jopes.runtime import machine
+
 _MESSAGE_BYTES = 1024
 
 
@@ -27,6 +29,11 @@ class Devices:
     @property
     def count(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def host_steers(self) -> bool:
+        """Whether eager calls do their small steps in NumPy. Otherwise all stays on the devices."""
+        return self.mesh is None and machine.on_cpu()
 
     @property
     def _many_processes(self) -> bool:

@@ -1,4 +1,4 @@
-"""The memory and the cores that this process may use.
+"""The device, the memory and the cores that a call may use.
 
 Containers and batch systems set their limits through Linux's control groups (cgroups), of which the
 usual system calls know nothing.
@@ -10,6 +10,9 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from typing import Any
+
+import jax
 
 if sys.platform == "linux":
     import resource
@@ -19,13 +22,37 @@ _ROOT = Path("/")
 _GENEROUS_BYTES = 2**37
 
 
+def device() -> Any:
+    """The device that new work goes to. Within a public call, that which holds the state."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def on_cpu() -> bool:
+    """Whether the host shares its memory with the device, and so may take over small steps."""
+    return _is_cpu(device())
+
+
+def _is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
 def memory_bytes() -> int:
-    """The machine's memory, or the limit of the container, job or process if that is lower."""
+    """The machine's memory, or less if its container, job, process or device allows only that."""
     try:
         physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, OSError, ValueError):
         physical = _GENEROUS_BYTES
-    return min([physical, *_memory_limits(_ROOT), *_left_by_ulimit()])
+    return min([physical, *_memory_limits(_ROOT), *_left_by_ulimit(), *_device_limits()])
+
+
+def _device_limits() -> list[int]:
+    statistics = {} if on_cpu() else _memory_statistics(device())
+    return [statistics["bytes_limit"]] if "bytes_limit" in statistics else []
+
+
+def _memory_statistics(device: Any) -> dict[str, int]:
+    return device.memory_stats() or {}
 
 
 def _left_by_ulimit() -> Iterator[int]:

@@ -1,16 +1,27 @@
 """Bring arguments to the devices that will work on them, wherever the caller has put them."""
 
-from typing import Any, TypeVar
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Int, Shaped
 
 from jopes._checks import is_traced
+from jopes._numerics import resize
+from jopes.runtime import machine
 from jopes.runtime.compiling import outside_any_mesh, outside_any_trace
+from jopes.runtime.sizes import rounded_bond
 
 Tree = TypeVar("Tree")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def working_mesh(mesh: Mesh, arguments: Any) -> Mesh:
@@ -32,23 +43,52 @@ def placed(tree: Tree, mesh: Mesh | None) -> Tree:
 
 def detached(tree: Tree) -> Tree:
     """`tree` with copies of its NumPy arrays. A kernel reads them after its call has returned."""
-    return jax.tree.map(lambda leaf: _copied(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
-
-
-def _copied(array: np.ndarray) -> Any:
-    with outside_any_trace():
-        return put(array.copy(), None)
+    return jax.tree.map(lambda x: put(x.copy()) if isinstance(x, np.ndarray) else x, tree)
 
 
 def device_of(tree: Any) -> Any:
     """The one device that the caller has tied `tree` to, or None."""
-    tied = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and x.committed]
-    return next(iter(tied[0].devices())) if tied and len(tied[0].devices()) == 1 else None
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x))
+    tied = next((x.devices() for x in arrays if x.committed), ())
+    return next(iter(tied)) if len(tied) == 1 else None
 
 
-def put(tree: Tree, device: Any) -> Tree:
-    """Host arrays on one device, or with None the default one, for work that the host steers."""
-    with outside_any_mesh():
+def working_on(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """Make `device` that of new arrays, and the one that sizes and routes are chosen for."""
+    # Even naming the default device would make JAX compile again.
+    same = device is None or device == machine.device()
+    return contextlib.nullcontext() if same else jax.default_device(device)
+
+
+def on_the_states_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a public function: see `working_on`. The first device of a `mesh` goes before that."""
+
+    @functools.wraps(function)
+    def call(*given: Arguments.args, **named: Arguments.kwargs) -> Result:
+        mesh = named.get("mesh")
+        if isinstance(mesh, Mesh) and mesh.local_devices:
+            device = mesh.local_devices[0]
+        else:
+            device = device_of(
+                [x for x in (*given, *named.values()) if isinstance(x, eqx.Module)][:2]
+            )
+        with working_on(device):
+            return function(*given, **named)
+
+    return call
+
+
+def fetch_rows(array: Shaped[Any, "count ..."], rows: Int[np.ndarray, " some"]) -> np.ndarray:
+    """`array[rows]` on the host. Off the CPU little else is fetched, and few sizes compile."""
+    if machine.on_cpu():
+        return np.asarray(array).take(rows, axis=0)
+    padded = resize(rows, [rounded_bond(len(rows), fine=False)])
+    return np.array(jnp.take(array, padded, axis=0))[: len(rows)]
+
+
+def put(tree: Tree, device: Any = None) -> Tree:
+    """Host arrays on one device, by default the working one, whatever mesh or trace is open."""
+    with outside_any_trace(), outside_any_mesh():
         return jax.device_put(tree, device)
 
 

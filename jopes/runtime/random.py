@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jopes._numerics import AnyArray, resize
 from jopes.runtime.compiling import kernel, runs_now
+from jopes.runtime.machine import on_cpu
 
 MAX_SHOTS = 2**32 - 2**16
 # The rows of numbers that one call makes, where few are needed and where many are.
@@ -56,7 +57,7 @@ def numbers_of_shots(
     size = _FEW_ROWS if rows <= _MANY_ROWS // 2 else _MANY_ROWS
     starts = np.arange(0, rows, size, dtype=np.uint32)
     parts = [_numbers(seed, np.uint32(first), row, size, lanes, dtype) for row in starts]
-    return np.concatenate(parts)[:rows]
+    return (np if on_cpu() else jnp).concatenate(parts)[:rows]
 
 
 @kernel(steered=True, whole_loops=True, static_argnums=(3, 4, 5))

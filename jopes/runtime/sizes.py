@@ -2,17 +2,15 @@
 
 import itertools
 
-import jax
+from jopes.runtime.machine import on_cpu
 
 _BATCH_BYTES = 24 * 2**20
 _MAX_LANES = 2048
-# Those two suit a CPU's caches. An accelerator has the memory, and pays for each launch.
+_TILE_ENTRIES, _MOST_IN_A_SMALL_TILE = 2**16, 32
 _ACCELERATOR_FACTOR = 16
 
 # Lanes that never meet go through a block in this many tiles, which stay in the cache.
 TILES_IN_A_BATCH = 4
-# A flood's tile stays in a CPU's smallest cache, and its lanes in the next.
-_FLOOD_BYTES, _FLOOD_LANES, _FLOOD_TILE, _FLOOD_ROOM = 2**22, 4096, 128, 2**15
 
 _BLOCK_BYTES, _MAX_BLOCK_SITES = 2**22, 64
 
@@ -48,15 +46,22 @@ def lanes_that_fit(lane_bytes: int) -> int:
     """As many lanes as keep the working memory modest."""
     lanes = _power_of_two_within(min(max(_BATCH_BYTES // lane_bytes, 16), _MAX_LANES))
     # Just above a power of two, at which transposing would hit the same cache lines again.
-    return lanes * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR) + 8
+    return scaled_up(lanes) + 8
 
 
-def flood_sizes(prefix_bytes: int) -> tuple[int, int, int]:
-    """The most prefixes in a stage of one call, in a tile of that, and in all its stages."""
-    lanes = min(_power_of_two_within(max(_FLOOD_BYTES // prefix_bytes, _FLOOD_TILE)), _FLOOD_LANES)
-    if jax.default_backend() == "cpu":
-        return lanes, _FLOOD_TILE, _FLOOD_ROOM
-    return lanes * _ACCELERATOR_FACTOR, lanes, _FLOOD_ROOM * _ACCELERATOR_FACTOR
+def tile_for(entries: int) -> int:
+    """How many lanes go together if each works on so many `entries`: on a CPU, a cacheful."""
+    return scaled_up(min(max(_TILE_ENTRIES // entries, 1), _MOST_IN_A_SMALL_TILE))
+
+
+def boundaries_in_a_tile() -> int:
+    """So many of a lattice's boundaries are worked on together: on a CPU, a cacheful."""
+    return scaled_up(16)
+
+
+def scaled_up(lanes: int) -> int:
+    """So many lanes on a CPU. An accelerator has the memory, and pays for each launch."""
+    return lanes if on_cpu() else _ACCELERATOR_FACTOR * lanes
 
 
 def shares(count: int, lanes: int) -> list[slice]:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jopes.runtime.machine import cores
+from jopes.runtime.machine import cores, on_cpu
 from jopes.runtime.sizes import shares
 
 T = TypeVar("T")
@@ -61,7 +61,7 @@ def side_by_side(
     kernel: Callable[..., T], jobs: Iterable[tuple[Any, ...]], count: int
 ) -> Iterator[T]:
     """`kernel(*job)` for each of `count` jobs, in order. The results do not depend on the cores."""
-    if count <= 1 or jax.default_backend() != "cpu":
+    if count <= 1 or not on_cpu():
         yield from (kernel(*job) for job in jobs)
         return
     run = _as_the_caller(lambda *job: jax.block_until_ready(kernel(*job)))
@@ -93,7 +93,7 @@ def branching(work: Callable[[Job], tuple[T, list[Job]]], *roots: Job) -> list[T
 
     def finish(place: tuple[int, ...], result: T, later: list[Job]) -> None:
         results[place] = result
-        waiting.extend(((*place, k), job) for k, job in enumerate(later))
+        waiting.extend(reversed([((*place, k), job) for k, job in enumerate(later)]))
 
     while waiting or running:
         if not running and len(waiting) == 1:  # a lone job is not worth waking a thread

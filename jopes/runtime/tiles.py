@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from jopes.runtime.sizes import scaled_up
+
 Carry = TypeVar("Carry")
 
 # A large batch is cut into this many tiles, or into more if they would exceed this size.
@@ -68,7 +70,7 @@ def for_live_lanes(
 
     The trip count is dynamic, so that a batch pays only for the lanes in use.
     """
-    size = min(-(-lanes // _TILES), _MAX_TILE) if lanes >= 200 else lanes
+    size = min(-(-lanes // _TILES), scaled_up(_MAX_TILE)) if lanes >= scaled_up(200) else lanes
     size = min(size, tile or size)
     return _for_tiles(update, carry, lanes, size, lax.div(live + size - 1, jnp.int32(size)))
 

@@ -10,16 +10,16 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from jopes._checks import check_count, key_before_shots
 from jopes._numerics import log_total
 from jopes.distributions.base import Distribution
-from jopes.distributions.chain_table import tabled
 from jopes.distributions.gauging import steered_sweep, whole_sweep
 from jopes.distributions.sweep import Sweep
 from jopes.results.ledger import gap_prefixes, list_leaves
 from jopes.results.outcomes import Counts
 from jopes.runtime.compiling import check_runs_now
+from jopes.runtime.placement import on_the_states_device
 from jopes.runtime.random import host_generator
 from jopes.samplers.arguments import set_up
+from jopes.samplers.completions import completions, root
 from jopes.samplers.foresight import Logs, fewest_with
-from jopes.samplers.frontier import completions, root
 from jopes.samplers.retrace import retrace
 from jopes.samplers.walk import Paths, Prefixes, lanes_for
 from jopes.states.base import State
@@ -83,6 +83,7 @@ def _split_shots(
 
 
 @key_before_shots
+@on_the_states_device
 def counts(
     state: State | Distribution,
     key: PRNGKeyArray,
@@ -103,8 +104,8 @@ def counts(
         raise ValueError(f"shots must be at most 2**53, got {shots}")
     default = _DEFAULT_BYTES // (distribution.num_sites + 64)
     limit = default if max_outcomes is None else check_count("max_outcomes", max_outcomes)
-    distribution = tabled(distribution)
-    sweep = (steered_sweep if mesh is None else whole_sweep)(distribution, cutoff)
+    distribution = distribution.for_listing()
+    sweep = (steered_sweep if devices.host_steers else whole_sweep)(distribution, cutoff)
     rng = host_generator(key)
 
     @functools.cache
@@ -119,7 +120,8 @@ def counts(
     found, distinct = [], 1
     while len(owed):
         later = []
-        for part, paths in completions(sweep, lanes, Prefixes(values, depths), rng, devices):
+        prefixes = Prefixes(values, depths)
+        for part, paths in completions(sweep, lanes, prefixes, rng, devices, needs_gaps=owed > 1):
             chances = paths
             if cutoff:  # the default hides no more than round-off
                 chances = _as_drawn(steered_sweep(distribution, cutoff), paths, lanes)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jopes._choice import choose
-from jopes._numerics import log_total, pick
+from jopes._numerics import log_total, pick, safe_log
 from jopes.distributions.base import Distribution
 from jopes.distributions.gauging import steered_sweep
 from jopes.distributions.run import Choice
@@ -61,8 +61,8 @@ def _draw(
     for first in range(0, count, lanes):
         numbers = host_uniform(rng, (len(sweep.dims), lanes), sweep.dtype)
         _, by_step = sweep.scan(_visit, powers[first : first + lanes], numbers, lanes)
-        batches.append(np.log(by_step, dtype=float).sum(axis=1))
-    log_probs, log_drawn = np.hstack(batches)[:, :count].reshape(2, _GROUPS, _DRAWS)
+        batches.append([safe_log(x).sum(axis=0) for x in by_step])
+    log_probs, log_drawn = np.hstack(batches, dtype=float)[:, :count].reshape(2, _GROUPS, _DRAWS)
     return log_probs, log_drawn
 
 

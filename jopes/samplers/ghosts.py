@@ -5,16 +5,18 @@ the last digits of the tensors are shaken: a real probability stays, and that of
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopes._numerics import log_total
+from jopes._numerics import AnyArray, log_total, namespace
 from jopes.distributions.base import Distribution
 from jopes.distributions.gauging import steered_sweep
 from jopes.distributions.shaking import shaken, withstands
 from jopes.distributions.sweep import Sweep
 from jopes.runtime.memo import remembered
+from jopes.runtime.placement import fetch_rows
 from jopes.samplers.retrace import retrace
 from jopes.samplers.walk import Paths, Prefixes, lanes_for, walk
 
@@ -31,13 +33,23 @@ def _shaken_sweeps(distribution: Distribution, seed: int) -> list[Sweep]:
     return remembered(("shaken", seed), distribution, gauge)
 
 
+def are_suspect(
+    leaves: Float[AnyArray, "paths last"], least: Float[AnyArray, " paths"], log_cutoff: Any
+) -> Bool[AnyArray, "paths last"]:
+    """A ghost is tiny, and also unlikely at some one step, unlike the outcomes of a flat chain."""
+    xp = namespace(leaves)
+    is_rare_way = least[:, None] < xp.exp(log_cutoff / 2)
+    is_rare_ending = leaves < log_total(leaves)[:, None] + log_cutoff / 2
+    return (leaves > -np.inf) & (leaves < log_cutoff) & (is_rare_way | is_rare_ending)
+
+
 class GhostFilter:
     """After an unlikely value round-off is magnified, and a ghost can pass the default cutoff."""
 
     def __init__(self, distribution: Distribution, sweep: Sweep):
         # The leaves of a coherent distribution come from amplitudes, even on a tree.
         cutoff = sweep.fine_cutoff if distribution.coherent else sweep.cutoff
-        self._distribution, self._log_cutoff = distribution, math.log(cutoff)
+        self._distribution, self.log_cutoff = distribution, math.log(cutoff)
 
     @staticmethod
     def of(distribution: Distribution, sweep: Sweep, cutoff: float | None) -> "GhostFilter | None":
@@ -60,24 +72,22 @@ class GhostFilter:
 
     def ghosts(
         self,
-        values: Int[np.ndarray, "paths steps"],
+        values: Int[AnyArray, "paths steps"],
         leaves: Float[np.ndarray, "paths last"],
-        least: Float[np.ndarray, " paths"],
+        least: Float[AnyArray, " lanes"],
         lanes: int | None = None,
     ) -> Bool[np.ndarray, "paths last"]:
         """Which leaves round-off made. `least` is the least conditional on the way to each."""
-        suspects = (leaves < self._log_cutoff) & (leaves > -np.inf)
-        if not suspects.any():
-            return suspects
-        # A ghost is also unlikely at some one step, unlike the outcomes of a long, flat chain.
-        with np.errstate(invalid="ignore", divide="ignore"):
-            lowest = np.minimum(np.log(least)[:, None], leaves - log_total(leaves)[:, None])
-        suspects &= lowest < self._log_cutoff / 2
+        if not ((leaves < self.log_cutoff) & (leaves > -np.inf)).any():
+            return np.zeros(leaves.shape, bool)
+        suspects = are_suspect(leaves, fetch_rows(least, np.arange(len(leaves))), self.log_cutoff)
         rows = np.flatnonzero(suspects.any(axis=1))
         lanes = lanes or lanes_for(self._distribution.lanes, len(rows))
         for first in range(0, len(rows), lanes):
             own = rows[first : first + lanes]
-            prefixes = Prefixes(values[own], np.full(len(own), values.shape[1] - 1, np.int32))
+            prefixes = Prefixes(
+                fetch_rows(values, own), np.full(len(own), values.shape[1] - 1, np.int32)
+            )
             versions = [leaves[own], *self._shaken_leaves(prefixes, lanes, 0)]
             # One ghost in some thousands comes out alike each time, though never to many digits.
             narrowly = withstands(versions, _NATS) & ~withstands(versions, _NATS / 100)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from jopes._checks import check_count, check_fits, is_traced, key_before_shots
 from jopes._choice import choose
-from jopes._numerics import AnyArray, host_zeros, pick, resize
+from jopes._numerics import AnyArray, Product, host_zeros, pick, resize
 from jopes.distributions.base import Distribution, differentiable, to_columns, to_steps
 from jopes.distributions.gauging import (
     check_cutoff,
@@ -24,16 +24,17 @@ from jopes.distributions.gauging import (
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.run import Choice
 from jopes.distributions.sweep import Conditionals, Sweep, outcome_dtype
-from jopes.distributions.unravelling import Report, for_shots
+from jopes.distributions.unravelling import Report
 from jopes.results.samples import Samples
 from jopes.runtime.compiling import kernel, runs_now
 from jopes.runtime.devices import Devices
-from jopes.runtime.placement import device_of
+from jopes.runtime.machine import on_cpu
+from jopes.runtime.placement import device_of, on_the_states_device
 from jopes.runtime.random import MAX_SHOTS, numbers_of_shots, seed_of
 from jopes.runtime.threads import in_shares
 from jopes.runtime.tiles import in_tiles, map_rows
 from jopes.samplers.arguments import set_up
-from jopes.samplers.streams import Product, by_step, numbers_needed, refreshed
+from jopes.samplers.streams import by_step, numbers_needed, refreshed
 from jopes.samplers.weighing import weigh, weighed_later
 from jopes.states.base import State, as_numbers, as_tensors
 
@@ -50,6 +51,7 @@ class _Plan(NamedTuple):
 
 
 @key_before_shots
+@on_the_states_device
 def sample(
     state: State | Distribution,
     key: PRNGKeyArray,
@@ -70,14 +72,15 @@ def sample(
     if shots > MAX_SHOTS:
         raise ValueError(f"shots must be at most {MAX_SHOTS:,} in one call; see jopes.counts")
     seed, cutoff = seed_of(key), check_cutoff(cutoff)
-    drawn = for_shots(distribution, needs_conditionals=bool(cutoff))
+    # A cutoff needs the conditionals of the reported values, which drawing the others would lose.
+    drawn = distribution.for_listing() if cutoff else distribution.for_shots()
     report = Report.of(distribution, drawn)
     plan = _Plan(shots, drawn.lanes, report, devices)
     if not runs_now((distribution, key)):
         # Here nothing can be put off, but jit drops the work for `log_probs` that go unused.
         exact = whole_sweep(distribution) if report.forgets else None
         return _sample(distribution, whole_sweep(drawn, cutoff), exact, seed, plan)
-    if mesh is None:
+    if devices.host_steers:
         sweep = (steered_sweep if drawn is distribution else steered_sweep_alone)(drawn, cutoff)
         samples = _steer(drawn, report, shots, functools.partial(_draw, sweep, seed))
     else:
@@ -85,6 +88,7 @@ def sample(
     return weighed_later(distribution, samples.outcomes) if report.forgets else samples
 
 
+@on_the_states_device
 def locate(
     state: State | Distribution, u: ArrayLike | Sequence[float], *, cutoff: float | None = None
 ) -> Samples:
@@ -100,7 +104,7 @@ def locate(
         raise ValueError(f"u must lie in [0, 1), but holds {given[~inside][0]}")
     (numbers,) = as_tensors([u], lambda _: "u")
     numbers = numbers.reshape(-1).astype(np.result_type(numbers.dtype, distribution.real_dtype))
-    if not runs_now((distribution, numbers)):
+    if not (runs_now((distribution, numbers)) and on_cpu()):
         return _locate(distribution, whole_sweep(distribution, cutoff), numbers)
     sweep = steered_sweep(distribution, cutoff)
 

@@ -18,10 +18,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._choice import choose
-from jopes._numerics import AnyArray, largest, log_scaled, log_total, pick, resize, take, total
+from jopes._numerics import (
+    AnyArray,
+    Product,
+    largest,
+    log_scaled,
+    log_total,
+    pick,
+    resize,
+    take,
+    total,
+)
 from jopes.distributions.run import Choice
 from jopes.distributions.sweep import Conditionals, Masses, Sweep
-from jopes.samplers.streams import Product, by_step, refreshed
+from jopes.samplers.streams import by_step, refreshed
 
 # The depth of a lane without work. Where padding gives zeros, depths go as `depth - IDLE`.
 IDLE = -1

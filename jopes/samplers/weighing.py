@@ -4,37 +4,30 @@ import contextlib
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 from jaxtyping import Array, Float, Int
 
-from jopes._numerics import AnyArray, pick
+from jopes._numerics import AnyArray
 from jopes.distributions.base import Distribution, to_steps
 from jopes.distributions.gauging import steered_sweep_later
-from jopes.distributions.run import Choice
-from jopes.distributions.sweep import Conditionals, Sweep
+from jopes.distributions.sweep import Sweep
 from jopes.results.samples import Samples
+from jopes.runtime import machine
 from jopes.runtime.compiling import outside_any_trace
 from jopes.runtime.distinct import map_distinct
-from jopes.samplers.streams import Product
+from jopes.runtime.placement import working_on
 
 
 def weigh(
     sweep: Sweep, values: Int[AnyArray, "lanes steps"], used: int | None = None
 ) -> Float[AnyArray, " lanes"]:
     """The log probabilities of the first `used` outcomes, which are known to be possible."""
-    lanes = len(values)
-    start, by_step = Product.one(lanes, sweep.dtype), values.T.astype(np.int32)
-    product, _ = sweep.scan_apart(_follow, start, by_step, lanes, used or lanes)
-    return Product(*map(sweep.xp.asarray, product)).log()
-
-
-def _follow(product: Product, given: Conditionals, value: Array) -> tuple[Product, Choice, None]:
-    probs = jax.vmap(pick)(given.kept + given.hidden, value)
+    xp, probs = sweep.xp, abs(sweep.follow(values, used or len(values)).taken)
     # Amplitudes can draw what a density matrix rounds to zero.
-    probs = jnp.where(probs > 0, jnp.minimum(probs, 1), np.finfo(probs.dtype).eps)
-    return product.times(probs), Choice(value), None
+    probs = xp.where(probs > 0, xp.minimum(probs, 1), np.finfo(sweep.dtype).eps)
+    # Along contiguous rows NumPy sums in pairs, which single precision needs on a long chain.
+    return xp.log(probs).T.copy().sum(axis=1)
 
 
 def weighed_later(distribution: Distribution, outcomes: Int[AnyArray, "count sites"]) -> Samples:
@@ -45,11 +38,12 @@ def weighed_later(distribution: Distribution, outcomes: Int[AnyArray, "count sit
     sweep, lanes = steered_sweep_later(distribution), distribution.lanes
     values = to_steps(distribution.order, np.array(outcomes))
     place = outcomes.sharding if outcomes.committed else None
-    double = jax.enable_x64.value
+    double, device = jax.enable_x64.value, machine.device()
 
     def pending(count: int) -> Float[Array, " count"]:
         same = jax.enable_x64.value == double  # even an equal value would make JAX compile again
-        with outside_any_trace(), contextlib.nullcontext() if same else jax.enable_x64(double):
+        precision = contextlib.nullcontext() if same else jax.enable_x64(double)
+        with outside_any_trace(), working_on(device), precision:
             own = sweep()
             logs = map_distinct(functools.partial(weigh, own), values[:count], lanes, own.dtype)
             return _put(logs, place)

@@ -17,6 +17,7 @@ from jopes.distributions.measure import measure, state_of
 from jopes.distributions.measurement import as_given, only_on
 from jopes.distributions.underflow import collapse_loses_a_branch, refuse_condition
 from jopes.runtime.compiling import runs_now
+from jopes.runtime.placement import on_the_states_device
 from jopes.states.base import State, to_device
 from jopes.states.chain import Chain
 from jopes.states.dense import Dense
@@ -24,6 +25,7 @@ from jopes.states.mpo import MPO
 from jopes.states.tree import Tree
 
 
+@on_the_states_device
 def collapse(
     state: State, given: Mapping[int, Any], *, basis: Any = None, povm: Any = None
 ) -> State:

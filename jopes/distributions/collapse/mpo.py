@@ -13,7 +13,7 @@ from jopes._numerics import (
     scan,
     times_real,
 )
-from jopes.distributions.chain import scaled_blocks
+from jopes.distributions.chain_canonical import scaled_blocks
 from jopes.distributions.collapse.chain import absorb_given
 from jopes.distributions.collapse.condition import Condition
 from jopes.states.mpo import MPO

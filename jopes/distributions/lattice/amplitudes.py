@@ -9,9 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from jopes._numerics import AnyArray, abs2, einsum, log_scaled, rescale
-from jopes.distributions.lattice.truncation import TILE, add_row, empty_boundary
+from jopes.distributions.lattice.truncation import add_row, empty_boundary
 from jopes.runtime.compiling import kernel, runs_now
 from jopes.runtime.distinct import map_distinct
+from jopes.runtime.sizes import boundaries_in_a_tile
 from jopes.runtime.tiles import map_rows
 
 
@@ -50,12 +51,13 @@ def log_weights(
     values: Int[AnyArray, "count rows columns"],
 ) -> Float[AnyArray, " count"]:
     """The logs of the squared amplitudes, from a boundary of the given bond."""
+    size = boundaries_in_a_tile()
     if not runs_now(values):
         return map_rows(
-            functools.partial(_log_weights, jnp.asarray(grid), bond, tolerance), TILE, values
+            functools.partial(_log_weights, jnp.asarray(grid), bond, tolerance), size, values
         )
 
     def weigh(tile: Int[AnyArray, "tile rows columns"], _: int) -> Float[Array, " tile"]:
         return _log_weights(grid, bond, tolerance, tile)
 
-    return map_distinct(weigh, np.asarray(values), TILE, np.finfo(grid.dtype).dtype)
+    return map_distinct(weigh, np.asarray(values), size, np.finfo(grid.dtype).dtype)

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from jopes._checks import check_count, check_fits, fits, is_traced
 from jopes._numerics import AnyArray, namespace
 from jopes.distributions.base import Distribution
-from jopes.distributions.dense import table_sweep
+from jopes.distributions.dense import table_of, table_sweep
 from jopes.distributions.gauging import whole_sweep
 from jopes.distributions.lattice.amplitudes import log_weights
 from jopes.distributions.lattice.below import fits_above
@@ -21,12 +21,12 @@ from jopes.distributions.lattice.gauge import is_isometric
 from jopes.distributions.lattice.measured import Measured
 from jopes.distributions.lattice.norm import Contraction
 from jopes.distributions.lattice.run import LatticeRun
-from jopes.distributions.lattice.truncation import TILE
 from jopes.distributions.lattice.uncut import round_off
 from jopes.distributions.measurement import Measurement, plain
 from jopes.distributions.sweep import Sweep
-from jopes.runtime.machine import cores
+from jopes.runtime.machine import cores, on_cpu
 from jopes.runtime.memo import remembered
+from jopes.runtime.sizes import boundaries_in_a_tile
 from jopes.states.lattice import PEPS, dense_bytes, in_rows
 
 _TRACED = (
@@ -147,7 +147,8 @@ class LatticeDistribution(Distribution):
         on_host = below**2 * (down * side) ** 2 * 8 * values + 4 * width * (below * down) ** 2
         in_passing = above**2 * (side**2 * (width + 2 * down**2) + 2 * below * values * down)
         # Where lanes are large, each core works on about one tile of them at a time.
-        in_tiles = cores() * TILE * (2 * self._lane_entries(above, below) + in_passing)
+        at_once = boundaries_in_a_tile() * (cores() if on_cpu() else 1)
+        in_tiles = at_once * (2 * self._lane_entries(above, below) + in_passing)
         # A basis can make a real state complex.
         return np.dtype(complex).itemsize * (shared + on_host + in_tiles)
 
@@ -175,6 +176,9 @@ class LatticeDistribution(Distribution):
             stops=self.visited_sites(),
             log_norm_of_grid=real.type(found.log_norm),
         )
+
+    def table(self, sweep: Sweep, gauged_state: None) -> Float[np.ndarray, " outcomes"] | None:
+        return table_of(sweep) if self.tabled else None
 
     def reference_bonds(self) -> tuple[int, ...]:
         """Bonds for `true_log_probs`: the one to trust, and if it truncates, one to check it by."""

@@ -15,10 +15,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, UInt
 
 from jopes._numerics import AnyArray, einsum, repeated, rescale, resize, take
-from jopes.distributions.lattice.truncation import TILE, add_row, empty_boundary
+from jopes.distributions.lattice.truncation import add_row, empty_boundary
 from jopes.distributions.lattice.uncut import narrowed
 from jopes.distributions.run import Choice, Live, Run
 from jopes.runtime.pytrees import static
+from jopes.runtime.sizes import boundaries_in_a_tile
 from jopes.runtime.tiles import for_live_lanes, put_rows
 
 
@@ -54,7 +55,7 @@ def _fill(
     lanes = len(buffer)
     count = jnp.where(when, lanes if live is None else live, 0).astype(jnp.int32)
     # A single tile would not depend on the loop's index, and XLA would run it even for no lanes.
-    tiles = max(-(-lanes // TILE), 2)
+    tiles = max(-(-lanes // boundaries_in_a_tile()), 2)
     return for_live_lanes(update, buffer, lanes, count, -(-lanes // tiles))
 
 

@@ -13,9 +13,6 @@ from jaxtyping import Array, Float, Inexact, Int
 from jopes._numerics import abs2, einsum, rescale, rescale_each, resize, take
 from jopes.distributions.lattice.uncut import add_whole_row, widened
 
-# So many boundaries are worked on together, which keeps them in the cache.
-TILE = 16
-
 
 def probes(columns: int, size: int, count: int) -> Float[np.ndarray, "columns size count"]:
     """`count` product states in general position, the same in every call.

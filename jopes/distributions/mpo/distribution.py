@@ -20,16 +20,10 @@ from jopes._numerics import (
     scan,
 )
 from jopes.distributions.base import Distribution, Weigher
-from jopes.distributions.chain import (
-    Contractor,
-    between,
-    contract_chain,
-    contractor_of,
-    scaled_blocks,
-    spans,
-)
+from jopes.distributions.chain import Contractor, contract_chain, contractor_of
+from jopes.distributions.chain_canonical import between, scaled_blocks, spans
 from jopes.distributions.chain_runs import Block, VectorRun
-from jopes.distributions.gauging import whole_sweep
+from jopes.distributions.gauging import host_sweep
 from jopes.distributions.mpo.clipping import clipped_mass
 from jopes.distributions.mpo.run import MPORun, clip
 from jopes.distributions.sweep import Sweep
@@ -101,7 +95,7 @@ class MPODistribution(Distribution):
         """
         if not runs_now(self):
             raise TypeError("clipped is worked out on the host; read it outside jit, vmap and grad")
-        return remembered("clipped", self, lambda: clipped_mass(whole_sweep(self)))
+        return remembered("clipped", self, lambda: clipped_mass(host_sweep(self)))
 
     @property
     def _clips(self) -> bool:

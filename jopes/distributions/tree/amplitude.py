@@ -10,11 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._numerics import AnyArray, abs2, einsum, log_scaled, rescale, resize, take
-from jopes.distributions.tree.conditionals import TreeRun, tile_for
+from jopes.distributions.tree.conditionals import TreeRun
 from jopes.distributions.tree.nodes import Fork, attach_left
 from jopes.distributions.tree.programs import Op, Program, ascent, execute, totals
 from jopes.distributions.tree.twigs import Partition
 from jopes.runtime.compiling import kernel
+from jopes.runtime.sizes import tile_for
 from jopes.runtime.tiles import for_live_lanes, put_rows
 
 

@@ -24,16 +24,10 @@ from jopes.distributions.tree.tables import packed, packed_size
 from jopes.distributions.tree.twigs import Partition
 from jopes.runtime import blas
 from jopes.runtime.deferred import Deferred
+from jopes.runtime.placement import put
 from jopes.runtime.pytrees import static
+from jopes.runtime.sizes import tile_for
 from jopes.runtime.tiles import for_live_lanes, put_rows
-
-_TILE_ENTRIES, _MOST_IN_A_TILE = 2**16, 32
-
-
-def tile_for(entries: int) -> int:
-    """How many lanes go together if each works on so many `entries`: on a CPU, a cacheful."""
-    lanes = min(max(_TILE_ENTRIES // entries, 1), _MOST_IN_A_TILE)
-    return lanes if jax.default_backend() == "cpu" else 64 * lanes
 
 
 def entries_of_a_lane(partition: Partition, pure: bool, dtype: np.dtype) -> int:
@@ -102,8 +96,8 @@ class TreeRun(Run):
 
         return cls(tree, top, Deferred(prepared), question.pure)
 
-    def placed(self, put: Callable[[Any], Any]) -> Self:
-        """With its arrays where `put` moves them, and still nothing prepared."""
+    def on_device(self) -> Self:
+        """With still nothing prepared."""
         tree, top = put((self.tree, self.top))
         prepared = Deferred(lambda: put(self.prepared.value))
         return dataclasses.replace(self, tree=tree, top=top, prepared=prepared)

@@ -1,16 +1,14 @@
 """The distribution interface on trees."""
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._numerics import AnyArray, log_total, resize, safe_log
-from jopes.distributions.base import Distribution, Projector, Weigher
+from jopes.distributions.base import MOST_IN_A_TABLE, Distribution, Projector, Weigher
 from jopes.distributions.measurement import plain
 from jopes.distributions.sweep import Masses, Sweep
 from jopes.distributions.tree import amplitude, listing, shots
@@ -21,7 +19,9 @@ from jopes.distributions.tree.prepared import Question
 from jopes.distributions.tree.programs import Op, Program, descent
 from jopes.distributions.tree.twigs import Partition, cheapest_partition
 from jopes.distributions.tree.weights import contract_tree, log_weight, transfer_log_norm
+from jopes.distributions.unravelling import Unravelled, vectors_are_cheaper
 from jopes.runtime.pytrees import static
+from jopes.runtime.sizes import scaled_up
 from jopes.states.tree import Tree
 
 # A path is a ghost if its amplitudes give so many nats less than its density matrices did.
@@ -41,24 +41,21 @@ def _on_leaves(
 
 def _shots_in_a_tile(layout: Layout, lanes: int) -> int:
     """A share of a batch. A call for one shot pays for a whole tile, so it is kept small."""
-    most = max(_TILE_WORK // max(map(math.prod, layout.classes)), _LEAST_SHOTS)
-    tiles = max(lanes // most, 2) if jax.default_backend() == "cpu" else 1
-    return -(-lanes // tiles)
+    most = scaled_up(max(_TILE_WORK // max(map(math.prod, layout.classes)), _LEAST_SHOTS))
+    return -(-lanes // max(lanes // most, 2))
 
 
-class TreeSweep(Sweep):
-    runs: tuple[TreeRun]
-
-    def in_blocks(self, put: Callable[[Any], Any]) -> Self:
-        return dataclasses.replace(self, runs=(self.runs[0].placed(put),), steered=True)
-
-
-class CoherentSweep(TreeSweep):
+class CoherentSweep(Sweep):
     """Only the root's purification leg is traced out, so amplitudes give whole outcomes."""
 
+    runs: tuple[TreeRun]
     partition: Partition = static(kw_only=True)
     # The site of each step.
     sites: tuple[int, ...] = static(kw_only=True)
+
+    @property
+    def resolution(self) -> float:
+        return float(self.fine_cutoff)
 
     def draw(
         self, numbers: Callable[[int], Float[AnyArray, "rows lanes"]], used: int
@@ -73,11 +70,6 @@ class CoherentSweep(TreeSweep):
         ]
         values, log_probs = (xp.concatenate(x, axis=-1) for x in zip(*tiles, strict=True))
         return values[shots.lines_of_sites(run.tree.layout, self.sites)].T, log_probs
-
-    def all_probabilities(self) -> Float[np.ndarray, " outcomes"] | None:
-        """Of a NumPy sweep, in C order over the steps; None if that would take much memory."""
-        (run,), dims = self.runs, dict(zip(self.sites, self.dims, strict=True))
-        return listing.all_probabilities(run.tree, np.asarray(run.top), dims)
 
     def refine(
         self,
@@ -153,7 +145,21 @@ class TreeDistribution(Distribution):
         runs = [(TreeRun.of(tree, top, question), len(sites))]
         if self.coherent:
             return CoherentSweep.of(runs, log_norm, dims, False, sites=sites, partition=partition)
-        return TreeSweep.of(runs, log_norm, dims, False)
+        return Sweep.of(runs, log_norm, dims, False)
+
+    def for_shots(self) -> Distribution:
+        state, measurement = self.state, self.measurement
+        bond = max(max(shape, default=1) for shape in state.topology.shapes)
+        if self.coherent or not vectors_are_cheaper(state.num_sites, self.num_sites, bond):
+            return self
+        hiding = [site for site, (_, hidden) in enumerate(measurement.shapes) if hidden > 1]
+        return TreeDistribution(state, Unravelled.of(measurement, hiding))
+
+    def table(self, sweep: Sweep, gauged_state: Any) -> Float[np.ndarray, " outcomes"] | None:
+        if not isinstance(sweep, CoherentSweep) or math.prod(sweep.dims) > MOST_IN_A_TABLE:
+            return None
+        (run,), dims = sweep.runs, dict(zip(sweep.sites, sweep.dims, strict=True))
+        return listing.all_probabilities(run.tree, np.asarray(run.top), dims)
 
     def weigher(self) -> Weigher:
         tree, sites = binary_tree(self.state, self.measurement), self.visited_sites()

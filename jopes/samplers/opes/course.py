@@ -119,11 +119,12 @@ class Course:
     def _table(self) -> HostTable | MeshTable:
         if isinstance(self._known, Ledger):
             start = self._known, self.rest, self._max_bytes
-            if self._devices.mesh is None:
+            if self._devices.host_steers:
                 sweep = steered_sweep(self._distribution, self._cutoff)
                 self._known = HostTable(sweep, *start, self._sift)
             else:
-                self._known = MeshTable(self._sweep, *start, self._devices, self._likely_paths)
+                on_devices = self._devices, self._likely_paths, self._sift
+                self._known = MeshTable(self._sweep, *start, *on_devices)
         return self._known
 
     @property

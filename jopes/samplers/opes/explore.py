@@ -10,13 +10,13 @@ from tqdm.auto import tqdm
 from jopes._checks import check_count, check_real
 from jopes._writing import PathLike
 from jopes.distributions.base import Distribution
-from jopes.distributions.chain_table import tabled
 from jopes.distributions.gauging import check_cutoff
 from jopes.results.exploration import Exploration
 from jopes.results.outcomes import format_probability, warn_of_cutoff
 from jopes.results.status import Status
 from jopes.runtime.compiling import check_runs_now
 from jopes.runtime.devices import Devices
+from jopes.runtime.placement import on_the_states_device
 from jopes.runtime.signals import deferred_stop
 from jopes.samplers.arguments import set_up
 from jopes.samplers.opes import checkpoint as checkpoints
@@ -26,6 +26,7 @@ from jopes.samplers.opes.resume import check_resume
 from jopes.states.base import State
 
 
+@on_the_states_device
 def explore(
     state: State | Distribution,
     key: PRNGKeyArray,
@@ -70,7 +71,7 @@ def explore(
         resume = check_resume(resume, distribution, cutoff)
         cutoff = resume._cutoff
     limits = Limits.of(epsilon, max_outcomes, max_rounds, 0 if resume is None else len(resume))
-    drawn = tabled(distribution)
+    drawn = distribution.for_listing()
     course = Course(drawn, key, devices, limits, resume, cutoff, batch_size, max_bytes)
 
     def saved(status: Status) -> Exploration:

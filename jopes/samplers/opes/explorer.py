@@ -17,7 +17,7 @@ from jopes.distributions.sweep import Sweep
 from jopes.results.status import Status, reached
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
-from jopes.runtime.placement import detached
+from jopes.runtime.placement import detached, on_the_states_device
 from jopes.runtime.random import key_of, seed_of
 from jopes.samplers.arguments import set_up
 from jopes.samplers.opes.table import Table, empty, play, round_up, row_bytes
@@ -165,6 +165,7 @@ class Explorer(eqx.Module):
         self.batch_size = check_count("batch_size", batch_size)
         self.cutoff = check_cutoff(cutoff)
 
+    @on_the_states_device
     def init(
         self,
         state: State | Distribution,
@@ -190,6 +191,7 @@ class Explorer(eqx.Module):
         search = _start(self, sweep, seed_of(key), log_epsilon, max_rounds)
         return PaddedExploration(distribution, sweep, search)
 
+    @on_the_states_device
     def step(self, carry: PaddedExploration) -> PaddedExploration:
         """One superiteration. Once the status is no longer `RUNNING`, nothing changes."""
         if not isinstance(carry, PaddedExploration):
@@ -198,6 +200,7 @@ class Explorer(eqx.Module):
         search = _step(self, carry._sweep, carry._search)
         return PaddedExploration(carry._distribution, carry._sweep, search)
 
+    @on_the_states_device
     def run(
         self,
         state: State | Distribution,

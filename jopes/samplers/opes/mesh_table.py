@@ -1,19 +1,23 @@
-"""The table of `explore` on a mesh. Each device keeps the paths that it has walked."""
+"""The table of `explore` on an accelerator or a mesh. Each device keeps the paths it walked."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
 
 from jopes._numerics import log_total
 from jopes.distributions.sweep import Sweep
 from jopes.results.ledger import Ledger, Unexplored
+from jopes.runtime import machine
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
 from jopes.runtime.random import key_of
-from jopes.runtime.sizes import power_of_two
+from jopes.runtime.sizes import power_of_two, rounded_bond
+from jopes.samplers.ghosts import GhostFilter, are_suspect
 from jopes.samplers.opes import table as tables
 from jopes.samplers.opes.rounds import Totals
 from jopes.samplers.opes.table import Table
@@ -32,9 +36,12 @@ class MeshTable:
         max_bytes: int,
         devices: Devices,
         paths: int,
+        sift: GhostFilter | None,
     ):
         """`paths` is how many rows each device is likely to need in the end."""
-        self._sweep, self._devices = jax.device_put(sweep), devices
+        if devices.mesh is None:
+            devices = Devices(Mesh([machine.device()], "alone"))
+        self._sweep, self._devices, self._sift = jax.device_put(sweep), devices, sift
         self._hidden_before, self._likely_rows = rest.log_hidden, power_of_two(paths)
         self._row_bytes = tables.row_bytes(sweep)
         # No table needs more rows than there are prefixes.
@@ -53,21 +60,36 @@ class MeshTable:
     def ledger(self) -> Ledger:
         def used(array: Array) -> np.ndarray:
             parts = zip(self._devices.fetch(array), self._rows, strict=True)
-            return np.concatenate([own[:rows] for own, rows in parts])
+            return np.concatenate([part[:rows] for part, rows in parts])
 
-        return Ledger(used(self._table.values), used(self._table.gaps), used(self._table.leaves))
+        most = min(rounded_bond(int(self._rows.max()), fine=False), self._capacity)
+        return Ledger(*map(used, _first_rows(self._devices, self._table, most)))
 
     def play(self, rng: np.random.Generator, draws: int, lanes: int) -> Totals | None:
         """A round of at most `draws`, with `lanes` on each device. None if the table is full."""
         if not (shares := self._make_room(draws)).any():
             return None
         seed = rng.integers(2**32, size=2, dtype=np.uint32)
-        self._table, totals = _play(self._devices, self._table, self._sweep, seed, shares, lanes)
-        contractions, self._rows, outcomes, coverage, open_, hidden = map(np.asarray, totals)
+        log_cutoff = self._sweep.dtype.type(self._sift.log_cutoff if self._sift else -np.inf)
+        inputs = self._sweep, seed, shares, log_cutoff
+        (self._table, new), totals = _play(self._devices, self._table, inputs, lanes)
+        contractions, rows, outcomes, coverage, open_, hidden, suspects = jax.device_get(totals)
+        if suspects.any():
+            outcomes = outcomes - self._drop_ghosts(new)
+        self._rows = rows
         masses = open_.astype(float), np.append(hidden, self._hidden_before)
         rest = Unexplored(*(float(log_total(logs)) for logs in masses))
         found = int(outcomes.sum(dtype=int)), float(coverage.sum(dtype=float))
         return Totals(int(shares.sum()), contractions, self._rows, *found, rest)
+
+    def _drop_ghosts(self, new: "_NewPaths") -> Int[np.ndarray, " devices"]:
+        """Count them as hidden. Returns how many each device had."""
+        assert self._sift is not None
+        values, leaves, least = map(self._devices.fetch, new[:3])
+        ghosts = np.stack(list(map(self._sift.ghosts, values, leaves, least)))
+        self._hidden_before = float(log_total(np.append(leaves[ghosts], self._hidden_before)))
+        self._table = _without(self._devices, self._table, new.rows, self._devices.put(ghosts))
+        return ghosts.sum(axis=(1, 2))
 
     def _restored(self, dealt: list[Ledger]) -> Table:
         parts = []
@@ -101,6 +123,33 @@ class MeshTable:
         return np.minimum(shares, self._capacity - self._rows)
 
 
+class _NewPaths(NamedTuple):
+    """Those of a round, by lane. A lane without one has no leaves."""
+
+    values: Int[Array, "*devices lanes steps"]
+    leaves: Float[Array, "*devices lanes last"]
+    least: Float[Array, "*devices lanes"]
+    rows: Int[Array, "*devices lanes"]
+
+
+@kernel(static_argnums=(0, 2))
+def _first_rows(devices: Devices, table: Table, count: int) -> tuple[Array, ...]:
+    return devices.run(lambda own: (tuple(x[:count] for x in own[:3]), None), table)[0]
+
+
+@kernel(static_argnums=0, donate_argnums=1)
+def _without(devices: Devices, table: Table, rows: Array, dropped: Array) -> Table:
+    """The table less some leaves of some rows."""
+
+    def drop(part: tuple[Table, Array, Array]) -> tuple[Table, None]:
+        table, rows, dropped = part
+        leaves = table.leaves.at[rows].min(jnp.where(dropped, -jnp.inf, jnp.inf), mode="drop")
+        outcomes = table.outcomes - dropped.sum(dtype=jnp.int32)
+        return table._replace(leaves=leaves, outcomes=outcomes), None
+
+    return devices.run(drop, (table, rows, dropped))[0]
+
+
 @kernel(static_argnums=(0, 2))
 def _empty(devices: Devices, sweep: Sweep, capacity: int) -> Table:
     def start(_: None, sweep: Sweep) -> tuple[Table, None]:
@@ -119,12 +168,17 @@ def _grow(devices: Devices, table: Table, capacity: int) -> Table:
     return devices.run(lambda own: (tables.grow(own, capacity), None), table)[0]
 
 
-@kernel(static_argnums=(0, 5), donate_argnums=1)
-def _play(devices: Devices, table: Table, sweep: Sweep, seed: Any, draws: Any, lanes: int) -> Any:
-    def play(own: Table, sweep: Sweep, seed: Array, draws: Array) -> tuple[Table, Any]:
-        own, _, paths = tables.play(own, sweep, key_of(seed), draws, lanes, devices)
-        work = paths.contractions.sum(dtype=np.int32), own.rows
-        totals = *work, own.outcomes, own.coverage, own.log_open, own.log_hidden
-        return own, devices.gather(totals)
+@kernel(static_argnums=(0, 3), donate_argnums=1)
+def _play(devices: Devices, table: Table, inputs: tuple[Any, ...], lanes: int) -> Any:
+    def play(table: Table, sweep: Sweep, seed: Array, draws: Array, log_cutoff: Array) -> Any:
+        rows_before = table.rows
+        table, _, paths = tables.play(table, sweep, key_of(seed), draws, lanes, devices)
+        leaves = jnp.where(paths.first[:, None], paths.leaves, -jnp.inf)
+        rows = rows_before + jnp.cumsum(paths.first, dtype=jnp.int32) - 1
+        work = paths.contractions.sum(dtype=np.int32), table.rows
+        totals = *work, table.outcomes, table.coverage, table.log_open, table.log_hidden
+        suspects = are_suspect(leaves, paths.least, log_cutoff).any()
+        new = _NewPaths(paths.values, leaves, paths.least, rows)
+        return (table, new), devices.gather((*totals, suspects))
 
-    return devices.run(play, table, sweep, seed, draws)
+    return devices.run(play, table, *inputs)

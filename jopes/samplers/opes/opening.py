@@ -1,41 +1,28 @@
-"""The first rounds of `explore` as one flood, which is large enough to reach epsilon.
+"""The first rounds of `explore` at once, where a table has the probabilities of all outcomes.
 
-This is the *opening*. If it falls short, ordinary rounds go on from what it has found.
-
-Its draws move as groups, and cost by their distinct prefixes however many share them. Small trials
-tell how many are needed. Those are thrown away, so the draws are independent of their number.
-
-The draws come at random times. Those in a span of time that meet no earlier path are a round.
+Let draws come at random times, one in a unit of time on average. A path's first draw then comes
+after an exponential wait whose rate is its probability, so sorting those waits gives the order in
+which OPES finds the paths. The draws in a span of time that meet no earlier path are a round.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jopes._numerics import resize, safe_log
 from jopes.distributions.base import Distribution
-from jopes.distributions.merged import merged_of
-from jopes.distributions.merged.form import Merged
-from jopes.results.ledger import Ledger, Unexplored
-from jopes.samplers.flood.draws import Drawn, draw
+from jopes.distributions.gauging import host_sweep, table
+from jopes.distributions.sweep import values_of
+from jopes.results.ledger import Ledger, Unexplored, other_values
 from jopes.samplers.ghosts import GhostFilter
-from jopes.samplers.opes.forecast import Forecast
 from jopes.samplers.opes.rounds import Totals
-from jopes.samplers.opes.tracks import Tracks
 
-# The mean number of draws in the first trial, and the least in the first span of time.
-_FIRST_TRIAL, _FIRST_ROUND = 2048, 32
-# The most steps of all paths together, with a small bond. This bounds the memory, and the wait
-# for a checkpoint or for Ctrl-C.
-_MOST_STEPS, _SMALL_BOND = 2**25, 32
-# How many standard errors the flood aims beyond epsilon, as further rounds would cost more.
-_MARGIN = 1.5
-# Below this many paths, a flood costs the same however few it finds.
-_FEW_PATHS = 1000
-# A flood does not rescale. Among 2 to this power outcomes, a draw's probability stays in range.
-_MOST_BITS_IN_SINGLE, _MOST_BITS = 128, 900
-_OUTCOMES_OF_A_SHORT_CHAIN = 2**64
+# The mean number of draws in the first span of time. Each later one doubles the time.
+_FIRST_ROUND = 32
+# The opening ends while draws are too few to meet a path below the cutoff, but for this chance.
+_RARELY = 1e-3
+_MANY_PATHS = 2**14
 
 
 def open_with(
@@ -45,126 +32,100 @@ def open_with(
     most_paths: float,
     sift: GhostFilter | None,
 ) -> tuple[Ledger, list[Totals]] | None:
-    """What the opening has found, and the totals after each of its rounds.
-
-    None if there is nothing to gain, or too high a chance of more than `most_paths`.
-    """
-    dims, dtype = distribution.step_dims, distribution.real_dtype
-    most_bits = _MOST_BITS if dtype.itemsize > 4 else _MOST_BITS_IN_SINGLE
-    in_range = math.prod(dims) <= 2**most_bits
-    holds_all = math.prod(dims[:-1]) <= most_paths
-    may_reach = epsilon > 0 and most_paths > 8 * _FIRST_TRIAL
-    if not (in_range and (holds_all or may_reach)) or (merged := merged_of(distribution)) is None:
+    """What the opening has found, and the totals after each of its rounds. None without a table."""
+    holds_all = math.prod(distribution.step_dims[:-1]) <= most_paths
+    # A few draws cost less than a wait for every path.
+    if not (holds_all or (epsilon > 0 and most_paths > _MANY_PATHS)):
         return None
-    if merged.body is None and holds_all:
-        drawn, in_trials = draw(merged, rng, _time_for_a_table(merged, epsilon)), 0
-    elif may_reach:
-        time, in_trials = _time_by_trials(merged, rng, epsilon, most_paths / 2)
-        drawn = draw(merged, rng, time)
-    else:
+    if (probs := table(distribution)) is None:
         return None
-    ledger, rest = _ledger(drawn, merged, dtype, sift)
-    return ledger, _rounds(drawn, ledger, rest, rng, epsilon, drawn.contractions + in_trials)
+    sweep = host_sweep(distribution)
+    dims, cutoff = sweep.dims, sweep.resolution
+    endings = probs.reshape(-1, dims[-1])
+    paths = endings @ np.ones(dims[-1])
+    with np.errstate(divide="ignore"):
+        arrivals = rng.standard_exponential(len(paths)) / np.where(paths > cutoff, paths, 0)
+    order = np.argsort(arrivals)
+    # Before each path is found. Summed from the end, so that it keeps its digits.
+    unexplored = paths.take(order[::-1]).cumsum()[::-1]
+    in_time = (arrivals < _RARELY / cutoff).sum()
+    count = int(max(min((unexplored > epsilon * (1 - 1e-9)).sum(), in_time, most_paths), 1))
+
+    numbers = np.sort(order[:count])
+    values = values_of(numbers * dims[-1], dims)
+    own = endings.take(numbers, axis=0)
+    listed = own >= cutoff * paths.take(numbers)[:, None]
+    with np.errstate(divide="ignore"):
+        leaves = np.log(own * listed)
+        if sift is not None:  # no conditional is less than its path's probability
+            listed &= ~sift.ghosts(values, leaves, paths.take(numbers))
+        gaps, left_open, hidden = _gaps(paths, dims, numbers, cutoff, sweep.dtype)
+        rest = Unexplored(*np.log([left_open, hidden + own[~listed].sum()]).tolist())
+    ledger = Ledger(values, gaps, np.where(listed, leaves, -np.inf).astype(sweep.dtype))
+    times = arrivals.take(numbers) - arrivals[order[0]]
+    return ledger, _rounds(rng, ledger, times, paths.take(numbers), rest)
 
 
-def _time_for_a_table(merged: Merged, epsilon: float) -> float:
-    """The mean number of draws to make, where the head has every path and no trial is needed."""
-    paths = merged.head.reshape(-1, merged.dims[-1]) @ np.ones(merged.dims[-1])
-    forecast = Forecast(paths[paths > merged.cutoff], math.inf, 0.0)
-    return forecast.draws_to_leave(max(epsilon, merged.cutoff), _MARGIN)
-
-
-def _time_by_trials(
-    merged: Merged, rng: np.random.Generator, epsilon: float, most_paths: float
-) -> tuple[float, int]:
-    """The mean number of draws to make, and the contractions that finding it took."""
-    bond = _SMALL_BOND if merged.body is None else max(merged.body.start.shape[1], _SMALL_BOND)
-    most_paths = min(most_paths, _MOST_STEPS * (_SMALL_BOND / bond) ** 2 / len(merged.dims))
-    time, contractions = float(_FIRST_TRIAL), 0
-    while True:
-        trial = draw(merged, rng, time)
-        contractions += trial.contractions
-        forecast = Forecast(trial.probs, trial.time, trial.open)
-        limit = forecast.draws_to_find(most_paths)
-        # The draws that would do at best and at worst.
-        few, many = (min(forecast.draws_to_leave(epsilon, m), limit) for m in (-_MARGIN, _MARGIN))
-        known_well = forecast.paths(many) < 2 * forecast.paths(few) + _FEW_PATHS
-        if known_well or many < 4 * time:
-            return many, contractions
-        time = max(4 * time, forecast.draws_to_find(max(forecast.paths(few) / 8, _FEW_PATHS)))
-
-
-@np.errstate(divide="ignore")
-def _ledger(
-    drawn: Drawn, merged: Merged, dtype: np.dtype, sift: GhostFilter | None
-) -> tuple[Ledger, Unexplored]:
-    """The paths drawn, less the endings that are cut or ghosts, and the mass that they leave."""
-    endings, paths = drawn.endings, drawn.probs
-    least = (merged.cutoff * paths).repeat(endings.shape[1]).reshape(endings.shape)
-    listed = endings >= least
-    leaves = np.log(endings * listed)
-    if sift is not None:
-        # No conditional is less than its path's probability, which on a long chain says nothing.
-        is_short = math.prod(merged.dims) <= _OUTCOMES_OF_A_SHORT_CHAIN
-        listed &= ~sift.ghosts(drawn.values, leaves, paths if is_short else np.ones(len(paths)))
-        leaves[~listed] = -np.inf
-    hidden = endings[~listed].sum()
-    tracks = Tracks(merged.stages, drawn.legs, merged.cutoff, dtype)
-    gaps, rest = tracks.lay_out(len(paths), hidden)
-    return Ledger(drawn.values, gaps, leaves.astype(dtype, copy=False)), rest
-
-
-class _Spans(NamedTuple):
-    """Spans of time that double, and the one in which each path was first drawn."""
-
-    ends: Float[np.ndarray, " spans"]
-    of_path: np.ndarray
-
-    @staticmethod
-    def of(drawn: Drawn) -> "_Spans":
-        count = max(int(math.log2(drawn.time / _FIRST_ROUND)), 0) + 1
-        ends = drawn.time * 2.0 ** np.arange(1 - count, 1)
-        _, doublings = np.frexp(drawn.arrivals / ends[0])
-        return _Spans(ends, np.clip(doublings, 0, count - 1).astype(np.intp))
-
-    def sums(self, by_path: np.ndarray | None = None) -> Float[np.ndarray, " spans"]:
-        return np.bincount(self.of_path, by_path, len(self.ends))
+def _gaps(
+    paths: Float[np.ndarray, " paths"],
+    dims: tuple[int, ...],
+    taken: Int[np.ndarray, " count"],
+    cutoff: float,
+    dtype: np.dtype,
+) -> tuple[Float[np.ndarray, "count cells"], float, float]:
+    """The gaps beside the paths `taken`, their mass, and that below the cutoff."""
+    width, owners = max(2, *dims), np.arange(len(taken))
+    gaps = np.full((len(taken), len(dims), width - 1), -np.inf, dtype)
+    probs, left_open, hidden = paths.copy(), 0.0, 0.0
+    # From the last step back. `probs` has an entry for each prefix up to the step.
+    for step, dim in reversed(list(enumerate(dims[:-1]))):
+        siblings, parents = probs.reshape(-1, dim), taken // dim
+        # A gap belongs to the first path that passes it.
+        firsts = np.flatnonzero(np.diff(parents, prepend=-1))
+        values, whole = (taken - parents * dim).take(firsts), siblings @ np.ones(dim)
+        probs[taken] = 0  # so that `siblings` holds only what was not taken
+        probs, taken, owners = whole, parents.take(firsts), owners.take(firsts)
+        cells = taken[:, None] * width + other_values(values, width)
+        beside = resize(siblings, (len(whole), width)).take(cells)
+        kept = beside * (beside >= cutoff * whole.take(taken)[:, None])
+        gaps[owners, step] = safe_log(kept)
+        left_open, hidden = left_open + kept.sum(), hidden + (beside - kept).sum()
+    return gaps.reshape(len(gaps), -1), left_open, hidden
 
 
 def _rounds(
-    drawn: Drawn,
-    ledger: Ledger,
-    rest: Unexplored,
     rng: np.random.Generator,
-    epsilon: float,
-    contractions: int,
+    ledger: Ledger,
+    times: Float[np.ndarray, " count"],
+    probs: Float[np.ndarray, " count"],
+    rest: Unexplored,
 ) -> list[Totals]:
-    """One for each span with new paths. The last takes all from where epsilon is reached."""
-    spans = _Spans.of(drawn)
-    paths, mass = spans.sums(), spans.sums(drawn.probs)
-    # A round's draws are the first of each new path, and those that repeat it within the span.
-    time_left = np.maximum(spans.ends.take(spans.of_path) - drawn.arrivals, 0)
-    repeats = rng.poisson(spans.sums(drawn.probs * time_left))
-    draws = (paths + repeats).cumsum()
-    listed = np.isfinite(ledger.leaves) @ np.ones(ledger.leaves.shape[1])
-    rows, outcomes, coverage = paths.cumsum(), spans.sums(listed).cumsum(), mass.cumsum()
-    # For each span but the last, the mass of the paths that are found after it.
-    later = mass[:0:-1].cumsum()[::-1]
-    short_of_epsilon = (later > 0) & (later + math.exp(rest.log_total) > epsilon)
-    early_spans = np.flatnonzero(short_of_epsilon & (paths[:-1] > 0)).tolist()
+    """One for each span of time with new paths, from when each path was first drawn."""
+    last = max(times.max(), 1)
+    ends = last * 2.0 ** np.arange(-max(int(math.log2(last / _FIRST_ROUND)), 0), 1)
+    spans = np.clip(np.frexp(times / ends[0])[1], 0, len(ends) - 1).astype(np.intp)
 
-    rounds: list[Totals] = []
-    drawn_before = 0
-    for span in [*early_spans, -1]:
-        log_later = math.log(later[span]) if span >= 0 else -math.inf
-        totals = Totals(
-            draws=int(draws[span]) - drawn_before,
-            contractions=np.array([0 if rounds else contractions]),
+    def sums(by_path: np.ndarray | None) -> Float[np.ndarray, " spans"]:
+        return np.bincount(spans, by_path, len(ends))
+
+    paths, mass = sums(None), sums(probs)
+    # A round's draws are the first of each new path, and those that repeat it within the span.
+    draws = paths + rng.poisson(sums(probs * np.maximum(ends.take(spans) - times, 0)))
+    outcomes = sums(np.isfinite(ledger.leaves) @ np.ones(ledger.leaves.shape[1])).cumsum()
+    found_later = np.append(mass[:0:-1].cumsum()[::-1], 0)
+    log_open = np.logaddexp(rest.log_open, safe_log(found_later))
+    # The distinct prefixes, from the empty one to all but the last step.
+    values, rows, coverage = ledger.values, paths.cumsum(), mass.cumsum()
+    shared = (values[1:] != values[:-1]).argmax(axis=1).sum()
+    contractions = 1 + len(values) * (values.shape[1] - 1) - shared
+    return [
+        Totals(
+            draws=int(draws[span]),
+            contractions=np.array([contractions * (span == 0)]),
             rows=rows[[span]],
             outcomes=int(outcomes[span]),
             coverage=float(coverage[span]),
-            rest=rest._replace(log_open=float(np.logaddexp(rest.log_open, log_later))),
+            rest=rest._replace(log_open=float(log_open[span])),
         )
-        rounds.append(totals)
-        drawn_before = int(draws[span])
-    return rounds
+        for span in np.flatnonzero(paths)
+    ]

@@ -9,14 +9,21 @@ from jaxtyping import Float
 
 from jopes._numerics import log_of
 from jopes.distributions.base import Distribution
-from jopes.distributions.merged.form import Merged
 from jopes.samplers.foresight import fewest_to_cover, fewest_with
 from jopes.samplers.search.found import Found
 
 # A first pass may hold this many prefixes that turn out to be of no use.
 _LOG_SPARE = math.log(4096)
-# The number of outcomes above a threshold grows about as its inverse to this power.
+# The number of outcomes above a threshold grows about as its inverse to this power, or faster.
 _GROWTH = 0.8
+# In nats: the stretch above a threshold from which the growth is judged, how far a pass aims beyond
+# the end of the answer, and how far one that cannot reach that stays away from it.
+_STRETCH, _BEYOND, _AWAY = 1.5, 0.15, 2.0
+# In nats: a threshold that is sure to do is preferred to a guess that is only so much higher.
+_WORTH_BEING_SURE = 0.7
+_PATHS_OF_A_SHORT_DIVE = 2048
+
+Table = Float[np.ndarray, " outcomes"] | None
 
 
 class Cut(NamedTuple):
@@ -29,9 +36,11 @@ class Cut(NamedTuple):
 class Goal(abc.ABC):
     # The floor that is known before any pass.
     floor_at_first = -math.inf
+    # The log of the least mass left out that must be known to its own digits.
+    log_epsilon = 0.0
 
     @abc.abstractmethod
-    def first_threshold(self, merged: Merged) -> float:
+    def first_threshold(self, table: Table) -> float:
         """The log of the probability that a first pass prunes at."""
 
     @abc.abstractmethod
@@ -43,19 +52,28 @@ class Goal(abc.ABC):
         """The log of a lower bound on the length of the answer, without a search."""
 
     def shortfall(self, found: Found) -> float:
-        """A guess at how many nats lower the next pass must prune."""
+        """A guess at how many nats below the bound of `found` the answer ends."""
         return math.inf
 
-    def is_hopeless(self, found: Found, outcomes: float) -> bool:
-        """Whether the answer is sure to have more than so many `outcomes`."""
-        return False
+    def next_threshold(self, found: Found, cut: Cut, step: float) -> float:
+        """At most about `step` nats lower. A pass just short of the last would double the work."""
+        bound = found.left_out.log_bound
+        sure, likely = bound - cut.floor, self.shortfall(found) + _BEYOND
+        way = sure if sure < likely + _WORTH_BEING_SURE else likely
+        return max(cut.floor, bound - (way if way <= step else min(way - _AWAY, step)))
+
+    def paths_to_dive(self, budget: int) -> int:
+        return budget
 
 
 class Above(Goal):
     def __init__(self, log_threshold: float):
         self.floor_at_first = log_threshold
 
-    def first_threshold(self, merged: Merged) -> float:
+    def first_threshold(self, table: Table) -> float:
+        return self.floor_at_first
+
+    def next_threshold(self, found: Found, cut: Cut, step: float) -> float:
         return self.floor_at_first
 
     def cut(self, found: Found) -> Cut:
@@ -70,9 +88,9 @@ class Top(Goal):
     def __init__(self, k: int):
         self._k = k
 
-    def first_threshold(self, merged: Merged) -> float:
-        if merged.body is None:
-            return _log_of_kth(merged.head, self._k)
+    def first_threshold(self, table: Table) -> float:
+        if table is not None:
+            return _log_of_kth(table, self._k)
         return -math.log(max(4 * self._k, 1024))
 
     def cut(self, found: Found) -> Cut:
@@ -84,48 +102,46 @@ class Top(Goal):
         return min(math.log(self._k), fewest_with(distribution, cutoff, np.zeros_like))
 
     def shortfall(self, found: Found) -> float:
-        known = found.count_above(found.left_out.log_bound)
-        return math.log(self._k / known) / _GROWTH if known else math.inf
+        bound = found.left_out.log_bound
+        if not (known := found.count_above(bound)):
+            return math.inf
+        growth = math.log(known / max(found.count_above(bound + _STRETCH), 1)) / _STRETCH
+        return (math.log(self._k) - math.log(known)) / max(_GROWTH * growth, _GROWTH / 2)
+
+    def paths_to_dive(self, budget: int) -> int:
+        return min(budget, max(self._k, _PATHS_OF_A_SHORT_DIVE))
 
 
 class Covering(Goal):
     def __init__(self, log_epsilon: float):
-        self._log_epsilon = log_epsilon
+        self.log_epsilon = log_epsilon
 
-    def first_threshold(self, merged: Merged) -> float:
-        if merged.body is None:  # all below this weigh less than epsilon together
-            return self._log_epsilon - math.log(len(merged.head))
+    def first_threshold(self, table: Table) -> float:
+        if table is not None:  # all below this weigh less than epsilon together
+            return self.log_epsilon - math.log(len(table))
         # Prefixes that hold nothing of the answer weigh at most epsilon together.
-        return self._log_epsilon - _LOG_SPARE
+        return self.log_epsilon - _LOG_SPARE
 
     def cut(self, found: Found) -> Cut:
         ranked, log_rest = found.ranked, self._log_rest(found)
-        if log_rest > self._log_epsilon or self._log_epsilon == -math.inf:
+        if log_rest > self.log_epsilon or self.log_epsilon == -math.inf:
             return Cut(len(ranked), -math.inf)
         # In units of epsilon, and summed from the lightest up, so that no digit is lost.
-        lightest_first = np.exp(np.minimum(ranked[::-1] - self._log_epsilon, 1))
-        allowed = -math.expm1(log_rest - self._log_epsilon)
+        lightest_first = np.exp(np.minimum(ranked[::-1] - self.log_epsilon, 1))
+        allowed = -math.expm1(log_rest - self.log_epsilon)
         dropped = int(lightest_first.cumsum().searchsorted(allowed, "right"))
         count = max(len(ranked) - dropped, 1)
         return Cut(count, float(ranked[count - 1]))
 
     def log_least_size(self, distribution: Distribution, cutoff: float | None) -> float:
-        if self._log_epsilon == -math.inf:
+        if self.log_epsilon == -math.inf:
             return fewest_with(distribution, cutoff, np.zeros_like)
-        return fewest_to_cover(distribution, cutoff, math.exp(self._log_epsilon))
-
-    def is_hopeless(self, found: Found, outcomes: float) -> bool:
-        log_rest = self._log_rest(found)
-        if log_rest <= self._log_epsilon:
-            return False
-        # All of the rest but epsilon is needed, in outcomes that are no likelier than the bound.
-        log_needed = log_rest + math.log(-math.expm1(self._log_epsilon - log_rest))
-        return log_needed - found.left_out.log_bound > math.log(outcomes)
+        return fewest_to_cover(distribution, cutoff, math.exp(self.log_epsilon))
 
     def _log_rest(self, found: Found) -> float:
         """What is left out. If the cutoff hides more than epsilon, the rest alone must do."""
         pruned, hidden = found.left_out.log_pruned, found.left_out.log_hidden
-        return pruned if hidden > self._log_epsilon else float(np.logaddexp(pruned, hidden))
+        return pruned if hidden > self.log_epsilon else float(np.logaddexp(pruned, hidden))
 
 
 def _log_of_kth(probs: Float[np.ndarray, " count"], k: int) -> float:

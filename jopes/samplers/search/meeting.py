@@ -1,164 +1,156 @@
-"""A pass that meets in the middle of a chain, so that outcomes share their ends as well.
+"""A pass that meets in the middle of a pure chain, so that outcomes share their ends as well.
 
-Neither half of an outcome is less likely than the whole, so each half is pruned alone. An amplitude
-is then the dot product of two vectors, whose norms bound it. Only pairs that may pass are tried.
+Neither half of an outcome is less likely than the whole, so each half is searched alone. An
+amplitude is then the dot product of two vectors, whose norms bound it. Only pairs that may pass are
+tried. This is for waiting less on a CPU, since the host pairs the vectors.
 """
 
-import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Float, Inexact, Int
 
-from jopes._numerics import AnyArray, abs2, einsum, resize
-from jopes.distributions.merged.form import Merged
-from jopes.distributions.merged.halves import Halves
-from jopes.runtime.compiling import kernel
-from jopes.runtime.placement import put
+from jopes._checks import most_bytes
+from jopes._numerics import abs2, log_of
+from jopes.distributions.base import Halves
+from jopes.runtime import blas
 from jopes.runtime.threads import side_by_side
-from jopes.samplers.flood.flood import Flood, Front, Overflow, run
-from jopes.samplers.search.found import Found, LeftOut
-from jopes.samplers.search.pruning import Passed
+from jopes.samplers.search.found import Found, LeftOut, Overflow
+from jopes.samplers.search.parts import Arrived, Search, run
 
-# Vectors come in groups, and a call pairs so many groups of one half with one each of the other.
-_GROUP, _PAIRINGS = 16, 256
-# A pass gives up if it would try more than this many pairs for each that it may keep.
-_TRIES_FOR_A_PAIR = 16
-# Amplitudes are good to about 1e-15 here, and not in proportion to their size as in one pass.
-LEAST_THRESHOLD, _LEAST_LEFT_OUT = 1e-10, 1e-6
+# Amplitudes are good to about 1e-15 here, and not in proportion to their size. What is left out is
+# 1 less what is found, and as accurate.
+_LEAST_THRESHOLD, _LEAST_LEFT_OUT = 1e-10, 1e-4
+# A pass gives up beyond so many multiplications, in units of the bond's square, for each pair that
+# it may keep: the search from one end would take fewer.
+_WORK_FOR_A_PAIR = 4
+# Pairs so far below the threshold are listed too, while they are at most so many for each half.
+# They tell the next pass where the answer ends.
+_DEPTHS, _SPARE_PAIRS = (64, 16, 4, 2), 16
+# The most pairs in one matrix product, which then stays in the cache.
+_PAIRS_AT_ONCE = 2**17
 
 
-class _Side(NamedTuple):
-    """The outcomes of a half that were not pruned, with the longest vectors first."""
+class _Half(NamedTuple):
+    """Outcomes of one half. A row of `vectors`, times its scale, is one for `_Pairs`."""
 
     values: Int[np.ndarray, "count steps"]
-    vectors: Inexact[np.ndarray, "groups group bond"]
-    # The largest squared norm in each group.
-    weights: Float[np.ndarray, " groups"]
+    vectors: Inexact[np.ndarray, "count bond"]
+    scales: Float[np.ndarray, " count"]
+    # Its squared norm, with the root of each Schmidt value taken out.
+    weights: Float[np.ndarray, " count"]
 
 
 class _Pairs(NamedTuple):
     left_rows: Int[np.ndarray, " count"]
     right_rows: Int[np.ndarray, " count"]
     probs: Float[np.ndarray, " count"]
-    # The mass of those that were tried and not kept.
-    too_light: float
 
 
-def meet(halves: Halves, threshold: float, most: int) -> tuple[Found, int] | None:
-    """As `prune`. None if this way has too much to hold, or too few digits for what is left out."""
-    floods = [Flood(half, Passed.of, floor=threshold, limit=most) for half in halves.both]
-    try:
-        passed = list(map(Passed.joined, run(*floods)))
-        if not all(len(own.probs) for own in passed):
+def is_accurate(dtype: np.dtype, log_threshold: float, log_epsilon: float) -> bool:
+    in_range = log_threshold > math.log(_LEAST_THRESHOLD) and log_epsilon > math.log(
+        _LEAST_LEFT_OUT
+    )
+    return in_range and dtype.itemsize > 4
+
+
+def meet(halves: Halves, lanes: int, log_threshold: float, most: int) -> Found | None:
+    """None if this way has too much to hold or to try."""
+    threshold, bond = math.exp(log_threshold), len(halves.schmidt)
+
+    def keep(part: Arrived) -> _Half:
+        vectors = np.asarray(part.environments)[: part.live].view(halves.dtype)[:, :bond]
+        probs = np.ldexp(*(np.asarray(x)[: part.live] for x in part.frontier.probs))
+        squares = abs2(vectors)
+        scales = probs / squares.sum(axis=1)
+        return _Half(
+            part.values, vectors, np.sqrt(scales), scales * (squares @ (1 / halves.schmidt))
+        )
+
+    held = min(most, most_bytes() // (8 * bond * halves.dtype.itemsize))
+    searches = [
+        Search(sweep, lanes, log_threshold, held, keep, lists_leaves=False)
+        for sweep in (halves.left, halves.right)
+    ]
+    with blas.threads_for(0):  # its threads would go on spinning beside ours
+        try:
+            run(*searches)
+            left_parts, right_parts = (search.kept for search in searches)
+            width = max(search.width for search in searches)
+            if not (left_parts and right_parts):
+                return Found.of(np.zeros(0), np.asarray, LeftOut(0.0, log_threshold), width)
+            left, right, least = _within_reach(halves, left_parts, right_parts, threshold, most)
+            pairs = _pair(left, right, least, threshold, most)
+        except Overflow:
             return None
-        left, right = (_side(*own, halves.dtype) for own in zip(halves.both, passed, strict=True))
-        # With how many groups of the right half each one of the left may pass.
-        reach = (-right.weights).searchsorted(-threshold / left.weights)
-        # Pairs just below the threshold cost nothing, and may tell where the next one must be.
-        pairs = _pair(left, right, reach, threshold / 2, 2 * most, halves.device)
-    except Overflow:
-        return None
-    untried, (left_gram, right_gram) = _out_of_reach(left, right, reach)
-    # Outcomes whose halves were both pruned are in the sums of both.
-    whole_gram = resize(np.diag(halves.schmidt), left_gram.shape)
-    twice = _mass(whole_gram - left_gram, whole_gram - right_gram)
-    rest = sum(own.pruned for own in passed) - twice + pairs.too_light + untried
-    if rest < _LEAST_LEFT_OUT:
-        return None
-    backwards = right.values[:, ::-1].copy()
 
-    def spell(places: Int[np.ndarray, " some"]) -> Int[np.ndarray, "some steps"]:
+    def decode(places: Int[np.ndarray, " some"]) -> Int[np.ndarray, "some steps"]:
         first = left.values.take(pairs.left_rows.take(places), axis=0)
         second = backwards.take(pairs.right_rows.take(places), axis=0)
-        return np.concatenate([first, second], axis=1)
+        return np.concatenate([first, second], axis=1, dtype=np.result_type(first, second))
 
-    found = Found.of(np.log(pairs.probs), spell, LeftOut(math.log(rest), math.log(threshold)))
-    return found, max(found.count_above(math.log(threshold)), *(flood.width for flood in floods))
-
-
-def _side(half: Merged, passed: Passed, dtype: np.dtype) -> _Side:
-    front, weights = Front.joined(passed.fronts), passed.probs
-    order, vectors = np.argsort(-weights), front.vectors.view(dtype)
-    values = half.spell(front.first.take(order), front.later.take(order, axis=0))
-    groups = np.zeros((-(-len(order) // _GROUP), _GROUP, vectors.shape[1]), vectors.dtype)
-    vectors.take(order, axis=0, out=groups.reshape(-1, vectors.shape[1])[: len(order)], mode="clip")
-    return _Side(values, groups, weights.take(order[::_GROUP]))
+    backwards = right.values[:, ::-1].copy()
+    left_out = LeftOut(log_of(max(1 - pairs.probs.sum(), 0)), log_threshold)
+    width = max(width, int((pairs.probs > threshold).sum()))
+    return Found.of(np.log(pairs.probs), decode, left_out, width)
 
 
-def _pair(
-    left: _Side,
-    right: _Side,
-    reach: Int[np.ndarray, " groups"],
-    least: float,
-    most: int,
-    device: Any,
-) -> _Pairs:
-    """The pairs within `reach` that are likelier than `least`. Beyond `most` it overflows."""
-    if reach.sum() * _GROUP**2 > _TRIES_FOR_A_PAIR * most:
+def _within_reach(
+    halves: Halves, left: list[_Half], right: list[_Half], threshold: float, most: int
+) -> tuple[_Half, _Half, float]:
+    """Those of each half that may pass, heaviest first, and the least probability to list."""
+    bond = len(halves.schmidt)
+    of_left, of_right = (np.sort(np.concatenate([x.weights for x in own])) for own in (left, right))
+
+    def tries(least: float) -> int:
+        return int((len(of_right) - of_right.searchsorted(least / of_left)).sum())
+
+    if tries(threshold) > _WORK_FOR_A_PAIR * most * bond:
         raise Overflow
-    # The two groups of each pairing.
-    of_left = np.arange(len(reach)).repeat(reach)
-    of_right = np.arange(len(of_left)) - (reach.cumsum() - reach).repeat(reach)
+    cheap = (len(of_left) + len(of_right)) * _SPARE_PAIRS
+    least = next((threshold / x for x in _DEPTHS if tries(threshold / x) <= cheap), threshold)
+    roots = np.sqrt(halves.schmidt)
+    return (
+        _heavier(left, least / of_right[-1], roots),
+        _heavier(right, least / of_left[-1], roots),
+        least,
+    )
 
-    def pair(first: int) -> _Pairs:
-        on_left, on_right = (groups[first : first + _PAIRINGS] for groups in (of_left, of_right))
-        vectors = (
-            left.vectors.take(resize(on_left, [_PAIRINGS]), axis=0),
-            right.vectors.take(resize(on_right, [_PAIRINGS]), axis=0),
-        )
-        blocks = _probs(*(vectors if device is None else put(vectors, device)))
-        probs = np.asarray(blocks)[: len(on_left)].flatten()
+
+def _heavier(parts: list[_Half], weight: float, roots: Float[np.ndarray, " bond"]) -> _Half:
+    chosen = [_Half(*(x[part.weights > weight] for x in part)) for part in parts]
+    joined = _Half(*map(np.concatenate, zip(*chosen, strict=True)))
+    heaviest_first = np.argsort(-joined.weights)
+    values, vectors, scales, weights = (x.take(heaviest_first, axis=0) for x in joined)
+    return _Half(values, vectors * scales[:, None] / roots[None], scales, weights)
+
+
+def _pair(left: _Half, right: _Half, least: float, threshold: float, most: int) -> _Pairs:
+    """Those likelier than `least`. It overflows beyond `most` that are above `threshold`."""
+    # With how many of the right half each of the left may pass. That falls from row to row.
+    reach = (-right.weights).searchsorted(-least / left.weights)
+    blocks, first = [], 0
+    while first < len(reach) and reach[first]:
+        # Rows go together while their reach is similar, and narrow products are slow.
+        similar = int((-reach).searchsorted(-0.7 * reach[first], side="right")) - first
+        rows = min(max(similar, 16), max(_PAIRS_AT_ONCE // reach[first], 64))
+        step = _PAIRS_AT_ONCE // rows
+        blocks += [
+            (slice(first, first + rows), slice(column, min(column + step, reach[first])))
+            for column in range(0, reach[first], step)
+        ]
+        first += rows
+
+    def pair(rows: slice, columns: slice) -> _Pairs:
+        probs = abs2(left.vectors[rows] @ right.vectors[columns].T)
         passed = np.flatnonzero(probs > least)
-        pairing, row, column = np.unravel_index(passed, blocks.shape)
-        rows = on_left.take(pairing) * _GROUP + row, on_right.take(pairing) * _GROUP + column
-        kept, probs[passed] = probs.take(passed), 0
-        return _Pairs(*rows, kept, probs.sum())
+        row, column = np.divmod(passed, probs.shape[1])
+        return _Pairs(row + rows.start, column + columns.start, probs.take(passed))
 
-    firsts, found, count = range(0, max(len(of_left), 1), _PAIRINGS), [], 0
-    for pairs in side_by_side(pair, zip(firsts), len(firsts)):
+    found, count = [_Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0))], 0
+    for pairs in side_by_side(pair, blocks, len(blocks)):
         found.append(pairs)
-        if (count := count + len(pairs.probs)) > most:
+        if (count := count + (pairs.probs > threshold).sum()) > most:
             raise Overflow
-    left_rows, right_rows, probs, too_light = zip(*found, strict=True)
-    rows = np.concatenate(left_rows), np.concatenate(right_rows)
-    return _Pairs(*rows, np.concatenate(probs), sum(too_light))
-
-
-@kernel(steered=True, whole_loops=True)
-def _probs(left: AnyArray, right: AnyArray) -> Float[Array, "pairings group group"]:
-    return abs2(einsum("pib,pjb->pij", left, right))
-
-
-def _out_of_reach(
-    left: _Side, right: _Side, reach: Int[np.ndarray, " groups"]
-) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
-    """The mass of the pairs that were not tried, and the density matrix of all of each side."""
-    # The reach falls along the left side. Over each stretch of equal reach, the same right groups
-    # lie beyond it: those of the stretch before, and some more.
-    edges = [0, *(np.flatnonzero(np.diff(reach)) + 1), len(reach)]
-    all_left = beyond = _gram(left.vectors[:0])
-    mass, stop = 0.0, len(right.vectors)
-    for first, last in itertools.pairwise(edges):
-        beyond = beyond + _gram(right.vectors[reach[first] : stop])
-        stop = reach[first]
-        own = _gram(left.vectors[first:last])
-        mass, all_left = mass + _mass(own, beyond), all_left + own
-    return mass, (all_left, beyond + _gram(right.vectors[:stop]))
-
-
-def _gram(groups: Inexact[np.ndarray, "groups group bond"]) -> Inexact[np.ndarray, "bond bond"]:
-    """The density matrix on the middle bond that stands for all these halves."""
-    bond = groups.shape[2]
-    gram = np.zeros((bond, bond), groups.dtype)
-    # In pieces too small for BLAS to start threads, which would go on spinning beside ours.
-    for first in range(0, len(groups), _GROUP):
-        vectors = groups[first : first + _GROUP].reshape(-1, bond)
-        gram += vectors.T @ vectors.conj()
-    return gram
-
-
-def _mass(left: Inexact[np.ndarray, "bond bond"], right: Inexact[np.ndarray, "bond bond"]) -> float:
-    """The probability of all pairs between the halves that two density matrices stand for."""
-    return float((left * right).sum().real)
+    return _Pairs(*map(np.concatenate, zip(*found, strict=True)))

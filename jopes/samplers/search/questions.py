@@ -1,26 +1,30 @@
 """The public searches: their arguments, and the wording of their answers."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax import lax
+from jaxtyping import Array, Float, Int
 
-from jopes._checks import check_count, check_fits, check_fraction, most_bytes
+from jopes._checks import check_count, check_fits, check_fraction, is_traced, most_bytes
 from jopes._numerics import log_of, log_total
 from jopes.distributions.base import Distribution, to_columns
-from jopes.distributions.chain_table import tabled
-from jopes.distributions.gauging import whole_sweep
+from jopes.distributions.gauging import host_sweep, whole_sweep
 from jopes.distributions.measure import as_distribution
+from jopes.distributions.sweep import Sweep, outcome_dtype
 from jopes.results.ledger import Unexplored
-from jopes.results.outcomes import Cover, Ranking, format_probability, warn_of_cutoff
+from jopes.results.outcomes import Cover, PaddedRanking, Ranking, remedy_for_cutoff, warn_of_cutoff
 from jopes.results.status import Status
 from jopes.runtime.compiling import check_runs_now
+from jopes.runtime.placement import on_the_states_device
 from jopes.samplers.ghosts import hides_ghosts
+from jopes.samplers.search.deepening import search
 from jopes.samplers.search.found import Found
 from jopes.samplers.search.goals import Above, Covering, Cut, Goal, Top
-from jopes.samplers.search.lowering import lower
-from jopes.samplers.search.walking import walk_down
+from jopes.samplers.search.padded import padded_search
 from jopes.states.base import State
 
 _DEFAULT_BUDGET = 100_000
@@ -30,39 +34,91 @@ _STEPS_OF_A_COVER = 64_000_000
 _BYTES_BESIDE_THE_VALUES = 64
 
 
+@on_the_states_device
 def top_k(
-    state: State | Distribution, k: int, *, budget: int | None = None, cutoff: float | None = None
-) -> Ranking:
+    state: State | Distribution,
+    k: int,
+    *,
+    budget: int | None = None,
+    capacity: int | None = None,
+    cutoff: float | None = None,
+) -> Ranking | PaddedRanking:
     """The `k` likeliest outcomes, or all of them if there are fewer.
 
-    The search follows at most `budget` paths, by default 100,000 more than `k`. If that is not
-    enough, or if the `cutoff` hides an outcome that could belong in the list, the result holds the
-    best found and is not `certified`.
+    The search follows about `budget` paths at most, by default 100,000 more than `k`. If that is
+    not enough, or if the `cutoff` hides an outcome that could belong in the list, the result holds
+    the best found and is not `certified`.
+
+    With a `capacity` in place of the budget, it keeps so many prefixes in one pass, and also works
+    inside `jit` and `vmap`. The result then has `k` rows, and its `mask` marks those in use.
     """
-    distribution, k = tabled(as_distribution(state)), check_count("k", k)
-    check_runs_now("top_k", distribution, "jopes.Explorer")
+    distribution, k = as_distribution(state), check_count("k", k)
+    if capacity is not None:
+        capacity = _check_capacity(distribution, capacity, budget is not None, least=k)
+        sweep = whole_sweep(distribution, cutoff)
+        return padded_search(distribution, sweep, sweep.dtype.type(-np.inf), capacity, k)
+    check_runs_now("top_k", distribution, "a capacity or jopes.Explorer")
     budget = _DEFAULT_BUDGET + k if budget is None else check_count("budget", budget)
-    return _ranking(distribution, cutoff, Top(k), budget)
+    return _ranking(distribution.for_listing(), cutoff, Top(k), budget)
 
 
+@on_the_states_device
 def above(
     state: State | Distribution,
-    threshold: float,
+    threshold: float | Float[Array, ""],
     *,
     budget: int = _DEFAULT_BUDGET,
+    capacity: int | None = None,
     cutoff: float | None = None,
-) -> Ranking:
-    """All outcomes with a probability above `threshold`; `certified` if `budget` paths sufficed."""
-    distribution, threshold = tabled(as_distribution(state)), check_fraction("threshold", threshold)
-    check_runs_now("above", distribution, "jopes.Explorer")
-    budget = check_count("budget", budget)
+) -> Ranking | PaddedRanking:
+    """All outcomes with a probability above `threshold`; `certified` if `budget` paths sufficed.
+
+    With a `capacity` in place of the budget, it keeps so many prefixes in one pass, and also works
+    inside `jit` and `vmap`. The result then has so many rows, and its `mask` marks those in use.
+    """
+    distribution = as_distribution(state)
     # All that is hidden beside one path must stay below the threshold, or it could be an answer.
-    harmless = threshold / sum(distribution.dims)
-    if cutoff is None and 0 < harmless < whole_sweep(distribution).cutoff:
-        cutoff = harmless
+    values = sum(distribution.dims)
+    if capacity is not None:
+        capacity = _check_capacity(distribution, capacity, budget != _DEFAULT_BUDGET)
+        sweep = whole_sweep(distribution, cutoff)
+        if is_traced(threshold):
+            log_threshold = jnp.log(lax.stop_gradient(threshold)).astype(sweep.dtype)
+        else:
+            log_threshold = sweep.dtype.type(log_of(check_fraction("threshold", threshold)))
+        if cutoff is None:
+            sweep = _with_cutoff_under(sweep, jnp.exp(log_threshold) / values)
+        return padded_search(distribution, sweep, log_threshold, capacity, None)
+    check_runs_now("above", (distribution, threshold), "a capacity or jopes.Explorer")
+    distribution, threshold = distribution.for_listing(), check_fraction("threshold", threshold)
+    budget = check_count("budget", budget)
+    if cutoff is None and 0 < threshold / values < host_sweep(distribution).cutoff:
+        cutoff = threshold / values
     return _ranking(distribution, cutoff, Above(log_of(threshold)), budget)
 
 
+def _with_cutoff_under(sweep: Sweep, limit: Float[Array, ""]) -> Sweep:
+    """A limit of 0 comes from asking for all outcomes, which does not ask for ghosts."""
+    cutoff, fine = (
+        jnp.where(limit > 0, jnp.minimum(x, limit), x) for x in (sweep.cutoff, sweep.fine_cutoff)
+    )
+    return dataclasses.replace(sweep, cutoff=cutoff, fine_cutoff=fine)
+
+
+def _check_capacity(
+    distribution: Distribution, capacity: int, has_budget: bool, least: int = 1
+) -> int:
+    if has_budget:
+        raise ValueError("give a budget or a capacity, not both: a capacity sets the work itself")
+    capacity = check_count("capacity", capacity, least)
+    check_fits(
+        f"capacity={capacity}",
+        capacity * (2 * distribution.lane_bytes + 6 * distribution.num_sites),
+    )
+    return capacity
+
+
+@on_the_states_device
 def cover(
     state: State | Distribution,
     epsilon: float,
@@ -76,7 +132,7 @@ def cover(
     that is not enough, the result holds the best found, and its `status` and `remedy` say so. It
     is `certified` if it reaches `epsilon` and no smaller set could.
     """
-    distribution, epsilon = tabled(as_distribution(state)), check_fraction("epsilon", epsilon)
+    distribution, epsilon = as_distribution(state).for_listing(), check_fraction("epsilon", epsilon)
     check_runs_now("cover", distribution, "jopes.Explorer")
     default = max(_STEPS_OF_A_COVER // max(distribution.num_sites, 64), 1)
     budget = default if budget is None else check_count("budget", budget)
@@ -107,9 +163,7 @@ def _ranking(distribution: Distribution, cutoff: float | None, goal: Goal, budge
 def _search(
     distribution: Distribution, cutoff: float | None, goal: Goal, budget: int
 ) -> tuple[Found, Cut]:
-    budget = _within_memory(distribution, cutoff, goal, budget)
-    quickly = lower(distribution, goal, budget) if cutoff is None else None
-    return quickly or walk_down(distribution, cutoff, goal, budget)
+    return search(distribution, cutoff, goal, _within_memory(distribution, cutoff, goal, budget))
 
 
 def _within_memory(
@@ -141,13 +195,14 @@ def _answer(distribution: Distribution, cutoff: float | None, found: Found, cut:
     remedy = ""
     if found.left_out.log_bound > cut.floor:
         remedy = Status.BUDGET.message
-    elif may_be_hidden and path is not None and not hides_ghosts(distribution, cutoff, path):
-        remedy = (
-            f"Outcomes of up to {format_probability(log_hidden)} may lie below the cutoff; a "
-            "smaller one lists them, along with any ghosts of round-off."
-        )
+    elif may_be_hidden and path is not None and not hides_ghosts(distribution, cutoff, path()):
+        remedy = remedy_for_cutoff(log_hidden)
     runner_up = found.ranked[cut.size : cut.size + 1].max(initial=-math.inf)
     log_bound = float(max(found.left_out.log_bound, runner_up, log_hidden))
-    outcomes = to_columns(distribution.order, found.likeliest(cut.size))
+    dims = distribution.dims
+    values = (
+        found.likeliest(cut.size) if cut.size else np.zeros((0, len(dims)), outcome_dtype(dims))
+    )
+    outcomes = to_columns(distribution.order, values)
     log_probs = found.ranked[: cut.size].astype(distribution.real_dtype)
-    return _Answer(outcomes, log_probs, distribution.dims, not remedy, log_bound, remedy)
+    return _Answer(outcomes, log_probs, dims, not remedy, log_bound, remedy)

@@ -1,4 +1,4 @@
-"""Floods against dense tables, with sizes so small that every kind of leg occurs."""
+"""The breadth-first search against dense tables, with so few lanes that it goes on in parts."""
 
 import pickle
 
@@ -9,24 +9,23 @@ from scipy import stats
 
 import jopes
 from jopes import Status, examples
-from jopes.distributions import merged
+from jopes.distributions import gauging
 from jopes.distributions.measure import as_distribution
 from jopes.runtime import memo, sizes, threads
-from jopes.samplers.flood.draws import draw
 from jopes.samplers.opes import opening
-from jopes.samplers.search import meeting, pruning
+from jopes.samplers.search import deepening, meeting, parts, passes
 from tests import reference, structured
 
 KEY = jax.random.key(0)
 
 
-@pytest.fixture(autouse=True)
-def small_legs(monkeypatch):
+@pytest.fixture
+def few_lanes(monkeypatch):
+    """Also no tables, short blocks, and meeting in the middle wherever that is accurate."""
     for module, constants in [
-        (merged, {"_MOST_OUTCOMES": 1, "_STAGES_TO_HALVE": 2}),
-        (merged.chain, {"_WORDS_OF_THE_HEAD": 4, "_STAGES_IN_A_BLOCK": 2}),
-        (sizes, {"_FLOOD_LANES": 64, "_FLOOD_TILE": 16, "_FLOOD_ROOM": 96}),
-        (meeting, {"_GROUP": 4, "_PAIRINGS": 32}),
+        (deepening, {"table": lambda _: None, "_OUTCOMES_TO_MEET": 1, "_MEET_BELOW": 1}),
+        (sizes, {"_MAX_LANES": 16, "_MAX_BLOCK_SITES": 4}),
+        (meeting, {"_PAIRS_AT_ONCE": 128}),
     ]:
         for name, value in constants.items():
             monkeypatch.setattr(module, name, value)
@@ -48,7 +47,7 @@ def peaked(dims, dtype, seed=0):
 
 
 def measured(name):
-    """A distribution with a merged body, and its table."""
+    """A measured chain, and its table."""
     dims = {"qutrits": (2, 3, 3, 2, 2, 3, 2, 3), "odd": (2,) * 11}.get(name, (2,) * 10)
     dtype = {"complex": np.complex128, "single": np.float32}.get(name, np.float64)
     options = {
@@ -65,9 +64,7 @@ def measured(name):
     if options:
         vector = np.asarray(state.to_dense())
         table, _ = reference.probabilities(np.outer(vector, vector.conj()), dims, **options)
-    distribution = jopes.measure(state, **options)
-    assert merged.merged_of(distribution).body is not None
-    return distribution, table, 1e-3 if name == "single" else 1e-9
+    return jopes.measure(state, **options), table, 1e-3 if name == "single" else 1e-9
 
 
 NAMES = ["odd", "complex", "single", "qutrits", "given", "front", "symmetric"]
@@ -80,10 +77,37 @@ def left_out(table, outcomes):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_searches_agree_with_the_table(name):
-    distribution, table, rtol = measured(name)
+def test_searches_agree_with_the_table(name, few_lanes):
+    assert_searches_agree(*measured(name))
+
+
+@pytest.mark.parametrize("kind", ["lptn", "mpo", "ttn", "tto", "vector", "peps"])
+def test_every_network_goes_on_in_parts(kind, few_lanes):
+    rng, options = np.random.default_rng(0), {}
+    if kind == "peps":
+        state = reference.random_lattice(rng, 2, 4, float)
+        table = reference.born(state)
+    else:
+        state, rho = reference.random_network(kind, rng, float, (4, 3, 4, 3, 3))
+        options = {"sites": [4, 0, 2, 1]} if kind in ("lptn", "tto") else {}
+        table, _ = reference.probabilities(rho, state.dims, **options)
+    assert_searches_agree(jopes.measure(state, **options), table, 1e-7)
+
+
+def test_a_site_with_more_values_than_there_are_lanes(few_lanes):
+    state = jopes.MPS.from_dense(np.random.default_rng(0).normal(size=1800), (3, 100, 6))
+    assert_searches_agree(state, reference.born(state), 1e-9)
+
+
+def test_chains_whose_blocks_differ_in_shape(few_lanes):
+    state = jopes.MPS.from_dense(np.random.default_rng(0).normal(size=2**12) ** 5)
+    assert len({run.block.shape for run in gauging.steered_sweep(jopes.measure(state)).runs}) > 1
+    assert_searches_agree(state, reference.born(state), 1e-9)
+
+
+def assert_searches_agree(distribution, table, rtol):
     ranked = np.sort(table.ravel())[::-1]
-    tails = ranked[::-1].cumsum()[::-1]
+    tails = np.append(ranked[::-1].cumsum()[::-1], 0)
     for epsilon in (0.4, 0.03, 1e-4):
         size = (tails > epsilon).sum()
         threshold = 0.999 * ranked[size - 1]
@@ -102,32 +126,64 @@ def test_searches_agree_with_the_table(name):
 
 @pytest.mark.parametrize("name", ["odd", "complex", "qutrits", "given", "symmetric"])
 @pytest.mark.parametrize("threshold", [0.01, 3e-4, 2e-5])
-def test_both_kinds_of_pass_sum_what_they_leave_out(name, threshold):
+def test_both_kinds_of_pass_sum_what_they_leave_out(name, threshold, few_lanes):
     distribution, table, rtol = measured(name)
-    one_way = pruning.prune(merged.merged_of(distribution), threshold, 10**6)
-    both_ways = meeting.meet(merged.halves_of(distribution), threshold, 10**6)
-    assert both_ways or table[table < threshold].sum() < 1e-5
-    for found, _ in filter(None, (one_way, both_ways)):
-        outcomes = found.likeliest(len(found.ranked))
+    one_way = passes.over_network(distribution, None, np.log(threshold), 10**6)
+    both_ways = meeting.meet(gauging.halves(distribution), 24, np.log(threshold), 10**6)
+    # Meeting takes what is left out from what is found, and so has it only to round-off.
+    for found, error in ((one_way, 1e-25), (both_ways, 1e-14)):
+        count = len(found.ranked)
+        outcomes = found.likeliest(count) if count else np.zeros((0, table.ndim), int)
         rest = left_out(table, outcomes)
         np.testing.assert_allclose(np.exp(found.ranked), reference.lookup(table, outcomes), rtol)
-        np.testing.assert_allclose(np.exp(found.left_out.log_pruned), rest.sum(), rtol, 1e-25)
+        np.testing.assert_allclose(np.exp(found.left_out.log_pruned), rest.sum(), rtol, error)
         assert (
             rest.max() <= np.exp(found.left_out.log_bound) * (1 + rtol) + 1e-25 < 1.01 * threshold
         )
 
 
+def test_few_parts_wait_however_wide_the_frontier(few_lanes, monkeypatch):
+    waiting, most, work = [1], [0], parts.Search._work
+
+    def counted(*arguments):
+        results, later = work(*arguments)
+        waiting[0] += len(later) - 1
+        most[0] = max(most[0], waiting[0])
+        return results, later
+
+    monkeypatch.setattr(parts.Search, "_work", counted)
+    monkeypatch.setattr(threads, "_count", lambda: 1)
+    state = as_distribution(examples.product([1.0, 1.0], 14))
+    assert len(passes.over_network(state, None, -np.inf, 10**6).ranked) == 2**14
+    assert most[0] <= 14
+
+
+def test_a_dive_fills_the_budget_in_parts(few_lanes):
+    state = examples.product([1.0, 0.9], 40)
+    for result, size in [
+        (jopes.cover(state, 0.5, budget=300), 600),
+        (jopes.top_k(state, 500, budget=250), 500),
+    ]:
+        assert len(result) == size and not result.certified
+        reference.assert_distinct(result.outcomes)
+        np.testing.assert_allclose(result.log_probs, jopes.log_prob(state, result.outcomes), 1e-10)
+
+
 @pytest.mark.parametrize("name", ["odd", "qutrits", "single"])
-def test_each_path_is_drawn_with_its_chance_and_at_its_time(name):
+def test_the_opening_finds_each_path_with_its_chance_and_at_its_time(name, monkeypatch):
     distribution, table, _ = measured(name)
-    form, rng, paths = merged.merged_of(distribution), np.random.default_rng(0), table.sum(axis=-1)
+    rng, paths, drawn = np.random.default_rng(0), table.sum(axis=-1), []
+    monkeypatch.setattr(
+        opening, "_rounds", lambda _, ledger, times, *__: drawn.append((ledger.values, times))
+    )
     time, runs = 400.0, 150
     seen, early, firsts = np.zeros(paths.shape), np.zeros(paths.shape), []
     for _ in range(runs):
-        drawn = draw(form, rng, time)
-        seen[tuple(drawn.values[:, :-1].T)] += 1
-        early[tuple(drawn.values[:, :-1].T)] += drawn.arrivals < time / 8
-        firsts.append(drawn.values[drawn.arrivals.argmin(), :2])
+        opening.open_with(distribution, rng, 1e-6, np.inf, None)
+        values, arrivals = drawn.pop()
+        seen[tuple(values[:, :-1].T)] += arrivals < time
+        early[tuple(values[:, :-1].T)] += arrivals < time / 8
+        firsts.append(values[arrivals.argmin(), :2])
     reference.assert_law(table.sum(axis=tuple(range(2, table.ndim))), np.array(firsts))
     for counts, span in ((seen, time), (early, time / 8)):
         chance = (1 - (1 - paths) * np.exp(-span * paths)).ravel()
@@ -173,26 +229,25 @@ def test_an_opening_is_an_exploration_like_any_other(name, tmp_path):
 
 def test_an_opening_that_falls_short_is_walked_on(monkeypatch):
     distribution, table, _ = measured("odd")
-    monkeypatch.setattr(opening, "_time_by_trials", lambda *_: (50.0, 0))
+    monkeypatch.setattr(opening, "_RARELY", 1e-26)
     result = jopes.explore(distribution, KEY, epsilon=0.01)
     reference.assert_distinct(result.outcomes)
-    assert result.status is Status.EPSILON
+    assert result.status is Status.EPSILON and np.diff(result.history.contractions).any()
     np.testing.assert_allclose(result.unexplored, left_out(table, result.outcomes).sum(), 1e-9)
 
 
-def test_floods_do_not_depend_on_the_threads(monkeypatch):
-    form = merged.merged_of(measured("odd")[0])
-    many = draw(form, np.random.default_rng(0), 1e5)
+def test_searches_do_not_depend_on_the_threads(few_lanes, monkeypatch):
+    state = examples.product([1.0, 0.5], 12)  # with many ties
+    many = jopes.top_k(state, 200), jopes.top_k(state, 200, cutoff=0, budget=100)
     monkeypatch.setattr(threads, "_count", lambda: 1)
-    np.testing.assert_array_equal(draw(form, np.random.default_rng(0), 1e5).arrivals, many.arrivals)
-    assert len(many.legs) > 10
+    one = jopes.top_k(state, 200), jopes.top_k(state, 200, cutoff=0, budget=100)
+    jax.tree.map(np.testing.assert_array_equal, many, one)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_draws_on_a_flat_chain_stay_in_range(dtype):
-    sites = 128 if dtype == np.float32 else 900
-    form = merged.merged_of(as_distribution(examples.product(np.ones(2, dtype), sites)))
-    drawn = draw(form, np.random.default_rng(0), 50.0)
-    np.testing.assert_allclose(drawn.endings, 2.0**-sites, 1e-4)
-    assert abs(drawn.values[:, -20:-1].mean() - 0.5) < 0.1
-    np.testing.assert_allclose(drawn.open, 1, 1e-4)
+def test_a_frontier_on_a_flat_chain_stays_in_range(dtype):
+    sites = 1200
+    state = as_distribution(examples.product(np.ones(2, dtype), sites))
+    found = passes.over_network(state, None, -np.inf, 100, room=50)
+    np.testing.assert_allclose(found.ranked, [-sites * np.log(2)] * 100, 1e-6)
+    np.testing.assert_allclose(found.left_out.log_pruned, 0, atol=1e-4)
