@@ -23,6 +23,7 @@ from experiments.benchmarks import (
     rates,
     report,
     scaling,
+    searches,
     waiting,
 )
 from experiments.benchmarks.process import fresh
@@ -40,6 +41,8 @@ _WARM: dict[str, Case] = {
     "ising-16": partial(coverage.ising_chain, sites=16),
     "ising-64": partial(coverage.ising_chain, sites=64),
     "likely": likely.rows,
+    "wide": searches.wide,
+    "networks": searches.networks,
     "tree": rates.tree,
     "pauli": rates.pauli,
     "counts": queries.counts,
