@@ -3,10 +3,11 @@
 # The repeated names tell type checkers that these imports are meant to be passed on.
 import jopes.examples as examples  # noqa: F401
 import jopes.plot as plot  # noqa: F401
+from jopes._measure import measure as measure
 from jopes.distributions.collapse import collapse as collapse
-from jopes.distributions.log_amplitude import log_amplitude as log_amplitude
-from jopes.distributions.log_prob import log_prob as log_prob
 from jopes.distributions.measure import pauli as pauli
+from jopes.distributions.queries import log_amplitude as log_amplitude
+from jopes.distributions.queries import log_prob as log_prob
 from jopes.estimators.accuracy import accuracy as accuracy
 from jopes.estimators.entropy import entropy as entropy
 from jopes.estimators.entropy import magic as magic
@@ -14,7 +15,6 @@ from jopes.estimators.expectation import expectation as expectation
 from jopes.io.convert import as_state as as_state
 from jopes.io.files import load as load
 from jopes.io.files import save as save
-from jopes.io.measure import measure as measure
 from jopes.results.status import Status as Status
 from jopes.samplers.counts import counts as counts
 from jopes.samplers.opes.explore import explore as explore

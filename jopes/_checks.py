@@ -5,33 +5,17 @@ import math
 import numbers
 import operator
 from collections.abc import Callable
-from typing import Any, NoReturn, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jopes.runtime.compiling import is_traced
 from jopes.runtime.machine import memory_bytes
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any array in `tree` is under a JAX transformation, so that its value is unknown."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def refuse_tracing(name: str, instead: str) -> NoReturn:
-    raise TypeError(
-        f"the size of the result of {name} depends on the state's values, so it cannot run "
-        f"inside jit, vmap or grad; use {instead} there"
-    )
-
-
-def check_eager(name: str, tree: Any, instead: str) -> None:
-    if is_traced(tree):
-        refuse_tracing(name, instead)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

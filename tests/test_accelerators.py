@@ -10,8 +10,8 @@ import pytest
 
 import jopes
 from jopes import examples
-from jopes.distributions import cursor
-from jopes.distributions.gauging import whole_sweep
+from jopes.distributions import pausing
+from jopes.distributions.canonical import whole_sweep
 from jopes.runtime import compiling, machine, tiles
 from jopes.samplers import frontier
 from jopes.samplers.opes import table
@@ -60,9 +60,9 @@ def assert_suits_accelerators(function, *arguments):
 
 
 def test_the_frontier_in_parts_lowers_for_cuda_and_tpu(monkeypatch):
-    calls, go_on = [], cursor._go_on
+    calls, go_on = [], pausing._go_on
     monkeypatch.setattr(
-        cursor, "_go_on", lambda *x: calls.append(jax.device_get(x[2:])) or go_on(*x)
+        pausing, "_go_on", lambda *x: calls.append(jax.device_get(x[2:])) or go_on(*x)
     )
     with jax.enable_x64(False):
         jopes.top_k(examples.w(30), 3)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jopes
-from jopes.samplers.opes import checkpoint
+from jopes.results import checkpoint
 
 STATE = jopes.Dense(np.arange(1.0, 9))
 

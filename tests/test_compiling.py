@@ -13,7 +13,7 @@ import pytest
 
 import jopes
 from jopes import examples
-from jopes.distributions import chain
+from jopes.distributions.chain import distribution as chain
 from jopes.runtime import memo, sizes
 from tests import reference
 

@@ -7,7 +7,7 @@ import pytest
 
 import jopes
 from jopes import Status, examples
-from jopes.samplers.opes.course import Course
+from jopes.samplers.opes.driver import Course
 from tests import reference
 
 KEY = jax.random.key(0)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jopes
 from jopes import Status, examples
-from jopes.distributions import gauging
+from jopes.distributions import canonical
 from jopes.distributions.measure import as_distribution
 from jopes.runtime import memo, sizes, threads
 from jopes.samplers.opes import opening
@@ -101,7 +101,7 @@ def test_a_site_with_more_values_than_there_are_lanes(few_lanes):
 
 def test_chains_whose_blocks_differ_in_shape(few_lanes):
     state = jopes.MPS.from_dense(np.random.default_rng(0).normal(size=2**12) ** 5)
-    assert len({run.block.shape for run in gauging.steered_sweep(jopes.measure(state)).runs}) > 1
+    assert len({run.block.shape for run in canonical.steered_sweep(jopes.measure(state)).runs}) > 1
     assert_searches_agree(state, reference.born(state), 1e-9)
 
 
@@ -129,7 +129,7 @@ def assert_searches_agree(distribution, table, rtol):
 def test_both_kinds_of_pass_sum_what_they_leave_out(name, threshold, few_lanes):
     distribution, table, rtol = measured(name)
     one_way = passes.over_network(distribution, None, np.log(threshold), 10**6)
-    both_ways = meeting.meet(gauging.halves(distribution), 24, np.log(threshold), 10**6)
+    both_ways = meeting.meet(canonical.halves(distribution), 24, np.log(threshold), 10**6)
     # Meeting takes what is left out from what is found, and so has it only to round-off.
     for found, error in ((one_way, 1e-25), (both_ways, 1e-14)):
         count = len(found.ranked)

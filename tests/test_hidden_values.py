@@ -11,7 +11,7 @@ import pytest
 
 import jopes
 from jopes import examples
-from jopes.distributions.chain import TabledChain
+from jopes.distributions.chain.distribution import TabledChain
 from jopes.samplers import weighing
 from tests import reference, structured
 

@@ -9,7 +9,7 @@ import pytest
 import quimb.tensor as qtn
 
 import jopes
-from jopes.distributions.gauging import whole_sweep
+from jopes.distributions.canonical import whole_sweep
 from tests.test_lattices import KEY, copying_rows, dense, probabilities, random_rows, regauged
 
 pytestmark = pytest.mark.filterwarnings("ignore:::(quimb|cotengra).*")

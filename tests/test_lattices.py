@@ -10,7 +10,7 @@ import quimb.tensor as qtn
 
 import jopes
 from jopes.cli import main
-from jopes.distributions.gauging import whole_sweep
+from jopes.distributions.canonical import whole_sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore:::(quimb|cotengra).*")
 

@@ -11,8 +11,8 @@ import pytest
 
 import jopes
 from jopes import examples
-from jopes.distributions import gauging
-from jopes.distributions.gauging import steered_sweep
+from jopes.distributions import canonical
+from jopes.distributions.canonical import steered_sweep
 from jopes.distributions.tree import distribution, environments, prepared, twigs
 from tests import reference, structured
 
@@ -129,12 +129,12 @@ def test_all_probabilities_of_a_small_tree(question, purification):
     state, rho = balanced(np.random.default_rng(0), complex, purification)
     table, _ = reference.probabilities(rho, state.dims, **QUESTIONS[question])
     measured = jopes.measure(state, **QUESTIONS[question])
-    found = gauging.table(measured)
+    found = canonical.table(measured)
     np.testing.assert_allclose(found, table.transpose(measured.order).ravel(), 1e-10)
 
 
 def test_a_large_tree_is_not_listed():
-    assert gauging.table(jopes.measure(examples.random_ttn(KEY, 64, 2))) is None
+    assert canonical.table(jopes.measure(examples.random_ttn(KEY, 64, 2))) is None
 
 
 def test_shots_and_conditions_make_no_tables(monkeypatch):

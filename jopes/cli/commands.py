@@ -13,13 +13,13 @@ from jopes._writing import has_content
 from jopes.cli import output, report, targets
 from jopes.cli.arguments import UsageError
 from jopes.distributions.base import Distribution
-from jopes.distributions.log_amplitude import check_has_amplitudes
 from jopes.distributions.measurement import plain
 from jopes.distributions.mpo import MPODistribution
+from jopes.distributions.queries import check_has_amplitudes
 from jopes.io.files import load_circuit
+from jopes.results import checkpoint
 from jopes.results.exploration import Exploration
 from jopes.results.outcomes import Outcomes
-from jopes.samplers.opes import checkpoint
 from jopes.states.base import State
 
 INTERRUPTED = 130

@@ -14,8 +14,8 @@ from jopes.cli.arguments import UsageError
 from jopes.cli.output import note
 from jopes.io.extras import require
 from jopes.io.files import load
+from jopes.results import checkpoint
 from jopes.results.exploration import Exploration
-from jopes.samplers.opes import checkpoint
 from jopes.states.base import State
 
 TABLES = (".csv", ".json")

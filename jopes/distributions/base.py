@@ -2,20 +2,19 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from jopes._numerics import with_gradient_of
-from jopes.distributions.measurement import Measurement, plain
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.canonical import Gaugeable, log_norm
+from jopes.distributions.measurement import plain
 from jopes.runtime.sizes import lanes_that_fit
 from jopes.runtime.tiles import map_rows
-from jopes.states.base import State, to_device
+from jopes.states.base import to_device
 
 # The log of the unnormalised probability of one outcome, given in the order of the steps.
 Weigher = Callable[[Int[Array, " steps"]], Float[Array, ""]]
@@ -27,36 +26,12 @@ Rows = TypeVar("Rows", Array, np.ndarray)
 MOST_IN_A_TABLE = 2**18
 
 
-class Halves(NamedTuple):
-    """A pure chain in two parts, each gauged to be read from its outer end to the middle bond.
-
-    Each ends in the Schmidt basis. An amplitude is the sum, over the Schmidt values, of the two
-    halves' vectors divided by that value.
-    """
-
-    left: Sweep
-    right: Sweep
-    schmidt: Float[np.ndarray, " bond"]
-    # The type of the vectors, whose complex entries a sweep holds as pairs of real ones.
-    dtype: np.dtype
-
-
-class Distribution(eqx.Module):
+class Distribution(Gaugeable):
     """What `measure` and `pauli` return. Its leaves are those of the state and the measurement.
 
     A network implements `gauge` for drawing, and `weigher` and `log_norm` for gradients, since
     the gauge has no derivative at rank-deficient tensors.
     """
-
-    state: State
-    _measurement: Measurement
-
-    # Whether `gauge` needs NumPy arrays, and so runs on the host even inside a caller's `jit`.
-    gauged_on_host: ClassVar[bool] = False
-
-    @property
-    def measurement(self) -> Measurement:
-        return self._measurement
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -82,8 +57,6 @@ class Distribution(eqx.Module):
     @property
     def log_prob_given(self) -> Float[Array, ""]:
         """The log probability of the condition; 0 if there is none."""
-        from jopes.distributions.gauging import log_norm  # which needs this class
-
         if not self.measurement.conditioned:
             return to_device(np.zeros((), self.real_dtype))
         return to_device(log_norm(self) - log_norm(self.unconditioned()))
@@ -105,14 +78,6 @@ class Distribution(eqx.Module):
         """A distribution whose norm is that of the whole state."""
         return type(self)(self.state, plain(self.state.dims))
 
-    def gauge_state(self) -> Any:
-        """On the host: the part of the gauge that all measurements without a condition share."""
-        return None
-
-    @abc.abstractmethod
-    def gauge(self, gauged_state: Any) -> Sweep:
-        """The sweep, in NumPy if the leaves are. It gets the result of `gauge_state`, or None."""
-
     # Shortcuts that a network may offer. Every sampler also works without them.
 
     def for_listing(self) -> "Distribution":
@@ -123,14 +88,6 @@ class Distribution(eqx.Module):
         """One that also reports what is traced out, if drawing that costs less."""
         return self.for_listing()
 
-    def table(self, sweep: Sweep, gauged_state: Any) -> Float[np.ndarray, " outcomes"] | None:
-        """From its NumPy sweep: all probabilities in C order over the steps, if they are few."""
-        return None
-
-    def halves(self, gauged_state: Any) -> Halves | None:
-        """On the host, for a search that meets in the middle."""
-        return None
-
     @abc.abstractmethod
     def weigher(self) -> Weigher:
         """Differentiable, and on the same scale as `log_norm`."""
@@ -139,19 +96,10 @@ class Distribution(eqx.Module):
         """As `weigher`, with the phase. Only for a pure state of which nothing is traced out."""
         raise TypeError(f"{self!r} has no amplitudes; use jopes.log_prob")
 
-    @abc.abstractmethod
-    def log_norm(self) -> Float[Array, ""]:
-        """The sweep's `log_norm`, by differentiable steps."""
-
     @property
     @abc.abstractmethod
     def coherent(self) -> bool:
         """Whether `weigher` works on amplitudes, and so is accurate in any gauge."""
-
-    @property
-    @abc.abstractmethod
-    def lane_entries(self) -> int:
-        """Roughly how many numbers a step works on for each lane."""
 
     def visited_sites(self) -> tuple[int, ...]:
         """The reported sites in the order of the steps."""

@@ -27,8 +27,8 @@ from jopes._numerics import (
     times_real,
 )
 from jopes.distributions.base import Distribution, Projector, Weigher
-from jopes.distributions.run import LaneRun
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.scan import Sweep
+from jopes.distributions.segment import LaneRun
 from jopes.runtime.pytrees import static
 from jopes.runtime.sizes import power_of_two
 from jopes.states.dense import Dense

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jopes._numerics import AnyArray, abs2, log_scaled
 from jopes.distributions.base import Distribution, Projector, to_steps
-from jopes.distributions.chain import ChainDistribution, contract_chain
-from jopes.distributions.chain_canonical import scaled_blocks
-from jopes.distributions.gauging import log_norm
+from jopes.distributions.canonical import log_norm
+from jopes.distributions.chain.canonical import scaled_blocks
+from jopes.distributions.chain.distribution import ChainDistribution, contract_chain
 from jopes.distributions.mpo import MPODistribution
 from jopes.distributions.pauli import ChainPaulis, PauliRun
 from jopes.distributions.tree.binary import binary_tree

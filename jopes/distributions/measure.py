@@ -9,14 +9,14 @@ from jax.sharding import Mesh
 
 from jopes._checks import check_fits
 from jopes.distributions.base import Distribution
-from jopes.distributions.chain import ChainDistribution
+from jopes.distributions.canonical import check_valid, log_norm
+from jopes.distributions.chain.distribution import ChainDistribution
 from jopes.distributions.dense import DenseDistribution
-from jopes.distributions.gauging import check_valid, log_norm
 from jopes.distributions.lattice import LatticeDistribution
 from jopes.distributions.measurement import parse, plain
 from jopes.distributions.mpo import MPODistribution
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
-from jopes.distributions.shaking import shaken, withstands
+from jopes.distributions.perturbation import shaken, withstands
 from jopes.distributions.tree import TreeDistribution
 from jopes.distributions.underflow import loses_a_branch, refuse_condition
 from jopes.runtime.compiling import runs_now

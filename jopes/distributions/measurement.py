@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jopes._checks import is_traced
 from jopes._numerics import einsum, resize
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import Tensor, as_numbers, check_finite
 from jopes.states.packing import stack
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jopes._arrays import to_host
-from jopes._checks import is_traced
 from jopes._numerics import AnyArray
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import Tensor, as_numbers
 
 

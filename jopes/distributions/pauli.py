@@ -6,11 +6,11 @@ from jaxtyping import Array, Float, Inexact, Int, UInt
 
 from jopes._numerics import LN2, abs2, einsum, log_scaled, rescale, take
 from jopes.distributions.base import Distribution, Weigher
-from jopes.distributions.chain import build_runs, contract_chain, transfer_log_norm
-from jopes.distributions.chain_canonical import Canonical, right_canonical, scaled_blocks
-from jopes.distributions.chain_runs import AmplitudeRun, Site
+from jopes.distributions.chain.canonical import Canonical, right_canonical, scaled_blocks
+from jopes.distributions.chain.distribution import build_runs, contract_chain, transfer_log_norm
+from jopes.distributions.chain.segments import AmplitudeRun, Site
 from jopes.distributions.dense import DenseDistribution, apply_to_each_leg, pair_legs
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.scan import Sweep
 from jopes.states.chain import Chain
 
 # I, X, iY and Z, flattened. A phase leaves the weights alone, and so a real state stays real.

@@ -15,7 +15,7 @@ from jaxtyping import Array, Inexact, Int
 from jopes._numerics import AnyArray, namespace, resize
 from jopes.distributions.base import Distribution
 from jopes.distributions.measurement import Measurement
-from jopes.distributions.sweep import outcome_dtype
+from jopes.distributions.scan import outcome_dtype
 
 
 class Unravelled(Measurement):

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jopes._numerics import AnyArray, safe_log, take
-from jopes.distributions.run import Choice
-from jopes.distributions.sweep import Conditionals, Sweep, default_cutoff, outcome_dtype
+from jopes.distributions.scan import Conditionals, Sweep, default_cutoff, outcome_dtype
+from jopes.distributions.segment import Choice
 from jopes.estimators.order import Order
 from jopes.estimators.thinning import thin
 from jopes.runtime.random import numbers_of_shots

@@ -12,16 +12,16 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, UInt32
 
-from jopes._checks import check_count, check_fits, is_traced
+from jopes._checks import check_count, check_fits
 from jopes._numerics import AnyArray, with_gradient_of
 from jopes.distributions.base import Distribution, log_weights, to_columns
-from jopes.distributions.gauging import steered_sweep, whole_sweep
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.canonical import steered_sweep, whole_sweep
+from jopes.distributions.scan import Sweep
 from jopes.estimators import doubts
 from jopes.estimators.beam import Beams, Tally, outcomes_of, run_beams
 from jopes.estimators.estimate import Estimate
 from jopes.estimators.order import Order
-from jopes.runtime.compiling import kernel, runs_now
+from jopes.runtime.compiling import is_traced, kernel, runs_now
 from jopes.runtime.devices import Devices
 from jopes.runtime.random import seed_of
 from jopes.runtime.sizes import power_of_two

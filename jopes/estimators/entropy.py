@@ -7,7 +7,7 @@ from typing import Any, Literal
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jopes._checks import check_real, is_traced
+from jopes._checks import check_real
 from jopes._numerics import LN2
 from jopes.distributions.base import Distribution
 from jopes.distributions.measure import as_distribution, pauli
@@ -18,6 +18,7 @@ from jopes.estimators.reweighting import truncated
 from jopes.estimators.survey import survey
 from jopes.estimators.survey_entropy import survey_entropy
 from jopes.estimators.verification import verified
+from jopes.runtime.compiling import is_traced
 from jopes.runtime.memo import remembered
 from jopes.runtime.placement import on_the_states_device
 from jopes.states.base import State, in_working_precision

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jopes._checks import is_traced
 from jopes.estimators import doubts
 from jopes.estimators.survey import Survey
+from jopes.runtime.compiling import is_traced
 
 
 class Estimate(eqx.Module):

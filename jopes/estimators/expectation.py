@@ -10,7 +10,6 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, Shaped
 
-from jopes._checks import is_traced
 from jopes.distributions.base import Distribution
 from jopes.estimators.estimate import (
     Estimate,
@@ -23,6 +22,7 @@ from jopes.estimators.estimate import (
 from jopes.estimators.observable import apply
 from jopes.estimators.reweighting import reweighted, truncated
 from jopes.estimators.survey import Survey, survey
+from jopes.runtime.compiling import is_traced
 from jopes.runtime.placement import on_the_states_device
 from jopes.states.base import State, as_numbers
 

@@ -16,11 +16,11 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jopes._numerics import AnyArray, abs2, log_total, rescale, resize
 from jopes.distributions.base import Distribution
-from jopes.distributions.chain_runs import ChainRun, VectorRun
+from jopes.distributions.chain.segments import ChainRun, VectorRun
 from jopes.distributions.dense import TableRun
-from jopes.distributions.mpo.run import MPORun
-from jopes.distributions.run import LaneRun
-from jopes.distributions.sweep import Conditionals, Sweep, default_cutoff
+from jopes.distributions.mpo.segment import MPORun
+from jopes.distributions.scan import Conditionals, Sweep, default_cutoff
+from jopes.distributions.segment import LaneRun
 from jopes.estimators.beam import Growth, grow
 from jopes.estimators.order import Order
 from jopes.runtime.compiling import kernel

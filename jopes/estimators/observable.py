@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, ArrayLike, Int
 
-from jopes._checks import is_traced
+from jopes.runtime.compiling import is_traced
 
 Function = Callable[[Int[Array, " sites"]], ArrayLike]
 

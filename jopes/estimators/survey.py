@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 from jopes._checks import check_count, check_fits
 from jopes._numerics import log_total, safe_log
 from jopes.distributions.base import Distribution, differentiable, to_columns
-from jopes.distributions.gauging import whole_sweep
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.canonical import whole_sweep
+from jopes.distributions.scan import Sweep
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
 from jopes.runtime.tiles import map_rows, put_rows

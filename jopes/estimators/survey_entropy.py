@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jopes.distributions.sweep import default_cutoff
+from jopes.distributions.scan import default_cutoff
 from jopes.estimators import doubts
 from jopes.estimators.estimate import Estimate, sum_with_error
 from jopes.estimators.order import Order

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from jopes._numerics import AnyArray
 from jopes.distributions.base import Distribution
-from jopes.distributions.gauging import steered_sweep, whole_sweep
+from jopes.distributions.canonical import steered_sweep, whole_sweep
 from jopes.estimators import doubts
 from jopes.estimators.beam import Growth
 from jopes.estimators.estimate import Estimate

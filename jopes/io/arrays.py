@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Shaped
 
 from jopes._arrays import to_host
-from jopes._checks import is_traced
 from jopes.io import lookalikes
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import as_numbers, warn
 from jopes.states.dense import Dense
 

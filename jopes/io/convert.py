@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jopes._arrays import class_names, is_foreign, to_host
-from jopes._checks import is_traced
 from jopes.io import aer, arrays, circuits, qtealeaves, quimb, tenpy
 from jopes.io.network import check_max_bond, limit_bond
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import State
 from jopes.states.chain import MPS
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jopes import _archive
-from jopes._checks import check_eager
 from jopes._writing import PathLike
 from jopes.results.exploration import Exploration
+from jopes.runtime.compiling import check_eager
 from jopes.states.base import State
 from jopes.states.chain import LPTN, MPS
 from jopes.states.dense import Dense

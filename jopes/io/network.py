@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from jopes._arrays import to_host
-from jopes._checks import check_count, check_fits, is_traced
+from jopes._checks import check_count, check_fits
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import State, Tensor, check_single, warn
 from jopes.states.chain import LPTN, MPS
 from jopes.states.dense import Dense

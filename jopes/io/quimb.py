@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from jopes._arrays import class_names, to_host
-from jopes._checks import is_traced
 from jopes.io import symmray
 from jopes.io.lattice import as_lattice
 from jopes.io.network import (
@@ -22,6 +21,7 @@ from jopes.io.network import (
     in_site_order,
     to_tensor,
 )
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import State, Tensor
 from jopes.states.mpo import MPO
 

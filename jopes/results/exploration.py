@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray, UInt8
 
-from jopes._checks import check_count, check_eager, check_fits, check_key, key_before_shots
+from jopes._checks import check_count, check_fits, check_key, key_before_shots
 from jopes.distributions.base import to_steps
-from jopes.distributions.sweep import outcome_dtype
-from jopes.results.ledger import Ledger, Unexplored, list_leaves
+from jopes.distributions.scan import outcome_dtype
 from jopes.results.outcomes import Covered, Listing
+from jopes.results.prefix_tree import Ledger, Unexplored, list_leaves
 from jopes.results.samples import Resamples
 from jopes.results.status import Status
-from jopes.runtime.compiling import check_runs_now
+from jopes.runtime.compiling import check_eager, check_runs_now
 from jopes.runtime.random import host_generator
 
 

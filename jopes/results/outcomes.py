@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jopes._checks import is_traced
 from jopes._numerics import AnyArray, namespace
 from jopes._writing import PathLike
 from jopes.results import export
 from jopes.results.status import Status
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import warn
 
 _SHOWN_ROWS = 5

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jopes._checks import is_traced
 from jopes.results.outcomes import Outcomes, probability_of
+from jopes.runtime.compiling import is_traced
 
 # The log probabilities of so many of the first shots.
 Pending = Callable[[int], Float[Array, " count"]]

@@ -3,13 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import lax
 
-from jopes._checks import is_traced, refuse_tracing
 from jopes.runtime import machine
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,6 +18,23 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 # Where threads keep the cores busy with a tile each, splitting short loops only adds waiting.
 _WHOLE_LOOPS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any array in `tree` is under a JAX transformation, so that its value is unknown."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def refuse_tracing(name: str, instead: str) -> NoReturn:
+    raise TypeError(
+        f"the size of the result of {name} depends on the state's values, so it cannot run "
+        f"inside jit, vmap or grad; use {instead} there"
+    )
+
+
+def check_eager(name: str, tree: Any, instead: str) -> None:
+    if is_traced(tree):
+        refuse_tracing(name, instead)
 
 
 def runs_now(tree: Any) -> bool:

@@ -11,8 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jopes._checks import is_traced
-from jopes.runtime.compiling import outside_any_trace
+from jopes.runtime.compiling import is_traced, outside_any_trace
 
 T = TypeVar("T")
 

@@ -13,10 +13,9 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int, Shaped
 
-from jopes._checks import is_traced
 from jopes._numerics import resize
 from jopes.runtime import machine
-from jopes.runtime.compiling import outside_any_mesh, outside_any_trace
+from jopes.runtime.compiling import is_traced, outside_any_mesh, outside_any_trace
 from jopes.runtime.sizes import rounded_bond
 
 Tree = TypeVar("Tree")

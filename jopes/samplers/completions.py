@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jopes._numerics import resize
-from jopes.distributions.sweep import Sweep, outcome_dtype
+from jopes.distributions.scan import Sweep, outcome_dtype
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
 from jopes.runtime.placement import fetch_rows

@@ -10,10 +10,10 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from jopes._checks import check_count, key_before_shots
 from jopes._numerics import log_total
 from jopes.distributions.base import Distribution
-from jopes.distributions.gauging import steered_sweep, whole_sweep
-from jopes.distributions.sweep import Sweep
-from jopes.results.ledger import gap_prefixes, list_leaves
+from jopes.distributions.canonical import steered_sweep, whole_sweep
+from jopes.distributions.scan import Sweep
 from jopes.results.outcomes import Counts
+from jopes.results.prefix_tree import gap_prefixes, list_leaves
 from jopes.runtime.compiling import check_runs_now
 from jopes.runtime.placement import on_the_states_device
 from jopes.runtime.random import host_generator

@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 from jopes._choice import choose
 from jopes._numerics import log_total, pick, safe_log
 from jopes.distributions.base import Distribution
-from jopes.distributions.gauging import steered_sweep
-from jopes.distributions.run import Choice
-from jopes.distributions.sweep import Conditionals
+from jopes.distributions.canonical import steered_sweep
+from jopes.distributions.scan import Conditionals
+from jopes.distributions.segment import Choice
 from jopes.runtime.random import host_uniform
 
 Logs = Float[np.ndarray, "groups draws"]

@@ -16,7 +16,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jopes._checks import is_traced
 from jopes._numerics import (
     LN2,
     AnyArray,
@@ -29,8 +28,9 @@ from jopes._numerics import (
     total,
     two_to_the,
 )
-from jopes.distributions.run import Choice
-from jopes.distributions.sweep import Conditionals, Masses, Sweep, outcome_dtype
+from jopes.distributions.scan import Conditionals, Masses, Sweep, outcome_dtype
+from jopes.distributions.segment import Choice
+from jopes.runtime.compiling import is_traced
 
 # A binary exponent below that of any probability.
 _NO_EXPONENT = -(2**29)

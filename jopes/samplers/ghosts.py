@@ -12,9 +12,9 @@ from jaxtyping import Bool, Float, Int
 
 from jopes._numerics import AnyArray, log_total, namespace
 from jopes.distributions.base import Distribution
-from jopes.distributions.gauging import steered_sweep
-from jopes.distributions.shaking import shaken, withstands
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.canonical import steered_sweep
+from jopes.distributions.perturbation import shaken, withstands
+from jopes.distributions.scan import Sweep
 from jopes.runtime.memo import remembered
 from jopes.runtime.placement import fetch_rows
 from jopes.samplers.retrace import retrace

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jopes._numerics import log_scaled, resize
-from jopes.distributions.sweep import Masses, Sweep
+from jopes.distributions.scan import Masses, Sweep
 
 
 def retrace(sweep: Sweep, values: Int[np.ndarray, "paths steps"], lanes: int) -> Masses:

@@ -11,22 +11,22 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from jopes._checks import check_count, check_fits, is_traced, key_before_shots
+from jopes._checks import check_count, check_fits, key_before_shots
 from jopes._choice import choose
 from jopes._numerics import AnyArray, Product, host_zeros, pick, resize
 from jopes.distributions.base import Distribution, differentiable, to_columns, to_steps
-from jopes.distributions.gauging import (
+from jopes.distributions.canonical import (
     check_cutoff,
     steered_sweep,
     steered_sweep_alone,
     whole_sweep,
 )
 from jopes.distributions.measure import as_distribution
-from jopes.distributions.run import Choice
-from jopes.distributions.sweep import Conditionals, Sweep, outcome_dtype
+from jopes.distributions.scan import Conditionals, Sweep, outcome_dtype
+from jopes.distributions.segment import Choice
 from jopes.distributions.unravelling import Report
 from jopes.results.samples import Samples
-from jopes.runtime.compiling import kernel, runs_now
+from jopes.runtime.compiling import is_traced, kernel, runs_now
 from jopes.runtime.devices import Devices
 from jopes.runtime.machine import on_cpu
 from jopes.runtime.placement import device_of, on_the_states_device

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jopes._numerics import AnyArray, resize
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.scan import Sweep
 
 # One double decides among at most this many strings, which leaves it 44 bits to spare.
 _BITS_USED = 8

@@ -29,8 +29,8 @@ from jopes._numerics import (
     take,
     total,
 )
-from jopes.distributions.run import Choice
-from jopes.distributions.sweep import Conditionals, Masses, Sweep
+from jopes.distributions.scan import Conditionals, Masses, Sweep
+from jopes.distributions.segment import Choice
 from jopes.samplers.streams import by_step, refreshed
 
 # The depth of a lane without work. Where padding gives zeros, depths go as `depth - IDLE`.

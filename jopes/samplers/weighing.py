@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from jopes._numerics import AnyArray
 from jopes.distributions.base import Distribution, to_steps
-from jopes.distributions.gauging import steered_sweep_later
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.canonical import steered_sweep_later
+from jopes.distributions.scan import Sweep
 from jopes.results.samples import Samples
 from jopes.runtime import machine
 from jopes.runtime.compiling import outside_any_trace

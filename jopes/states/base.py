@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from jopes._arrays import to_host
-from jopes._checks import check_count, check_fits, is_traced
+from jopes._checks import check_count, check_fits
+from jopes.runtime.compiling import is_traced
 
 # On the host where its values are known, since thousands of small JAX calls are slow.
 Tensor = np.ndarray | jax.Array

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from jopes._checks import is_traced
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import (
     State,
     Tensor,

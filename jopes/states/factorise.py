@@ -7,8 +7,9 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Inexact
 
-from jopes._checks import check_count, is_traced
+from jopes._checks import check_count
 from jopes.runtime import blas
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import State, Tensor, warn
 
 S = TypeVar("S", bound=State)

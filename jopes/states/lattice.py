@@ -9,8 +9,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
-from jopes._checks import check_fits, is_traced
+from jopes._checks import check_fits
 from jopes._numerics import AnyArray, einsum, namespace, rescale
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import (
     State,
     Tensor,

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
-from jopes._checks import check_fits, is_traced
+from jopes._checks import check_fits
 from jopes._numerics import namespace, resize
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import Tensor, to_device
 
 _MAX_BLOCKS = 7

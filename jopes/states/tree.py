@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from jopes._arrays import to_host
-from jopes._checks import check_eager, is_traced
+from jopes.runtime.compiling import check_eager, is_traced
 from jopes.states.base import (
     State,
     Tensor,

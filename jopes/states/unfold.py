@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from jopes._checks import is_traced
 from jopes._numerics import rescale
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import Tensor, contract
 from jopes.states.chain import MPS
 from jopes.states.factorise import split_exactly

@@ -9,7 +9,7 @@ from jaxtyping import Inexact
 
 from jopes._checks import check_fits
 from jopes._numerics import AnyArray, einsum, namespace, rescale, resize, scan
-from jopes.distributions.chain_canonical import scaled_blocks, spans
+from jopes.distributions.chain.canonical import scaled_blocks, spans
 from jopes.distributions.collapse.condition import Condition, narrowed
 from jopes.states.chain import LPTN, MPS, Chain
 from jopes.states.packing import repack, unpack

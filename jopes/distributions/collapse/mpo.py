@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 
-from jopes._checks import is_traced
 from jopes._numerics import (
     AnyArray,
     einsum,
@@ -13,9 +12,10 @@ from jopes._numerics import (
     scan,
     times_real,
 )
-from jopes.distributions.chain_canonical import scaled_blocks
+from jopes.distributions.chain.canonical import scaled_blocks
 from jopes.distributions.collapse.chain import absorb_given
 from jopes.distributions.collapse.condition import Condition
+from jopes.runtime.compiling import is_traced
 from jopes.states.mpo import MPO
 from jopes.states.packing import repack
 

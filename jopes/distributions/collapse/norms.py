@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Inexact
 
-from jopes._checks import is_traced
 from jopes._numerics import (
     AnyArray,
     abs2,
@@ -24,6 +23,7 @@ from jopes._numerics import (
     with_gradient_of,
 )
 from jopes.distributions.measure import as_distribution
+from jopes.runtime.compiling import is_traced
 from jopes.states.base import contract
 from jopes.states.chain import Chain
 from jopes.states.tree import Tree, shape_groups, upwards

@@ -9,21 +9,22 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopes._checks import check_count, check_fits, fits, is_traced
+from jopes._checks import check_count, check_fits, fits
 from jopes._numerics import AnyArray, namespace
 from jopes.distributions.base import Distribution
+from jopes.distributions.canonical import whole_sweep
 from jopes.distributions.dense import table_of, table_sweep
-from jopes.distributions.gauging import whole_sweep
 from jopes.distributions.lattice.amplitudes import log_weights
 from jopes.distributions.lattice.below import fits_above
 from jopes.distributions.lattice.bonds import Ranks, full_ranks
 from jopes.distributions.lattice.gauge import is_isometric
 from jopes.distributions.lattice.measured import Measured
 from jopes.distributions.lattice.norm import Contraction
-from jopes.distributions.lattice.run import LatticeRun
+from jopes.distributions.lattice.segment import LatticeRun
 from jopes.distributions.lattice.uncut import round_off
 from jopes.distributions.measurement import Measurement, plain
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.scan import Sweep
+from jopes.runtime.compiling import is_traced
 from jopes.runtime.machine import cores, on_cpu
 from jopes.runtime.memo import remembered
 from jopes.runtime.sizes import boundaries_in_a_tile

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jopes._numerics import resize
-from jopes.distributions.mpo.run import MPORun
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.mpo.segment import MPORun
+from jopes.distributions.scan import Sweep
 
 # The most prefixes that are followed from one site to the next.
 _PREFIXES = 512

@@ -20,13 +20,13 @@ from jopes._numerics import (
     scan,
 )
 from jopes.distributions.base import Distribution, Weigher
-from jopes.distributions.chain import Contractor, contract_chain, contractor_of
-from jopes.distributions.chain_canonical import between, scaled_blocks, spans
-from jopes.distributions.chain_runs import Block, VectorRun
-from jopes.distributions.gauging import host_sweep
+from jopes.distributions.canonical import host_sweep
+from jopes.distributions.chain.canonical import between, scaled_blocks, spans
+from jopes.distributions.chain.distribution import Contractor, contract_chain, contractor_of
+from jopes.distributions.chain.segments import Block, VectorRun
 from jopes.distributions.mpo.clipping import clipped_mass
-from jopes.distributions.mpo.run import MPORun, clip
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.mpo.segment import MPORun, clip
+from jopes.distributions.scan import Sweep
 from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import runs_now
 from jopes.runtime.memo import remembered

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, UInt
 
 from jopes._numerics import AnyArray, rescale, resize, take
-from jopes.distributions.run import Choice, Live, Run
+from jopes.distributions.segment import Choice, Live, Run
 from jopes.distributions.tree import environments
 from jopes.distributions.tree.binary import BinaryTree
 from jopes.distributions.tree.nodes import join

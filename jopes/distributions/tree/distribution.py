@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jopes._numerics import AnyArray, log_total, resize, safe_log
 from jopes.distributions.base import MOST_IN_A_TABLE, Distribution, Projector, Weigher
 from jopes.distributions.measurement import plain
-from jopes.distributions.sweep import Masses, Sweep
+from jopes.distributions.scan import Masses, Sweep
 from jopes.distributions.tree import amplitude, listing, shots
 from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, layout_of, leaves_of
 from jopes.distributions.tree.conditionals import TreeRun, entries_of_a_lane

@@ -10,7 +10,8 @@ from tqdm.auto import tqdm
 from jopes._checks import check_count, check_real
 from jopes._writing import PathLike
 from jopes.distributions.base import Distribution
-from jopes.distributions.gauging import check_cutoff
+from jopes.distributions.canonical import check_cutoff
+from jopes.results import checkpoint as checkpoints
 from jopes.results.exploration import Exploration
 from jopes.results.outcomes import format_probability, warn_of_cutoff
 from jopes.results.status import Status
@@ -19,8 +20,7 @@ from jopes.runtime.devices import Devices
 from jopes.runtime.placement import on_the_states_device
 from jopes.runtime.signals import deferred_stop
 from jopes.samplers.arguments import set_up
-from jopes.samplers.opes import checkpoint as checkpoints
-from jopes.samplers.opes.course import Course
+from jopes.samplers.opes.driver import Course
 from jopes.samplers.opes.limits import Limits
 from jopes.samplers.opes.resume import check_resume
 from jopes.states.base import State

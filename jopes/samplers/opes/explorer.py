@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jopes._checks import check_count, check_fits, check_fraction, is_traced
+from jopes._checks import check_count, check_fits, check_fraction
 from jopes._numerics import log_of, log_total
 from jopes.distributions.base import Distribution, differentiable, to_columns
-from jopes.distributions.gauging import check_cutoff, whole_sweep
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.canonical import check_cutoff, whole_sweep
+from jopes.distributions.scan import Sweep
 from jopes.results.status import Status, reached
-from jopes.runtime.compiling import kernel
+from jopes.runtime.compiling import is_traced, kernel
 from jopes.runtime.devices import Devices
 from jopes.runtime.placement import detached, on_the_states_device
 from jopes.runtime.random import key_of, seed_of

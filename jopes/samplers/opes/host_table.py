@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopes._numerics import log_total, safe_log
-from jopes.distributions.sweep import Sweep, outcome_dtype
-from jopes.results.ledger import Ledger, Unexplored, gap_prefixes, root_cell
+from jopes.distributions.scan import Sweep, outcome_dtype
+from jopes.results.prefix_tree import Ledger, Unexplored, gap_prefixes, root_cell
 from jopes.runtime.random import host_uniform
 from jopes.runtime.threads import side_by_side
 from jopes.samplers.ghosts import GhostFilter

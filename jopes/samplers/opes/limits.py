@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jopes._checks import check_count, check_fraction
 from jopes._numerics import log_of
 from jopes.results.exploration import History
-from jopes.results.ledger import Unexplored
+from jopes.results.prefix_tree import Unexplored
 from jopes.results.status import Status, reached
 
 _DEFAULT_MAX_OUTCOMES = 100_000

@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jopes._numerics import log_total
-from jopes.distributions.sweep import Sweep
-from jopes.results.ledger import Ledger, Unexplored
+from jopes.distributions.scan import Sweep
+from jopes.results.prefix_tree import Ledger, Unexplored
 from jopes.runtime import machine
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices

@@ -12,9 +12,9 @@ from jaxtyping import Float, Int
 
 from jopes._numerics import resize, safe_log
 from jopes.distributions.base import Distribution
-from jopes.distributions.gauging import host_sweep, table
-from jopes.distributions.sweep import values_of
-from jopes.results.ledger import Ledger, Unexplored, other_values
+from jopes.distributions.canonical import host_sweep, table
+from jopes.distributions.scan import values_of
+from jopes.results.prefix_tree import Ledger, Unexplored, other_values
 from jopes.samplers.ghosts import GhostFilter
 from jopes.samplers.opes.rounds import Totals
 

@@ -7,11 +7,11 @@ from jaxtyping import Bool, Float, Int
 
 from jopes._numerics import log_total
 from jopes.distributions.base import Distribution
+from jopes.distributions.canonical import steered_sweep
 from jopes.distributions.fingerprint import fingerprint
-from jopes.distributions.gauging import steered_sweep
-from jopes.distributions.sweep import Masses, Sweep
+from jopes.distributions.scan import Masses, Sweep
 from jopes.results.exploration import Exploration
-from jopes.results.ledger import Ledger, Unexplored, other_values
+from jopes.results.prefix_tree import Ledger, Unexplored, other_values
 from jopes.samplers.retrace import retrace
 from jopes.samplers.walk import lanes_for
 

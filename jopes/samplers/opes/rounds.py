@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Int
 
-from jopes.results.ledger import Unexplored
+from jopes.results.prefix_tree import Unexplored
 from jopes.samplers.walk import Paths
 
 Table = TypeVar("Table")

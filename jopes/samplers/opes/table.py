@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jopes._choice import choose
 from jopes._numerics import log_total, relative, take
-from jopes.distributions.sweep import Sweep, outcome_dtype
-from jopes.results.ledger import gap_prefixes, root_cell
+from jopes.distributions.scan import Sweep, outcome_dtype
+from jopes.results.prefix_tree import gap_prefixes, root_cell
 from jopes.runtime.devices import Devices
 from jopes.runtime.random import uniform
 from jopes.samplers.opes.rounds import Batch, play_round

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from jopes._numerics import log_total
 from jopes.distributions.base import Distribution
-from jopes.distributions.gauging import halves, host_sweep, table
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.canonical import halves, host_sweep, table
+from jopes.distributions.scan import Sweep
 from jopes.samplers.frontier import just_below
 from jopes.samplers.search import meeting, passes
 from jopes.samplers.search.found import Found, Overflow

@@ -13,7 +13,7 @@ from jaxtyping import Float, Inexact, Int
 
 from jopes._checks import most_bytes
 from jopes._numerics import abs2, log_of
-from jopes.distributions.base import Halves
+from jopes.distributions.canonical import Halves
 from jopes.runtime import blas
 from jopes.runtime.threads import side_by_side
 from jopes.samplers.search.found import Found, LeftOut, Overflow

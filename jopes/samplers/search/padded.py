@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jopes._numerics import AnyArray, take
 from jopes.distributions.base import Distribution, differentiable, to_columns
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.scan import Sweep
 from jopes.results.outcomes import PaddedRanking
 from jopes.runtime.compiling import kernel
 from jopes.samplers import frontier

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jopes._numerics import AnyArray, resize
-from jopes.distributions.cursor import Cursor, PausingScan
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.pausing import Cursor, PausingScan
+from jopes.distributions.scan import Sweep
 from jopes.runtime.compiling import kernel
 from jopes.runtime.machine import on_cpu
 from jopes.runtime.sizes import rounded_bond

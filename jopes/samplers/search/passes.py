@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 
 from jopes._numerics import AnyArray, log_of, log_total
 from jopes.distributions.base import Distribution
-from jopes.distributions.gauging import steered_sweep
-from jopes.distributions.sweep import Sweep, values_of
+from jopes.distributions.canonical import steered_sweep
+from jopes.distributions.scan import Sweep, values_of
 from jopes.runtime.placement import fetch_rows
 from jopes.samplers.frontier import leaves_of
 from jopes.samplers.ghosts import GhostFilter

@@ -9,16 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jopes._checks import check_count, check_fits, check_fraction, is_traced, most_bytes
+from jopes._checks import check_count, check_fits, check_fraction, most_bytes
 from jopes._numerics import log_of, log_total
 from jopes.distributions.base import Distribution, to_columns
-from jopes.distributions.gauging import host_sweep, whole_sweep
+from jopes.distributions.canonical import host_sweep, whole_sweep
 from jopes.distributions.measure import as_distribution
-from jopes.distributions.sweep import Sweep, outcome_dtype
-from jopes.results.ledger import Unexplored
+from jopes.distributions.scan import Sweep, outcome_dtype
 from jopes.results.outcomes import Cover, PaddedRanking, Ranking, remedy_for_cutoff, warn_of_cutoff
+from jopes.results.prefix_tree import Unexplored
 from jopes.results.status import Status
-from jopes.runtime.compiling import check_runs_now
+from jopes.runtime.compiling import check_runs_now, is_traced
 from jopes.runtime.placement import on_the_states_device
 from jopes.samplers.ghosts import hides_ghosts
 from jopes.samplers.search.deepening import search

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, UInt
 from jopes._numerics import AnyArray, einsum, repeated, rescale, resize, take
 from jopes.distributions.lattice.truncation import add_row, empty_boundary
 from jopes.distributions.lattice.uncut import narrowed
-from jopes.distributions.run import Choice, Live, Run
+from jopes.distributions.segment import Choice, Live, Run
 from jopes.runtime.pytrees import static
 from jopes.runtime.sizes import boundaries_in_a_tile
 from jopes.runtime.tiles import for_live_lanes, put_rows

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._numerics import AnyArray, Product, largest, namespace, pick, resize, safe_log, total
-from jopes.distributions.run import Choice, Live, Run
+from jopes.distributions.segment import Choice, Live, Run
 from jopes.runtime.compiling import kernel
 from jopes.runtime.machine import on_cpu
 from jopes.runtime.pytrees import Record, static

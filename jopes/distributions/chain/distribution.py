@@ -1,4 +1,4 @@
-"""Local measurements on an MPS or an LPTN."""
+"""The distribution interface on chains."""
 
 import itertools
 import math
@@ -19,8 +19,9 @@ from jopes._numerics import (
     resize,
     scan,
 )
-from jopes.distributions.base import MOST_IN_A_TABLE, Distribution, Halves, Projector, Weigher
-from jopes.distributions.chain_canonical import (
+from jopes.distributions.base import MOST_IN_A_TABLE, Distribution, Projector, Weigher
+from jopes.distributions.canonical import Halves
+from jopes.distributions.chain.canonical import (
     Canonical,
     between,
     halve,
@@ -29,10 +30,10 @@ from jopes.distributions.chain_canonical import (
     scaled_blocks,
     spans,
 )
-from jopes.distributions.chain_runs import Block, ChainRun, DensityRun, VectorRun
+from jopes.distributions.chain.segments import Block, ChainRun, DensityRun, VectorRun
 from jopes.distributions.dense import normalised_squares, row_norms, table_of, table_sweep
-from jopes.distributions.run import Run
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.scan import Sweep
+from jopes.distributions.segment import Run
 from jopes.distributions.underflow import Floor, watched
 from jopes.distributions.unravelling import Unravelled, vectors_are_cheaper
 from jopes.states.chain import Chain

@@ -1,32 +1,90 @@
 """From a distribution to its sweep: once and in NumPy where the values are known, else in JAX."""
 
+import abc
 import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jopes._checks import check_fraction, is_traced
+from jopes._checks import check_fraction
 from jopes._numerics import AnyArray, with_gradient_of
-from jopes.distributions.base import Distribution, Halves
-from jopes.distributions.sweep import Sweep
+from jopes.distributions.measurement import Measurement
+from jopes.distributions.scan import Sweep
 from jopes.runtime import blas
-from jopes.runtime.compiling import runs_now
+from jopes.runtime.compiling import is_traced, runs_now
 from jopes.runtime.machine import on_cpu
 from jopes.runtime.memo import remembered
 from jopes.runtime.placement import put
+from jopes.states.base import State
+
+
+class Halves(NamedTuple):
+    """A pure chain in two parts, each gauged to be read from its outer end to the middle bond.
+
+    Each ends in the Schmidt basis. An amplitude is the sum, over the Schmidt values, of the two
+    halves' vectors divided by that value.
+    """
+
+    left: Sweep
+    right: Sweep
+    schmidt: Float[np.ndarray, " bond"]
+    # The type of the vectors, whose complex entries a sweep holds as pairs of real ones.
+    dtype: np.dtype
+
+
+class Gaugeable(eqx.Module):
+    """The part of a `Distribution` that brings it into canonical form."""
+
+    state: State
+    _measurement: Measurement
+
+    # Whether `gauge` needs NumPy arrays, and so runs on the host even inside a caller's `jit`.
+    gauged_on_host: ClassVar[bool] = False
+
+    @property
+    def measurement(self) -> Measurement:
+        return self._measurement
+
+    def gauge_state(self) -> Any:
+        """On the host: the part of the gauge that all measurements without a condition share."""
+        return None
+
+    @abc.abstractmethod
+    def gauge(self, gauged_state: Any) -> Sweep:
+        """The sweep, in NumPy if the leaves are. It gets the result of `gauge_state`, or None."""
+
+    @abc.abstractmethod
+    def log_norm(self) -> Float[Array, ""]:
+        """The sweep's `log_norm`, by differentiable steps."""
+
+    @property
+    @abc.abstractmethod
+    def lane_entries(self) -> int:
+        """Roughly how many numbers a step works on for each lane."""
+
+    # Shortcuts that a network may offer. Every sampler also works without them.
+
+    def table(self, sweep: Sweep, gauged_state: Any) -> Float[np.ndarray, " outcomes"] | None:
+        """From its NumPy sweep: all probabilities in C order over the steps, if they are few."""
+        return None
+
+    def halves(self, gauged_state: Any) -> Halves | None:
+        """On the host, for a search that meets in the middle."""
+        return None
 
 
 def check_cutoff(cutoff: float | None) -> float | None:
     return None if cutoff is None else check_fraction("cutoff", cutoff)
 
 
-def check_valid(distribution: Distribution, log_norm: Float[AnyArray, ""]) -> None:
+def check_valid(distribution: Gaugeable, log_norm: Float[AnyArray, ""]) -> None:
     """Explain a norm that is not finite. Updates such as an optimiser's skip the constructor."""
     if is_traced(log_norm) or np.isfinite(log_norm):
         return
@@ -34,14 +92,14 @@ def check_valid(distribution: Distribution, log_norm: Float[AnyArray, ""]) -> No
     raise ValueError(f"the state is zero, or beyond the range of {distribution.state.dtype}")
 
 
-def host_sweep(distribution: Distribution, cutoff: float | None = None) -> Sweep:
+def host_sweep(distribution: Gaugeable, cutoff: float | None = None) -> Sweep:
     """The sweep in NumPy, of a distribution whose values are known."""
     cutoff, sweep = check_cutoff(cutoff), _gauge_on_host(distribution)
     check_valid(distribution, sweep.log_norm)
     return sweep.with_cutoff(cutoff)
 
 
-def whole_sweep(distribution: Distribution, cutoff: float | None = None) -> Sweep:
+def whole_sweep(distribution: Gaugeable, cutoff: float | None = None) -> Sweep:
     """The sweep for use inside a compiled program."""
     if not _suits_the_host(distribution):
         return _gauge_in_jax(distribution).with_cutoff(check_cutoff(cutoff))
@@ -52,13 +110,13 @@ def whole_sweep(distribution: Distribution, cutoff: float | None = None) -> Swee
     return dataclasses.replace(sweep, runs=runs)
 
 
-def steered_sweep(distribution: Distribution, cutoff: float | None = None) -> Sweep:
+def steered_sweep(distribution: Gaugeable, cutoff: float | None = None) -> Sweep:
     """The sweep in blocks, whose programs serve every length and question. Not under `jit`."""
     sweep = remembered("blocks", distribution, lambda: host_sweep(distribution).in_blocks())
     return sweep.with_cutoff(check_cutoff(cutoff))
 
 
-def steered_sweep_alone(distribution: Distribution, cutoff: float | None = None) -> Sweep:
+def steered_sweep_alone(distribution: Gaugeable, cutoff: float | None = None) -> Sweep:
     """`steered_sweep` for a distribution that has no other use, so only its blocks are kept."""
 
     def make() -> Sweep:
@@ -69,19 +127,19 @@ def steered_sweep_alone(distribution: Distribution, cutoff: float | None = None)
     return remembered("blocks", distribution, make).with_cutoff(check_cutoff(cutoff))
 
 
-def steered_sweep_later(distribution: Distribution) -> Callable[[], Sweep]:
+def steered_sweep_later(distribution: Gaugeable) -> Callable[[], Sweep]:
     """A function that makes `steered_sweep` when it is first called, from a copy taken now."""
 
     def prepare() -> Callable[[], Sweep]:
-        copy: Distribution = jax.tree.map(np.array, distribution)
+        copy: Gaugeable = jax.tree.map(np.array, distribution)
         gauged_state = _gauged_state(distribution)
         return functools.cache(lambda: _gauge_copy(copy, gauged_state).in_blocks())
 
     return remembered("later", distribution, prepare)
 
 
-def table(distribution: Distribution) -> Float[np.ndarray, " outcomes"] | None:
-    """`Distribution.table`. Like `halves`, it is for waiting less on a CPU."""
+def table(distribution: Gaugeable) -> Float[np.ndarray, " outcomes"] | None:
+    """`Gaugeable.table`. Like `halves`, it is for waiting less on a CPU."""
 
     def make() -> Float[np.ndarray, " outcomes"] | None:
         if (sweep := host_sweep(distribution)).underflow:  # a zero would then prove nothing
@@ -92,7 +150,7 @@ def table(distribution: Distribution) -> Float[np.ndarray, " outcomes"] | None:
     return remembered("table", distribution, make) if on_cpu() else None
 
 
-def halves(distribution: Distribution) -> Halves | None:
+def halves(distribution: Gaugeable) -> Halves | None:
     def make() -> Halves | None:
         with _in_numpy(distribution):
             return jax.tree.map(np.asarray, distribution).halves(_gauged_state(distribution))
@@ -100,26 +158,26 @@ def halves(distribution: Distribution) -> Halves | None:
     return remembered("halves", distribution, make) if on_cpu() else None
 
 
-def log_norm(distribution: Distribution) -> Float[AnyArray, ""]:
+def log_norm(distribution: Gaugeable) -> Float[AnyArray, ""]:
     """The sweep's `log_norm`, with its gradient."""
     if _suits_the_host(distribution):
         return _gauge_on_host(distribution).log_norm
     return _log_norm_in_jax(distribution)
 
 
-def _suits_the_host(distribution: Distribution) -> bool:
+def _suits_the_host(distribution: Gaugeable) -> bool:
     return runs_now(distribution) or (distribution.gauged_on_host and not is_traced(distribution))
 
 
-def _gauge_on_host(distribution: Distribution) -> Sweep:
+def _gauge_on_host(distribution: Gaugeable) -> Sweep:
     return remembered("sweep", distribution, lambda: _gauge_afresh(distribution))
 
 
-def _gauge_afresh(distribution: Distribution) -> Sweep:
+def _gauge_afresh(distribution: Gaugeable) -> Sweep:
     return _gauge_copy(jax.tree.map(np.asarray, distribution), _gauged_state(distribution))
 
 
-def _gauged_state(distribution: Distribution) -> Any:
+def _gauged_state(distribution: Gaugeable) -> Any:
     def gauge() -> Any:
         with _in_numpy(distribution):
             return jax.tree.map(np.asarray, distribution).gauge_state()
@@ -128,13 +186,13 @@ def _gauged_state(distribution: Distribution) -> Any:
     return None if conditioned else remembered("state", distribution.state, gauge)
 
 
-def _gauge_copy(on_host: Distribution, gauged_state: Any) -> Sweep:
+def _gauge_copy(on_host: Gaugeable, gauged_state: Any) -> Sweep:
     with _in_numpy(on_host):
         return on_host.gauge(gauged_state)
 
 
 @contextlib.contextmanager
-def _in_numpy(distribution: Distribution) -> Iterator[None]:
+def _in_numpy(distribution: Gaugeable) -> Iterator[None]:
     tensors, _ = distribution.state.definition()
     entries = max(distribution.lane_entries, *(tensor.size for tensor in tensors))
     # NaN and a norm of zero show in `log_norm`, and are explained there.
@@ -143,11 +201,11 @@ def _in_numpy(distribution: Distribution) -> Iterator[None]:
 
 
 @jax.jit
-def _gauge_in_jax(distribution: Distribution) -> Sweep:
+def _gauge_in_jax(distribution: Gaugeable) -> Sweep:
     return lax.stop_gradient(distribution).gauge(None)
 
 
 @jax.jit
-def _log_norm_in_jax(distribution: Distribution) -> Float[AnyArray, ""]:
+def _log_norm_in_jax(distribution: Gaugeable) -> Float[AnyArray, ""]:
     value = _gauge_in_jax(distribution).log_norm
     return with_gradient_of(value, lambda d: d.log_norm(), distribution)

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._numerics import AnyArray, resize
-from jopes.distributions.run import Run
-from jopes.distributions.sweep import Sweep, Visit, conditionals_of, row_of, with_row
+from jopes.distributions.scan import Sweep, Visit, conditionals_of, row_of, with_row
+from jopes.distributions.segment import Run
 from jopes.runtime.compiling import kernel
 
 

@@ -26,7 +26,7 @@ from jopes._numerics import (
     take,
     times_real,
 )
-from jopes.distributions.run import LaneRun
+from jopes.distributions.segment import LaneRun
 from jopes.runtime.sizes import rounded_bond, sites_in_a_block
 
 Site = Inexact[AnyArray, "bond value hidden bond"]

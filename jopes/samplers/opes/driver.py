@@ -14,10 +14,10 @@ from jaxtyping import PRNGKeyArray
 
 from jopes._checks import check_fits
 from jopes.distributions.base import Distribution
+from jopes.distributions.canonical import steered_sweep, whole_sweep
 from jopes.distributions.fingerprint import fingerprint
-from jopes.distributions.gauging import steered_sweep, whole_sweep
 from jopes.results.exploration import Exploration, History
-from jopes.results.ledger import Ledger
+from jopes.results.prefix_tree import Ledger
 from jopes.results.status import Status
 from jopes.runtime.devices import Devices
 from jopes.runtime.random import host_generator

@@ -20,7 +20,7 @@ from jopes._numerics import (
     resize,
     scan,
 )
-from jopes.distributions.chain_runs import Block, DensityRun
+from jopes.distributions.chain.segments import Block, DensityRun
 from jopes.states.chain import Chain
 from jopes.states.packing import clear_padding
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt
 
 from jopes._numerics import AnyArray, largest, rescale, resize, row_sums, take
-from jopes.distributions.chain_runs import Block, VectorRun
-from jopes.distributions.run import LaneRun
-from jopes.distributions.sweep import default_cutoff
+from jopes.distributions.chain.segments import Block, VectorRun
+from jopes.distributions.scan import default_cutoff
+from jopes.distributions.segment import LaneRun
 
 
 class MPORun(LaneRun):
