@@ -9,7 +9,10 @@ os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from tests import shapes  # noqa: E402
+# So that a failing check there shows its values.
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support import shapes  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
