@@ -17,9 +17,9 @@ from jopes.runtime.tiles import map_rows
 from jopes.states.base import to_device
 
 # The log of the unnormalised probability of one outcome, given in the order of the steps.
-Weigher = Callable[[Int[Array, " steps"]], Float[Array, ""]]
+LogWeight = Callable[[Int[Array, " steps"]], Float[Array, ""]]
 # The unnormalised amplitude of such an outcome, as a mantissa and a binary exponent.
-Projector = Callable[[Int[Array, " steps"]], tuple[Inexact[Array, ""], Int[Array, ""]]]
+Amplitude = Callable[[Int[Array, " steps"]], tuple[Inexact[Array, ""], Int[Array, ""]]]
 Rows = TypeVar("Rows", Array, np.ndarray)
 
 # The most outcomes that a network is contracted for, all at once, in place of a search.
@@ -29,8 +29,8 @@ MOST_IN_A_TABLE = 2**18
 class Distribution(Gaugeable):
     """What `measure` and `pauli` return. Its leaves are those of the state and the measurement.
 
-    A network implements `gauge` for drawing, and `weigher` and `log_norm` for gradients, since
-    the gauge has no derivative at rank-deficient tensors.
+    A network implements `gauge` for drawing, and `log_weight_function` and `log_norm` for
+    gradients, since the gauge has no derivative at rank-deficient tensors.
     """
 
     @property
@@ -89,17 +89,17 @@ class Distribution(Gaugeable):
         return self.for_listing()
 
     @abc.abstractmethod
-    def weigher(self) -> Weigher:
+    def log_weight_function(self) -> LogWeight:
         """Differentiable, and on the same scale as `log_norm`."""
 
-    def projector(self) -> Projector:
-        """As `weigher`, with the phase. Only for a pure state of which nothing is traced out."""
+    def amplitude_function(self) -> Amplitude:
+        """Differentiable, with the phase. Only for a pure state of which nothing is traced out."""
         raise TypeError(f"{self!r} has no amplitudes; use jopes.log_prob")
 
     @property
     @abc.abstractmethod
-    def coherent(self) -> bool:
-        """Whether `weigher` works on amplitudes, and so is accurate in any gauge."""
+    def pure(self) -> bool:
+        """Whether `log_weight_function` works on amplitudes, and so is accurate in any gauge."""
 
     def visited_sites(self) -> tuple[int, ...]:
         """The reported sites in the order of the steps."""
@@ -144,7 +144,7 @@ def log_weights(
 ) -> Float[Array, " count"]:
     """The logs of the unnormalised probabilities, by differentiable steps."""
     values = to_steps(distribution.order, outcomes)
-    weigh = distribution.weigher()
+    weigh = distribution.log_weight_function()
     return map_rows(jax.vmap(lambda v: weigh(v.astype(jnp.int32))), distribution.lanes, values)
 
 
@@ -153,7 +153,7 @@ def differentiable(
     outcomes: Int[Array, "count sites"],
     log_probs: Float[Array, " count"],
 ) -> Float[Array, " count"]:
-    """Give log probabilities that a sweep found their gradient in the state and the basis."""
+    """Give log probabilities that a sampler found their gradient in the state and the basis."""
     return with_gradient_of(
         log_probs, lambda d, x: log_weights(d, x) - d.log_norm(), distribution, outcomes
     )

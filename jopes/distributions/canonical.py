@@ -1,4 +1,4 @@
-"""From a distribution to its sweep: once and in NumPy where the values are known, else in JAX."""
+"""Gauge a distribution into canonical form: once and in NumPy if it is known, else in JAX."""
 
 import abc
 import contextlib
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jopes._checks import check_fraction
 from jopes._numerics import AnyArray, with_gradient_of
 from jopes.distributions.measurement import Measurement
-from jopes.distributions.scan import Sweep
+from jopes.distributions.scan import CanonicalForm
 from jopes.runtime import blas
 from jopes.runtime.compiling import is_traced, runs_now
 from jopes.runtime.machine import on_cpu
@@ -32,10 +32,10 @@ class Halves(NamedTuple):
     halves' vectors divided by that value.
     """
 
-    left: Sweep
-    right: Sweep
+    left: CanonicalForm
+    right: CanonicalForm
     schmidt: Float[np.ndarray, " bond"]
-    # The type of the vectors, whose complex entries a sweep holds as pairs of real ones.
+    # The type of the vectors, whose complex entries a canonical form holds as pairs of real ones.
     dtype: np.dtype
 
 
@@ -57,12 +57,12 @@ class Gaugeable(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def gauge(self, gauged_state: Any) -> Sweep:
-        """The sweep, in NumPy if the leaves are. It gets the result of `gauge_state`, or None."""
+    def gauge(self, gauged_state: Any) -> CanonicalForm:
+        """In NumPy if the leaves are. It gets the result of `gauge_state`, or None."""
 
     @abc.abstractmethod
     def log_norm(self) -> Float[Array, ""]:
-        """The sweep's `log_norm`, by differentiable steps."""
+        """The canonical form's `log_norm`, by differentiable steps."""
 
     @property
     @abc.abstractmethod
@@ -71,8 +71,10 @@ class Gaugeable(eqx.Module):
 
     # Shortcuts that a network may offer. Every sampler also works without them.
 
-    def table(self, sweep: Sweep, gauged_state: Any) -> Float[np.ndarray, " outcomes"] | None:
-        """From its NumPy sweep: all probabilities in C order over the steps, if they are few."""
+    def table(
+        self, form: CanonicalForm, gauged_state: Any
+    ) -> Float[np.ndarray, " outcomes"] | None:
+        """From its form in NumPy: all probabilities in C order over the steps, if they are few."""
         return None
 
     def halves(self, gauged_state: Any) -> Halves | None:
@@ -92,45 +94,45 @@ def check_valid(distribution: Gaugeable, log_norm: Float[AnyArray, ""]) -> None:
     raise ValueError(f"the state is zero, or beyond the range of {distribution.state.dtype}")
 
 
-def host_sweep(distribution: Gaugeable, cutoff: float | None = None) -> Sweep:
-    """The sweep in NumPy, of a distribution whose values are known."""
-    cutoff, sweep = check_cutoff(cutoff), _gauge_on_host(distribution)
-    check_valid(distribution, sweep.log_norm)
-    return sweep.with_cutoff(cutoff)
+def host_form(distribution: Gaugeable, cutoff: float | None = None) -> CanonicalForm:
+    """The canonical form in NumPy, of a distribution whose values are known."""
+    cutoff, form = check_cutoff(cutoff), _gauge_on_host(distribution)
+    check_valid(distribution, form.log_norm)
+    return form.with_cutoff(cutoff)
 
 
-def whole_sweep(distribution: Gaugeable, cutoff: float | None = None) -> Sweep:
-    """The sweep for use inside a compiled program."""
+def traced_form(distribution: Gaugeable, cutoff: float | None = None) -> CanonicalForm:
+    """The canonical form for use inside a compiled program."""
     if not _suits_the_host(distribution):
         return _gauge_in_jax(distribution).with_cutoff(check_cutoff(cutoff))
-    sweep = host_sweep(distribution, cutoff)
+    form = host_form(distribution, cutoff)
     if on_cpu():
-        return sweep
-    runs = remembered("on the device", distribution, lambda: put(sweep.runs))
-    return dataclasses.replace(sweep, runs=runs)
+        return form
+    segments = remembered("on the device", distribution, lambda: put(form.segments))
+    return dataclasses.replace(form, segments=segments)
 
 
-def steered_sweep(distribution: Gaugeable, cutoff: float | None = None) -> Sweep:
-    """The sweep in blocks, whose programs serve every length and question. Not under `jit`."""
-    sweep = remembered("blocks", distribution, lambda: host_sweep(distribution).in_blocks())
-    return sweep.with_cutoff(check_cutoff(cutoff))
+def eager_form(distribution: Gaugeable, cutoff: float | None = None) -> CanonicalForm:
+    """The form in blocks, whose programs serve every length and question. Not under `jit`."""
+    form = remembered("blocks", distribution, lambda: host_form(distribution).in_blocks())
+    return form.with_cutoff(check_cutoff(cutoff))
 
 
-def steered_sweep_alone(distribution: Gaugeable, cutoff: float | None = None) -> Sweep:
-    """`steered_sweep` for a distribution that has no other use, so only its blocks are kept."""
+def eager_form_alone(distribution: Gaugeable, cutoff: float | None = None) -> CanonicalForm:
+    """`eager_form` for a distribution that has no other use, so only its blocks are kept."""
 
-    def make() -> Sweep:
-        sweep = _gauge_afresh(distribution)
-        check_valid(distribution, sweep.log_norm)
-        return sweep.in_blocks()
+    def make() -> CanonicalForm:
+        form = _gauge_afresh(distribution)
+        check_valid(distribution, form.log_norm)
+        return form.in_blocks()
 
     return remembered("blocks", distribution, make).with_cutoff(check_cutoff(cutoff))
 
 
-def steered_sweep_later(distribution: Gaugeable) -> Callable[[], Sweep]:
-    """A function that makes `steered_sweep` when it is first called, from a copy taken now."""
+def eager_form_later(distribution: Gaugeable) -> Callable[[], CanonicalForm]:
+    """A function that makes `eager_form` when it is first called, from a copy taken now."""
 
-    def prepare() -> Callable[[], Sweep]:
+    def prepare() -> Callable[[], CanonicalForm]:
         copy: Gaugeable = jax.tree.map(np.array, distribution)
         gauged_state = _gauged_state(distribution)
         return functools.cache(lambda: _gauge_copy(copy, gauged_state).in_blocks())
@@ -142,10 +144,10 @@ def table(distribution: Gaugeable) -> Float[np.ndarray, " outcomes"] | None:
     """`Gaugeable.table`. Like `halves`, it is for waiting less on a CPU."""
 
     def make() -> Float[np.ndarray, " outcomes"] | None:
-        if (sweep := host_sweep(distribution)).underflow:  # a zero would then prove nothing
+        if (form := host_form(distribution)).underflow:  # a zero would then prove nothing
             return None
         with _in_numpy(distribution):
-            return jax.tree.map(np.asarray, distribution).table(sweep, _gauged_state(distribution))
+            return jax.tree.map(np.asarray, distribution).table(form, _gauged_state(distribution))
 
     return remembered("table", distribution, make) if on_cpu() else None
 
@@ -159,7 +161,7 @@ def halves(distribution: Gaugeable) -> Halves | None:
 
 
 def log_norm(distribution: Gaugeable) -> Float[AnyArray, ""]:
-    """The sweep's `log_norm`, with its gradient."""
+    """The canonical form's `log_norm`, with its gradient."""
     if _suits_the_host(distribution):
         return _gauge_on_host(distribution).log_norm
     return _log_norm_in_jax(distribution)
@@ -169,11 +171,11 @@ def _suits_the_host(distribution: Gaugeable) -> bool:
     return runs_now(distribution) or (distribution.gauged_on_host and not is_traced(distribution))
 
 
-def _gauge_on_host(distribution: Gaugeable) -> Sweep:
-    return remembered("sweep", distribution, lambda: _gauge_afresh(distribution))
+def _gauge_on_host(distribution: Gaugeable) -> CanonicalForm:
+    return remembered("form", distribution, lambda: _gauge_afresh(distribution))
 
 
-def _gauge_afresh(distribution: Gaugeable) -> Sweep:
+def _gauge_afresh(distribution: Gaugeable) -> CanonicalForm:
     return _gauge_copy(jax.tree.map(np.asarray, distribution), _gauged_state(distribution))
 
 
@@ -186,7 +188,7 @@ def _gauged_state(distribution: Gaugeable) -> Any:
     return None if conditioned else remembered("state", distribution.state, gauge)
 
 
-def _gauge_copy(on_host: Gaugeable, gauged_state: Any) -> Sweep:
+def _gauge_copy(on_host: Gaugeable, gauged_state: Any) -> CanonicalForm:
     with _in_numpy(on_host):
         return on_host.gauge(gauged_state)
 
@@ -201,7 +203,7 @@ def _in_numpy(distribution: Gaugeable) -> Iterator[None]:
 
 
 @jax.jit
-def _gauge_in_jax(distribution: Gaugeable) -> Sweep:
+def _gauge_in_jax(distribution: Gaugeable) -> CanonicalForm:
     return lax.stop_gradient(distribution).gauge(None)
 
 

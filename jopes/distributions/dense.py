@@ -26,26 +26,26 @@ from jopes._numerics import (
     take,
     times_real,
 )
-from jopes.distributions.base import Distribution, Projector, Weigher
-from jopes.distributions.scan import Sweep
-from jopes.distributions.segment import LaneRun
+from jopes.distributions.base import Amplitude, Distribution, LogWeight
+from jopes.distributions.scan import CanonicalForm
+from jopes.distributions.segment import LaneSegment
 from jopes.runtime.pytrees import static
 from jopes.runtime.sizes import power_of_two
 from jopes.states.dense import Dense
 
 # Smaller tables, and those of fewer sites, are padded so as to share one program.
-_LEAST_PREFIXES, _LEAST_STOPS = 2**13, 32
+_LEAST_PREFIXES, _LEAST_POSITIONS = 2**13, 32
 _MOST_TO_READ = 2**22
 
 
-class TableRun(LaneRun):
+class TableSegment(LaneSegment):
     """All prefixes, shortest first. An environment is the number of a prefix."""
 
     # The square root of each prefix's weight, which has the range of an amplitude.
     norms: Float[AnyArray, " prefixes"]
-    # For each stop: its number of values, and where the prefixes that end with it begin.
-    dims: Int[AnyArray, " stops"]
-    firsts: Int[AnyArray, " stops"]
+    # For each position: its number of values, and where the prefixes that end with it begin.
+    dims: Int[AnyArray, " positions"]
+    firsts: Int[AnyArray, " positions"]
     width: int = static()
 
     @property
@@ -53,23 +53,27 @@ class TableRun(LaneRun):
         return len(self.dims)
 
     @classmethod
-    def in_blocks(cls, runs: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
-        (run,), (count,) = runs, counts
-        norms = resize(run.norms, [power_of_two(max(len(run.norms), _LEAST_PREFIXES))])
-        stops = [power_of_two(max(count, _LEAST_STOPS))]
-        dims, firsts = resize(run.dims, stops), resize(run.firsts, stops)
-        return [(cls(run.start, norms, dims, firsts, run.width), count)]
+    def in_blocks(cls, segments: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
+        (segment,), (count,) = segments, counts
+        norms = resize(segment.norms, [power_of_two(max(len(segment.norms), _LEAST_PREFIXES))])
+        positions = [power_of_two(max(count, _LEAST_POSITIONS))]
+        dims, firsts = resize(segment.dims, positions), resize(segment.firsts, positions)
+        return [(cls(segment.start, norms, dims, firsts, segment.width), count)]
 
     def marginalise_one(
-        self, stop: UInt[Array, ""], env: Array
+        self, position: UInt[Array, ""], env: Array
     ) -> tuple[Array, Float[Array, " dim"]]:
-        dim, values = self.dims[stop], jnp.arange(self.width, dtype=jnp.int32)
+        dim, values = self.dims[position], jnp.arange(self.width, dtype=jnp.int32)
         children = env * dim + values
-        norms = jnp.where(values < dim, take(self.norms, self.firsts[stop] + children), 0)
+        norms = jnp.where(values < dim, take(self.norms, self.firsts[position] + children), 0)
         return children, rescale(norms)[0] ** 2
 
     def project_one(
-        self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+        self,
+        position: UInt[Array, ""],
+        branch: Array,
+        weight: Float[Array, ""],
+        value: Int[Array, ""],
     ) -> Array:
         return branch
 
@@ -98,27 +102,27 @@ def row_norms(x: Inexact[AnyArray, "rows columns"]) -> Float[AnyArray, " rows"]:
     return namespace(x).sqrt(abs2(times_real(x, inverse[:, None])).sum(axis=1)) / inverse
 
 
-def table_sweep(
+def table_form(
     norms: Float[AnyArray, " outcomes"],
     dims: tuple[int, ...],
     from_amplitudes: bool,
     log_scale: AnyArray = 0.0,
-) -> Sweep:
-    """The sweep in which each outcome has the weight `norms**2 * exp(log_scale)`."""
+) -> CanonicalForm:
+    """The canonical form in which each outcome has the weight `norms**2 * exp(log_scale)`."""
     levels = [norms]
     for dim in reversed(dims):
         levels.insert(0, row_norms(levels[0].reshape(-1, dim)))
     firsts = np.cumsum([0, *map(len, levels[1:-1])], dtype=np.int32)
     of_prefixes = namespace(norms).concatenate(levels[1:])
-    run = TableRun(np.int32(0), of_prefixes, np.array(dims, np.int32), firsts, max(dims))
+    segment = TableSegment(np.int32(0), of_prefixes, np.array(dims, np.int32), firsts, max(dims))
     log_norm = 2 * safe_log(levels[0][0]) + log_scale
-    return Sweep.of([(run, len(dims))], log_norm, dims, from_amplitudes)
+    return CanonicalForm.of([(segment, len(dims))], log_norm, dims, from_amplitudes)
 
 
-def table_of(sweep: Sweep) -> Float[np.ndarray, " outcomes"] | None:
-    """The probabilities in a NumPy sweep from `table_sweep`, if reading them all beats a search."""
-    (run,), outcomes = cast(tuple[TableRun], sweep.runs), math.prod(sweep.dims)
-    return normalised_squares(run.norms[-outcomes:]) if outcomes <= _MOST_TO_READ else None
+def table_of(form: CanonicalForm) -> Float[np.ndarray, " outcomes"] | None:
+    """On the host: the probabilities in a `table_form`, if reading them all beats a search."""
+    (segment,), outcomes = cast(tuple[TableSegment], form.segments), math.prod(form.dims)
+    return normalised_squares(segment.norms[-outcomes:]) if outcomes <= _MOST_TO_READ else None
 
 
 def normalised_squares(norms: Float[np.ndarray, " outcomes"]) -> Float[np.ndarray, " outcomes"]:
@@ -129,16 +133,18 @@ def normalised_squares(norms: Float[np.ndarray, " outcomes"]) -> Float[np.ndarra
 class DenseDistribution(Distribution):
     state: Dense
 
-    def table(self, sweep: Sweep, gauged_state: None) -> Float[np.ndarray, " outcomes"] | None:
-        return table_of(sweep)
+    def table(
+        self, form: CanonicalForm, gauged_state: None
+    ) -> Float[np.ndarray, " outcomes"] | None:
+        return table_of(form)
 
     @property
     def _on_amplitudes(self) -> bool:
         """Whether to measure the vector itself: with POVMs its density matrix can be cheaper."""
-        entries = math.prod(values * hidden for values, hidden in self.measurement.shapes)
+        entries = math.prod(values * traced_out for values, traced_out in self.measurement.shapes)
         return not self.state.mixed and entries <= max(self.state.array.size**2, 2**22)
 
-    def _maps(self) -> list[Inexact[Array, "value hidden dim"]] | None:
+    def _maps(self) -> list[Inexact[Array, "value traced_out dim"]] | None:
         """The measurement of each site, without padding."""
         if (stack := self.measurement.maps()) is None:
             return None
@@ -148,16 +154,16 @@ class DenseDistribution(Distribution):
         check_fits("this measurement of a dense state (use an MPS)", 32 * math.prod(widest))
         return [stack[site, :v, :k, :d] for site, (v, k, d) in enumerate(sizes)]
 
-    def _amplitudes(self) -> Inexact[Array, "outcomes hidden"]:
+    def _amplitudes(self) -> Inexact[Array, "outcomes traced_out"]:
         """For each outcome, with the sites ascending, the vector over all that is traced out."""
         array, maps = rescale(self.state.array)[0], self._maps()
         if maps is None:
             return array[:, None]
         array = apply_to_each_leg(array, [m.reshape(-1, m.shape[2]) for m in maps])[None, None]
-        for values, hidden in self.measurement.shapes:
+        for values, traced_out in self.measurement.shapes:
             rows, columns, _ = array.shape
-            array = array.reshape(rows, columns, values, hidden, -1).swapaxes(1, 2)
-            array = array.reshape(rows * values, columns * hidden, -1)
+            array = array.reshape(rows, columns, values, traced_out, -1).swapaxes(1, 2)
+            array = array.reshape(rows * values, columns * traced_out, -1)
         return array[:, :, 0]
 
     def _weights(self) -> Float[Array, " outcomes"]:
@@ -172,7 +178,7 @@ class DenseDistribution(Distribution):
     def _norms_after_readout(self) -> Float[np.ndarray, " outcomes"] | None:
         """On the host, for a vector whose effects are all diagonal, as those of readout errors are.
 
-        They only mix the probabilities of a site's values, so no hidden leg needs room.
+        They only mix the probabilities of a site's values, so no traced-out leg needs room.
         """
         kraus, unitaries = self.measurement.kraus, self.measurement.unitaries
         if self.state.mixed or not isinstance(kraus, np.ndarray):
@@ -204,34 +210,34 @@ class DenseDistribution(Distribution):
             )
 
     @property
-    def coherent(self) -> bool:
+    def pure(self) -> bool:
         return True  # there is no gauge to lose digits in
 
     @property
     def lane_entries(self) -> int:
         return max(self.dims)
 
-    def gauge(self, gauged_state: None) -> Sweep:
+    def gauge(self, gauged_state: None) -> CanonicalForm:
         xp = namespace(self.state.array)
         self._check_indices_fit()
         if (norms := self._norms_after_readout()) is not None:
-            return table_sweep(norms, self.step_dims, True)
+            return table_form(norms, self.step_dims, True)
         if self._on_amplitudes:
-            return table_sweep(row_norms(self._amplitudes()), self.step_dims, True)
+            return table_form(row_norms(self._amplitudes()), self.step_dims, True)
         # A diagonal that is only read has no round-off of its own.
         exact = self.measurement.maps() is None
-        return table_sweep(xp.sqrt(xp.maximum(self._weights(), 0)), self.step_dims, exact)
+        return table_form(xp.sqrt(xp.maximum(self._weights(), 0)), self.step_dims, exact)
 
     def _strides(self) -> Int[np.ndarray, " steps"]:
         self._check_indices_fit()
         dims = self.step_dims
         return np.array([math.prod(dims[k + 1 :]) for k in range(len(dims))], np.int32)
 
-    def projector(self) -> Projector:
+    def amplitude_function(self) -> Amplitude:
         strides, table = self._strides(), self._amplitudes()
         return lambda values: rescale(table[(values * strides).sum(), 0])
 
-    def weigher(self) -> Weigher:
+    def log_weight_function(self) -> LogWeight:
         strides = self._strides()
         table = self._amplitudes() if self._on_amplitudes else self._weights()
 

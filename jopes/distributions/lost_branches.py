@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jopes._numerics import AnyArray, abs2, log_scaled
-from jopes.distributions.base import Distribution, Projector, to_steps
+from jopes.distributions.base import Amplitude, Distribution, to_steps
 from jopes.distributions.canonical import log_norm
 from jopes.distributions.chain.canonical import scaled_blocks
 from jopes.distributions.chain.distribution import ChainDistribution, contract_chain
 from jopes.distributions.mpo import MPODistribution
-from jopes.distributions.pauli import ChainPaulis, PauliRun
+from jopes.distributions.pauli import ChainPaulis, PauliSegment
 from jopes.distributions.tree.binary import binary_tree
 from jopes.distributions.tree.weights import contract_tree
 from jopes.distributions.underflow import Floor, headroom
@@ -47,7 +47,7 @@ def floor_to_watch(distribution: Distribution, outcomes: Int[AnyArray, "..."]) -
         log_entry += children * _log_least(np.asarray(factor))
     if log_entry < least:
         return dtype.type(np.inf)
-    log_term = log_entry * (1 if distribution.coherent else 2) + headroom(dtype) * math.log(2)
+    log_term = log_entry * (1 if distribution.pure else 2) + headroom(dtype) * math.log(2)
     return dtype.type(math.exp(max(least, (least - log_term) / children)))
 
 
@@ -66,7 +66,7 @@ def _log_least(tensor: np.ndarray) -> float:
 def watched_roots(
     distribution: Distribution, floor: Floor, rows: Int[Array, "count sites"]
 ) -> tuple[Inexact[Array, "count entries"], Int[Array, " count"]]:
-    """Mantissas and exponents. For a coherent distribution they are those of amplitudes."""
+    """Mantissas and exponents. For a pure distribution they are those of amplitudes."""
     contract = _contractor(distribution, floor)
 
     def of_row(values: Array) -> tuple[Array, Array]:
@@ -76,14 +76,14 @@ def watched_roots(
     return map_rows(jax.vmap(of_row), distribution.lanes, to_steps(distribution.order, rows))
 
 
-def _contractor(distribution: Distribution, floor: Floor) -> Projector:
+def _contractor(distribution: Distribution, floor: Floor) -> Amplitude:
     if floor is None:
-        return distribution.projector()
+        return distribution.amplitude_function()
     if isinstance(distribution, ChainPaulis):
         blocks = scaled_blocks(distribution.state)
-        return functools.partial(contract_chain, PauliRun, blocks, floor=floor)
-    if isinstance(distribution, ChainDistribution) and distribution.coherent:
-        return distribution.projector(floor)
+        return functools.partial(contract_chain, PauliSegment, blocks, floor=floor)
+    if isinstance(distribution, ChainDistribution) and distribution.pure:
+        return distribution.amplitude_function(floor)
     if isinstance(distribution, ChainDistribution | MPODistribution):
         return distribution.contractor(floor)
     assert isinstance(distribution.state, Tree)
@@ -92,7 +92,7 @@ def _contractor(distribution: Distribution, floor: Floor) -> Projector:
 
     def contract(values: Array) -> tuple[Array, Array]:
         on_leaves = jnp.zeros(len(tree.leaves), values.dtype).at[sites].set(values)
-        return contract_tree(tree, on_leaves, distribution.coherent, floor)
+        return contract_tree(tree, on_leaves, distribution.pure, floor)
 
     return contract
 
@@ -104,7 +104,7 @@ def _may_lose(
     rows: Int[AnyArray, "count sites"],
     log_weights: Float[AnyArray, " count"],
 ) -> Bool[Array, " count"]:
-    """For `log_weights` that come from a sweep.
+    """For `log_weights` that come from a canonical form.
 
     An orthogonal gauge mixes the branches, and so can lose one to round-off long before it
     underflows. That shows as a difference from the raw tensors.
@@ -129,13 +129,13 @@ def mended(
 ) -> Inexact[Array, "*batch"]:
     """`logs` of probabilities, or complex ones of amplitudes, with all branches of the state.
 
-    Those of a coherent distribution must come from a watched contraction.
+    Those of a pure distribution must come from a watched contraction.
     """
     if floor is None:
         return logs
     rows, found = np.asarray(outcomes).reshape(logs.size, -1), np.array(logs).ravel()
     is_mpo = isinstance(distribution, MPODistribution)
-    if distribution.coherent:
+    if distribution.pure:
         suspect = np.isnan(found)
     # In a canonical gauge, what is lost can count only beside a very small probability.
     elif is_mpo or (found < math.log(np.finfo(found.dtype).eps) / 2).any():

@@ -16,7 +16,7 @@ from jopes.distributions.lattice import LatticeDistribution
 from jopes.distributions.measurement import parse, plain
 from jopes.distributions.mpo import MPODistribution
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
-from jopes.distributions.perturbation import shaken, withstands
+from jopes.distributions.perturbation import perturbed, withstands
 from jopes.distributions.tree import TreeDistribution
 from jopes.distributions.underflow import loses_a_branch, refuse_condition
 from jopes.runtime.compiling import runs_now
@@ -97,7 +97,7 @@ def _check_condition(distribution: Distribution, given: Mapping[int, Any] | None
     state = distribution.state
     if loses_a_branch(distribution):
         refuse_condition(state.dtype)
-    if withstands([log_norm(version) for version in (distribution, *shaken(distribution))]):
+    if withstands([log_norm(version) for version in (distribution, *perturbed(distribution))]):
         return
     state.validate()
     if math.isnan(log_norm(distribution)):

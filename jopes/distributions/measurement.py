@@ -25,16 +25,16 @@ class Measurement(eqx.Module):
     """Padded stacks over all sites of the state; None where they would all be the identity."""
 
     unitaries: Inexact[Array, "sites dim dim"] | None
-    kraus: Inexact[Array, "sites value hidden dim"] | None
+    kraus: Inexact[Array, "sites value traced_out dim"] | None
     # The reported sites, in the order of the columns.
     sites: tuple[int, ...] = eqx.field(static=True)
-    # For each site of the state, the number of values and the size of the hidden leg.
+    # For each site of the state, the number of values and the size of the traced-out leg.
     shapes: tuple[tuple[int, int], ...] = eqx.field(static=True)
     conditioned: bool = eqx.field(static=True)
     # Whether some site has a POVM, whose effects say nothing of phases.
     has_povm: bool = eqx.field(static=True, default=False)
 
-    def maps(self) -> Inexact[Array, "sites value hidden dim"] | None:
+    def maps(self) -> Inexact[Array, "sites value traced_out dim"] | None:
         """Each site's change of basis and its Kraus factors in one."""
         if self.unitaries is None:
             return self.kraus
@@ -204,8 +204,8 @@ def _condition(kraus: Tensor, value: Any, site: int) -> Tensor:
 
 
 def _with_traced_values(
-    kraus: Inexact[Array, "sites value hidden dim"], values: Mapping[int, Array]
-) -> Inexact[Array, "sites value hidden dim"]:
+    kraus: Inexact[Array, "sites value traced_out dim"], values: Mapping[int, Array]
+) -> Inexact[Array, "sites value traced_out dim"]:
     """Select the factors of all these sites at once, so that many compile as fast as one."""
     sites = np.array(list(values))
     given = jnp.stack([value.astype(float) for value in values.values()])

@@ -5,19 +5,19 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, UInt
 
 from jopes._numerics import LN2, abs2, einsum, log_scaled, rescale, take
-from jopes.distributions.base import Distribution, Weigher
+from jopes.distributions.base import Distribution, LogWeight
 from jopes.distributions.chain.canonical import Canonical, right_canonical, scaled_blocks
-from jopes.distributions.chain.distribution import build_runs, contract_chain, transfer_log_norm
-from jopes.distributions.chain.segments import AmplitudeRun, Site
+from jopes.distributions.chain.distribution import build_segments, contract_chain, transfer_log_norm
+from jopes.distributions.chain.segments import AmplitudeSegment, Site
 from jopes.distributions.dense import DenseDistribution, apply_to_each_leg, pair_legs
-from jopes.distributions.scan import Sweep
+from jopes.distributions.scan import CanonicalForm
 from jopes.states.chain import Chain
 
 # I, X, iY and Z, flattened. A phase leaves the weights alone, and so a real state stays real.
 _PAULIS = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [0, 1, -1, 0], [1, 0, 0, -1]])
 
 
-class PauliRun(AmplitudeRun):
+class PauliSegment(AmplitudeSegment):
     """A prefix leaves the matrix (ket, bra) of its operator: O(χ³) a site."""
 
     RANK = 2
@@ -32,20 +32,24 @@ class PauliRun(AmplitudeRun):
         return jnp.stack([a + d, b + c, b - c, a - d])
 
     def marginalise_one(
-        self, stop: UInt[Array, ""], env: Array
+        self, position: UInt[Array, ""], env: Array
     ) -> tuple[Array, Float[Array, " dim"]]:
-        branches, weights = super().marginalise_one(stop, env)
+        branches, weights = super().marginalise_one(position, env)
         if jnp.iscomplexobj(env):
             return branches, weights
         # An antisymmetric branch has nothing on its diagonal, and a bond of size 1 has no more.
         antisymmetric = ((env * env.T).sum() < 0) != (jnp.arange(4) == 2)
-        is_single = ~take(self.block, stop)[..., 1:].any()
+        is_single = ~take(self.block, position)[..., 1:].any()
         return branches, jnp.where(antisymmetric & is_single, 0, weights)
 
     def project_one(
-        self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+        self,
+        position: UInt[Array, ""],
+        branch: Array,
+        weight: Float[Array, ""],
+        value: Int[Array, ""],
     ) -> Array:
-        env = super().project_one(stop, branch, weight, value)
+        env = super().project_one(position, branch, weight, value)
         if jnp.iscomplexobj(env):
             return env
         # For a real state it is symmetric or antisymmetric, and half of all strings have the
@@ -57,26 +61,26 @@ class ChainPaulis(Distribution):
     state: Chain
 
     @property
-    def coherent(self) -> bool:
+    def pure(self) -> bool:
         return False
 
     @property
     def lane_entries(self) -> int:
-        return 11 * PauliRun.rounded(max(block.shape[-1] for block in self.state.blocks)) ** 2
+        return 11 * PauliSegment.rounded(max(block.shape[-1] for block in self.state.blocks)) ** 2
 
     def gauge_state(self) -> Canonical:
         return right_canonical(scaled_blocks(self.state))
 
-    def gauge(self, gauged_state: Canonical | None) -> Sweep:
+    def gauge(self, gauged_state: Canonical | None) -> CanonicalForm:
         blocks, log_norm = gauged_state or self.gauge_state()
-        runs = build_runs(PauliRun, blocks, 0, self.num_sites - 1)
-        return Sweep.of(runs, 2 * log_norm + self.num_sites * LN2, self.dims, True)
+        segments = build_segments(PauliSegment, blocks, 0, self.num_sites - 1)
+        return CanonicalForm.of(segments, 2 * log_norm + self.num_sites * LN2, self.dims, True)
 
-    def weigher(self) -> Weigher:
+    def log_weight_function(self) -> LogWeight:
         blocks = scaled_blocks(self.state)
 
         def weigh(values: Array) -> Array:
-            env, exponent = contract_chain(PauliRun, blocks, values)
+            env, exponent = contract_chain(PauliSegment, blocks, values)
             return log_scaled(abs2(env[0, 0]), 2 * exponent)
 
         return weigh

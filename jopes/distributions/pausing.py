@@ -1,6 +1,6 @@
 """The shared loop with a pause, for a visit whose choice may outgrow the lanes.
 
-The loop then stops between marginalising and projecting. It can go on from there several times,
+The loop then halts between marginalising and projecting. It can go on from there several times,
 each time with a part of that choice, and nothing is contracted twice.
 """
 
@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._numerics import AnyArray, resize
-from jopes.distributions.scan import Sweep, Visit, conditionals_of, row_of, with_row
-from jopes.distributions.segment import Run
+from jopes.distributions.scan import CanonicalForm, Visit, conditionals_of, row_of, with_row
+from jopes.distributions.segment import Segment
 from jopes.runtime.compiling import kernel
 
 
@@ -27,15 +27,15 @@ class _Space(NamedTuple):
 
 
 class Cursor(NamedTuple):
-    """A scan that has come to `stop` of the run with the number `run`."""
+    """A scan that has come to `position` of the segment with the number `segment`."""
 
-    run: int
-    stop: int
+    segment: int
+    position: int
     # How many lanes are in use, or if it has paused, how many the choice there would need.
     live: int
     carry: Any
     space: _Space
-    # The ys of each run so far.
+    # The ys of each segment so far.
     ys: tuple[Any, ...]
 
     def copy(self) -> "Cursor":
@@ -44,61 +44,67 @@ class Cursor(NamedTuple):
 
 
 class PausingScan:
-    """`Sweep.scan` over blocks. A choice with more `live` lanes than there are makes it pause."""
+    """`CanonicalForm.scan` over blocks. It pauses at a choice that needs more lanes."""
 
-    def __init__(self, sweep: Sweep, visit: Visit, xs: Any, y: Any, lanes: int):
+    def __init__(self, form: CanonicalForm, visit: Visit, xs: Any, y: Any, lanes: int):
         """`y` is a blank row of the ys."""
-        self._sweep, self._visit, self._lanes = sweep, visit, lanes
-        self._runs = list(sweep.by_run(xs))
+        self._form, self._visit, self._lanes = form, visit, lanes
+        self._segments = list(form.by_segment(xs))
         self._blank = {
-            rows: jax.tree.map(lambda x, rows=rows: sweep.xp.zeros((rows, *x.shape), x.dtype), y)
-            for rows in {run.capacity for run in sweep.runs}
+            rows: jax.tree.map(lambda x, rows=rows: form.xp.zeros((rows, *x.shape), x.dtype), y)
+            for rows in {segment.capacity for segment in form.segments}
         }
 
     def start(self, carry: Any) -> Cursor:
         """With one lane in use."""
-        first = self._sweep.runs[0]
+        first = self._form.segments[0]
         return Cursor(0, 0, 1, carry, self._enter(first, None), (self._blank[first.capacity],))
 
     def has_paused(self, cursor: Cursor) -> bool:
         return cursor.live > self._lanes
 
     def advance(self, cursor: Cursor, note: Callable[[int, list[int]], None]) -> Cursor:
-        """Go on until a pause, the last stop, or no lane is left in use.
+        """Go on until a pause, the last position, or no lane is left in use.
 
-        `note` gets the number of a stop, and how many lanes are in use after it and the next ones.
+        `note` gets the number of a position, and how many lanes are in use after it and the next
+        ones.
         """
         while True:
-            run, count, limits, xs = self._runs[cursor.run]
-            place = np.array([cursor.stop, count, cursor.live], np.int32)
-            inputs = run, place, limits, cursor.carry, cursor.ys[-1], xs
-            space, carry, ys, lives = _go_on(self._visit, self._sweep.width, cursor.space, *inputs)
-            *lives, stop, live = np.asarray(lives).tolist()
-            note(sum(self._sweep.counts[: cursor.run]) + cursor.stop, lives[cursor.stop : stop])
-            cursor = Cursor(cursor.run, stop, live, carry, space, (*cursor.ys[:-1], ys))
-            if not 0 < live <= self._lanes or cursor.run == len(self._runs) - 1:
+            segment, count, limits, xs = self._segments[cursor.segment]
+            place = np.array([cursor.position, count, cursor.live], np.int32)
+            inputs = segment, place, limits, cursor.carry, cursor.ys[-1], xs
+            space, carry, ys, lives = _go_on(self._visit, self._form.width, cursor.space, *inputs)
+            *lives, position, live = np.asarray(lives).tolist()
+            note(
+                sum(self._form.counts[: cursor.segment]) + cursor.position,
+                lives[cursor.position : position],
+            )
+            cursor = Cursor(cursor.segment, position, live, carry, space, (*cursor.ys[:-1], ys))
+            if not 0 < live <= self._lanes or cursor.segment == len(self._segments) - 1:
                 return cursor
-            cursor = self._in_next_run(cursor)
+            cursor = self._in_next_segment(cursor)
 
     def environments(self, cursor: Cursor) -> AnyArray:
-        return self._sweep.runs[cursor.run].leave(cursor.space.envs)
+        return self._form.segments[cursor.segment].leave(cursor.space.envs)
 
-    def _in_next_run(self, cursor: Cursor) -> Cursor:
-        before, run = self._sweep.runs[cursor.run : cursor.run + 2]
+    def _in_next_segment(self, cursor: Cursor) -> Cursor:
+        before, segment = self._form.segments[cursor.segment : cursor.segment + 2]
         space = cursor.space
-        if jax.tree.map(np.shape, vars(before)) != jax.tree.map(np.shape, vars(run)):
-            space = self._enter(run, self.environments(cursor))
-        ys = *cursor.ys, self._blank[run.capacity]
-        return Cursor(cursor.run + 1, 0, cursor.live, cursor.carry, space, ys)
+        if jax.tree.map(np.shape, vars(before)) != jax.tree.map(np.shape, vars(segment)):
+            space = self._enter(segment, self.environments(cursor))
+        ys = *cursor.ys, self._blank[segment.capacity]
+        return Cursor(cursor.segment + 1, 0, cursor.live, cursor.carry, space, ys)
 
-    def _enter(self, run: Run, handed: Any) -> _Space:
-        lanes, sweep = self._lanes, self._sweep
-        return _empty_space(lanes, sweep.width, sweep.dtype, run, run.receive(handed, lanes))
+    def _enter(self, segment: Segment, handed: Any) -> _Space:
+        lanes, form = self._lanes, self._form
+        return _empty_space(lanes, form.width, form.dtype, segment, segment.receive(handed, lanes))
 
 
-@kernel(steered=True, whole_loops=True, static_argnums=(0, 1, 2))
-def _empty_space(lanes: int, width: int, dtype: np.dtype, run: Run, received: Any) -> _Space:
-    return _Space(run.enter(received, lanes), jnp.zeros((lanes, width), dtype))
+@kernel(eager=True, whole_loops=True, static_argnums=(0, 1, 2))
+def _empty_space(
+    lanes: int, width: int, dtype: np.dtype, segment: Segment, received: Any
+) -> _Space:
+    return _Space(segment.enter(received, lanes), jnp.zeros((lanes, width), dtype))
 
 
 def _if(condition: Bool[Array, ""], change: Callable[[Any], Any], state: Any) -> Any:
@@ -106,31 +112,31 @@ def _if(condition: Bool[Array, ""], change: Callable[[Any], Any], state: Any) ->
     return lax.fori_loop(0, condition.astype(jnp.int32), lambda _, old: change(old), state)
 
 
-@kernel(steered=True, whole_loops=True, static_argnums=(0, 1), donate_argnums=2)
+@kernel(eager=True, whole_loops=True, static_argnums=(0, 1), donate_argnums=2)
 def _go_on(
     visit: Visit,
     width: int,
     space: _Space,
-    run: Run,
+    segment: Segment,
     place: Int[AnyArray, "3"],
     limits: Any,
     carry: Any,
     ys: Any,
     xs: Any,
 ) -> tuple[_Space, Any, Any, Int[Array, " _"]]:
-    """Also gives the lanes in use after each stop, followed by the cursor's `stop` and `live`."""
+    """Also gives the lanes in use after each site, then the cursor's `position` and `live`."""
     (first, count, live), lanes = place, len(space.weights)
 
     def goes_on(loop: Any) -> Array:
-        stop, live, *_, is_first_turn = loop
-        return (stop < count) & (live > 0) & ((live <= lanes) | is_first_turn)
+        position, live, *_, is_first_turn = loop
+        return (position < count) & (live > 0) & ((live <= lanes) | is_first_turn)
 
-    def make_stop(loop: Any) -> Any:
-        stop, live, space, carry, ys, lives, _ = loop
-        at = stop.astype(np.uint32)
+    def at_site(loop: Any) -> Any:
+        position, live, space, carry, ys, lives, _ = loop
+        at = position.astype(np.uint32)
 
         def marginalise(old: _Space) -> _Space:
-            envs, weights = run.marginalise(at, old.envs, live)
+            envs, weights = segment.marginalise(at, old.envs, live)
             return _Space(envs, resize(weights, (lanes, width)))
 
         space = _if(live <= lanes, marginalise, space)  # a pause has done that already
@@ -138,12 +144,12 @@ def _go_on(
         after, choice, y = visit(carry, given, row_of(xs, at))
         assert choice.live is not None
         fits = jnp.asarray(choice.live <= lanes)
-        envs = _if(fits, lambda old: run.project(at, old, choice), space.envs)
+        envs = _if(fits, lambda old: segment.project(at, old, choice), space.envs)
         carry = jax.tree.map(lambda new, old: jnp.where(fits, new, old), after, carry)
         ys, lives = with_row((ys, lives), (y, choice.live), at)
-        stop += fits.astype(jnp.int32)
-        return stop, choice.live, space._replace(envs=envs), carry, ys, lives, False
+        position += fits.astype(jnp.int32)
+        return position, choice.live, space._replace(envs=envs), carry, ys, lives, False
 
-    start = first, live, space, carry, ys, jnp.zeros(run.capacity, jnp.int32), True
-    stop, live, space, carry, ys, lives, _ = lax.while_loop(goes_on, make_stop, start)
-    return space, carry, ys, jnp.concatenate([lives, stop[None], live[None]])
+    start = first, live, space, carry, ys, jnp.zeros(segment.capacity, jnp.int32), True
+    position, live, space, carry, ys, lives, _ = lax.while_loop(goes_on, at_site, start)
+    return space, carry, ys, jnp.concatenate([lives, position[None], live[None]])

@@ -1,6 +1,6 @@
 """Tell a tiny probability from what round-off leaves of zero.
 
-Size cannot tell, as 2**-1000 may be right. But round-off does not survive a slight shake.
+Size cannot tell, as 2**-1000 may be right. But round-off does not survive a slight perturbation.
 """
 
 from collections.abc import Sequence
@@ -15,14 +15,14 @@ from jopes.distributions.base import Distribution
 _COPIES = 3
 
 
-def shaken(distribution: Distribution, units: int = 64, seed: int = 0) -> list[Distribution]:
+def perturbed(distribution: Distribution, units: int = 64, seed: int = 0) -> list[Distribution]:
     """Copies on the host, whose numbers are off by about so many units in their last place."""
     rng = np.random.default_rng(seed)
 
-    def shake(leaf: AnyArray) -> np.ndarray:
+    def perturbation(leaf: AnyArray) -> np.ndarray:
         array = np.asarray(leaf)
         if np.iscomplexobj(array):
-            return shake(array.real) + 1j * shake(array.imag)
+            return perturbation(array.real) + 1j * perturbation(array.imag)
         info = np.finfo(array.dtype)
         # Every number keeps its power of two, so that the copies are scaled like the original.
         mantissa, exponent = np.frexp(abs(array))
@@ -30,7 +30,7 @@ def shaken(distribution: Distribution, units: int = 64, seed: int = 0) -> list[D
         mantissa = np.clip(mantissa * (1 + noise), 0.5, 1 - info.epsneg)
         return np.sign(array) * np.ldexp(mantissa, exponent)
 
-    return [jax.tree.map(shake, distribution) for _ in range(_COPIES)]
+    return [jax.tree.map(perturbation, distribution) for _ in range(_COPIES)]
 
 
 def withstands(

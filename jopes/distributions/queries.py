@@ -15,12 +15,12 @@ from jopes.distributions.base import (
     log_weights,
     to_steps,
 )
-from jopes.distributions.canonical import check_valid, log_norm, whole_sweep
+from jopes.distributions.canonical import check_valid, log_norm, traced_form
 from jopes.distributions.lost_branches import floor_to_watch, mended, watched_roots
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.outcomes import as_outcomes, rows_in_range
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
-from jopes.distributions.scan import Sweep
+from jopes.distributions.scan import CanonicalForm
 from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import kernel
 from jopes.runtime.placement import on_the_states_device, placed
@@ -45,8 +45,8 @@ def log_prob(
     if not array.size:
         return jnp.zeros(array.shape[:-1], distribution.real_dtype)
     # Density matrices square the condition number of the caller's gauge, so they leave it.
-    gauged = log_norm(distribution) if distribution.coherent else whole_sweep(distribution, 0)
-    check_valid(distribution, gauged.log_norm if isinstance(gauged, Sweep) else gauged)
+    gauged = log_norm(distribution) if distribution.pure else traced_form(distribution, 0)
+    check_valid(distribution, gauged.log_norm if isinstance(gauged, CanonicalForm) else gauged)
     floor = floor_to_watch(distribution, array)
     return mended(distribution, floor, array, _log_prob(distribution, gauged, floor, array))
 
@@ -54,13 +54,13 @@ def log_prob(
 @kernel()
 def _log_prob(
     distribution: Distribution,
-    gauged: Sweep | Float[Array, ""],
+    gauged: CanonicalForm | Float[Array, ""],
     floor: Floor,
     outcomes: Int[AnyArray, "*batch sites"],
 ) -> Float[Array, "*batch"]:
-    """`gauged` is a sweep, or for a coherent distribution just the log of its norm."""
+    """`gauged` is a canonical form, or for a pure distribution just the log of its norm."""
     rows, valid = rows_in_range(outcomes, distribution.dims)
-    if isinstance(gauged, Sweep):
+    if isinstance(gauged, CanonicalForm):
         values = map_rows(gauged.log_probs, distribution.lanes, to_steps(distribution.order, rows))
         norm, log_probs = gauged.log_norm, differentiable(distribution, rows, values)
     elif floor is not None:
@@ -112,8 +112,8 @@ def check_has_amplitudes(distribution: Distribution) -> None:
             "a POVM has no amplitudes, since its effects fix no phase; a projective measurement "
             f"has them if it is given as a basis, and {instead}"
         )
-    for site, (_, hidden) in enumerate(measurement.shapes):
-        if hidden > 1:
+    for site, (_, traced_out) in enumerate(measurement.shapes):
+        if traced_out > 1:
             raise ValueError(
                 f"site {site} is traced out, which leaves a mixed state with no amplitudes; report "
                 f"that site or give its value, or else {instead}"

@@ -1,4 +1,4 @@
-"""A gauged distribution, and the one loop by which every sampler goes over it.
+"""A distribution in canonical form, and the one loop by which every sampler goes over it.
 
 A *step* is one reported site. A sampler is a `Visit`: it sees a step's conditional probabilities
 and makes the choice.
@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._numerics import AnyArray, Product, largest, namespace, pick, resize, safe_log, total
-from jopes.distributions.segment import Choice, Live, Run
+from jopes.distributions.segment import Choice, Live, Segment
 from jopes.runtime.compiling import kernel
 from jopes.runtime.machine import on_cpu
 from jopes.runtime.pytrees import Record, static
@@ -53,7 +53,7 @@ class Followed(NamedTuple):
 
 
 # (carry, conditionals, this step's row of xs) -> (carry, choice, this step's row of ys). It must be
-# a module's own function, since compiled programs are looked up by it. At a stop that is not
+# a module's own function, since compiled programs are looked up by it. At a position that is not
 # reported, it sees one certain value and a row of zeros, and its row of ys is dropped.
 Visit = Callable[[Any, Conditionals, Any], tuple[Any, Choice, Any]]
 
@@ -81,10 +81,10 @@ def values_of(
     return np.concatenate(pieces, axis=1)
 
 
-def _underflow(runs: Sequence[Run], dtype: np.dtype) -> Float[AnyArray, ""]:
+def _underflow(segments: Sequence[Segment], dtype: np.dtype) -> Float[AnyArray, ""]:
     """What a conditional of zero may really be: nothing, unless some entry's square is lost."""
     least = 256 * float(np.finfo(dtype).tiny)
-    tensors = [x for run in runs for x in run.tensors()]
+    tensors = [x for segment in segments for x in segment.tensors()]
     if namespace(*tensors) is np:  # in pieces that stay in the cache
         tensors = [part for x in tensors for part in np.array_split(x.ravel(), 1 + x.size // 2**18)]
     faint = [((x != 0) & (abs(x) < least**0.5)).any() for x in tensors]
@@ -92,10 +92,10 @@ def _underflow(runs: Sequence[Run], dtype: np.dtype) -> Float[AnyArray, ""]:
     return xp.where(xp.stack(faint).any(), least, 0).astype(dtype)
 
 
-class Sweep(Record):
+class CanonicalForm(Record):
     """A distribution in the gauge where each step's conditional probabilities are local."""
 
-    runs: tuple[Run, ...]
+    segments: tuple[Segment, ...]
     # The total weight that the gauge divided out; not finite if the state is zero or has NaN.
     log_norm: Float[AnyArray, ""]
     # A conditional probability below `cutoff` is hidden. `fine_cutoff` takes its place where a
@@ -106,32 +106,32 @@ class Sweep(Record):
     underflow: Float[AnyArray, ""]
     # The number of values of each step.
     dims: tuple[int, ...] = static()
-    # The number of stops in each run, and the stop of each step among all of them.
+    # The number of positions in each segment, and the position of each step among all of them.
     counts: tuple[int, ...] = static()
-    stops: tuple[int, ...] = static()
+    positions: tuple[int, ...] = static()
     # Whether weights are squared amplitudes. Those from density matrices have half the range.
     from_amplitudes: bool = static()
-    # Whether the host steers: the runs are blocks, and all else is NumPy.
-    steered: bool = static(default=False)
+    # Whether the host drives it: the segments are blocks, and all else is NumPy.
+    eager: bool = static(default=False)
 
     @classmethod
     def of(
         cls,
-        runs: Sequence[tuple[Run, int]],
+        segments: Sequence[tuple[Segment, int]],
         log_norm: Float[AnyArray, ""],
         dims: tuple[int, ...],
         from_amplitudes: bool,
-        stops: Sequence[int] | None = None,
+        positions: Sequence[int] | None = None,
         **extra: Any,
     ) -> Self:
-        """From runs with their counts of stops. By default every stop is a step."""
-        own, counts = zip(*runs, strict=True)
+        """From segments with their counts of positions. By default every position is a step."""
+        own, counts = zip(*segments, strict=True)
         dtype = np.dtype(log_norm.dtype)
         cutoffs = default_cutoff(dtype, from_amplitudes), default_cutoff(dtype, True)
-        stops = tuple(range(len(dims)) if stops is None else stops)
+        positions = tuple(range(len(dims)) if positions is None else positions)
         underflow = _underflow(own, dtype)
         return cls(
-            own, log_norm, *cutoffs, underflow, dims, counts, stops, from_amplitudes, **extra
+            own, log_norm, *cutoffs, underflow, dims, counts, positions, from_amplitudes, **extra
         )
 
     def with_cutoff(self, cutoff: float | None) -> Self:
@@ -141,10 +141,10 @@ class Sweep(Record):
         return dataclasses.replace(self, cutoff=limit, fine_cutoff=limit)
 
     def in_blocks(self) -> Self:
-        """This NumPy sweep on the device, for the host to steer."""
-        blocks, counts = zip(*self.runs[0].in_blocks(self.runs, self.counts), strict=True)
-        runs = tuple(block.on_device() for block in blocks)
-        return dataclasses.replace(self, runs=runs, counts=counts, steered=True)
+        """From NumPy to blocks on the device, for eager calls."""
+        blocks, counts = zip(*self.segments[0].in_blocks(self.segments, self.counts), strict=True)
+        segments = tuple(block.on_device() for block in blocks)
+        return dataclasses.replace(self, segments=segments, counts=counts, eager=True)
 
     @property
     def width(self) -> int:
@@ -163,18 +163,18 @@ class Sweep(Record):
     @property
     def xp(self) -> Any:
         """The library for whatever a sampler does before and after `scan`."""
-        return np if self.steered and on_cpu() else jnp
+        return np if self.eager and on_cpu() else jnp
 
     def scan(
         self, visit: Visit, carry: Any, xs: Any, lanes: int, live: Live = None
     ) -> tuple[Any, Any]:
         """Like `lax.scan` over the steps. The ys are arrays of `xp`."""
-        if not self.steered:
-            return self._over_runs(functools.partial(_scan, visit), carry, xs, lanes, live)
+        if not self.eager:
+            return self._over_segments(functools.partial(_scan, visit), carry, xs, lanes, live)
         # Padding a few rows to a whole block would cost more than they do themselves.
         most_rows = _FEW_ROWS if sum(self.counts) <= _FEW_ROWS else math.inf
         go = functools.partial(_go_over, visit)
-        return self._over_runs(go, carry, xs, lanes, live, most_rows)
+        return self._over_segments(go, carry, xs, lanes, live, most_rows)
 
     def scan_apart(
         self, visit: Visit, carry: Any, xs: Any, lanes: int, used: int
@@ -183,13 +183,13 @@ class Sweep(Record):
 
         Every array of `carry`, and every row of `xs` and `ys`, has an entry for each lane.
         """
-        if not self.steered:
+        if not self.eager:
             return self.scan(visit, carry, xs, lanes)
-        return self._over_runs(
+        return self._over_segments(
             functools.partial(_go_in_tiles, visit), carry, xs, lanes, np.int32(used)
         )
 
-    def _over_runs(
+    def _over_segments(
         self,
         go: Callable[..., Any],
         carry: Any,
@@ -198,38 +198,40 @@ class Sweep(Record):
         live: Live,
         most_rows: float = math.inf,
     ) -> tuple[Any, Any]:
-        """Call `go` on each run in turn, with its rows of `xs`, and hand on what it leaves."""
+        """Call `go` on each segment in turn, with its rows of `xs`, and hand on what it leaves."""
         handed, pieces = None, []
-        for run, count, limits, own in self.by_run(xs, most_rows):
-            loop = run.receive(handed, lanes), live, carry
-            (handed, live, carry), ys = go(self.width, lanes, run, count, limits, loop, own)
+        for segment, count, limits, own in self.by_segment(xs, most_rows):
+            loop = segment.receive(handed, lanes), live, carry
+            (handed, live, carry), ys = go(self.width, lanes, segment, count, limits, loop, own)
             pieces.append(ys)
         return carry, jax.tree.map(self.by_step, *pieces)
 
-    def by_run(self, xs: Any, most_rows: float = math.inf) -> Iterator[tuple[Run, Any, Any, Any]]:
-        """Each run, its count of stops, its limits for the conditionals, and its rows of `xs`."""
-        xs, dims = jax.tree.map(self._by_stop, (xs, np.array(self.dims, np.int32)))
+    def by_segment(
+        self, xs: Any, most_rows: float = math.inf
+    ) -> Iterator[tuple[Segment, Any, Any, Any]]:
+        """Each segment with its length, its limits for the conditionals, and its rows of `xs`."""
+        xs, dims = jax.tree.map(self._by_position, (xs, np.array(self.dims, np.int32)))
         start = 0
-        for run, count in zip(self.runs, self.counts, strict=True):
-            rows = int(min(run.capacity, most_rows)) if self.steered else count
+        for segment, count in zip(self.segments, self.counts, strict=True):
+            rows = int(min(segment.capacity, most_rows)) if self.eager else count
             own, own_dims = jax.tree.map(functools.partial(_rows, start, count, rows), (xs, dims))
-            yield run, np.int32(count), (self.cutoff, self.underflow, own_dims), own
+            yield segment, np.int32(count), (self.cutoff, self.underflow, own_dims), own
             start += count
 
-    def _by_stop(self, x: AnyArray) -> AnyArray:
-        """From a row for each step to one for each stop, with zeros where nothing is reported."""
-        if len(self.stops) == sum(self.counts):
+    def _by_position(self, x: AnyArray) -> AnyArray:
+        """From a row for each step to one for each site, with zeros where nothing is reported."""
+        if len(self.positions) == sum(self.counts):
             return x
         steps = np.full(sum(self.counts), len(x))
-        steps[list(self.stops)] = np.arange(len(x))
+        steps[list(self.positions)] = np.arange(len(x))
         return resize(x, (len(x) + 1, *x.shape[1:]))[steps]
 
     def by_step(self, *pieces: Array) -> AnyArray:
-        """From the padded rows of the first runs to a row for each step."""
+        """From the padded rows of the first segments to a row for each step."""
         used = [self.xp.asarray(y)[:count] for y, count in zip(pieces, self.counts, strict=False)]
         whole = used[0] if len(used) == 1 else self.xp.concatenate(used)
-        stops = self.stops[: bisect.bisect_left(self.stops, len(whole))]
-        return whole if len(stops) == len(whole) else whole[np.array(stops, int)]
+        positions = self.positions[: bisect.bisect_left(self.positions, len(whole))]
+        return whole if len(positions) == len(whole) else whole[np.array(positions, int)]
 
     def follow(self, values: Int[AnyArray, "lanes steps"], used: int | None = None) -> Followed:
         """Take given values, of which only the first `used` matter."""
@@ -289,70 +291,93 @@ def _conditionals(
 
 
 def conditionals_of(
-    width: int, limits: Any, stop: Array, weights: Float[Array, "lanes dim"]
+    width: int, limits: Any, position: Array, weights: Float[Array, "lanes dim"]
 ) -> Conditionals:
     cutoff, underflow, dims = limits
-    of_real_values = jnp.where(jnp.arange(width, dtype=jnp.int32) < dims[stop], underflow, 0)
+    of_real_values = jnp.where(jnp.arange(width, dtype=jnp.int32) < dims[position], underflow, 0)
     return jax.vmap(functools.partial(_conditionals, cutoff, of_real_values))(weights)
 
 
-def _make_stop(
-    visit: Visit, width: int, run: Run, limits: Any, loop: Any, inputs: tuple[Array, Any]
+def _at_site(
+    visit: Visit, width: int, segment: Segment, limits: Any, loop: Any, inputs: tuple[Array, Any]
 ) -> tuple[Any, Any]:
     """The step that all samplers share: marginalise, let the visit choose, and project."""
-    (envs, live, carry), (stop, x) = loop, inputs
-    envs, weights = run.marginalise(stop, envs, live)
-    carry, choice, y = visit(carry, conditionals_of(width, limits, stop, weights), x)
-    return (run.project(stop, envs, choice), choice.live, carry), y
+    (envs, live, carry), (position, x) = loop, inputs
+    envs, weights = segment.marginalise(position, envs, live)
+    carry, choice, y = visit(carry, conditionals_of(width, limits, position, weights), x)
+    return (segment.project(position, envs, choice), choice.live, carry), y
 
 
-def row_of(xs: Any, stop: Any) -> Any:
-    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, stop, keepdims=False), xs)
+def row_of(xs: Any, position: Any) -> Any:
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, position, keepdims=False), xs)
 
 
-def with_row(ys: Any, y: Any, stop: Array) -> Any:
+def with_row(ys: Any, y: Any, position: Array) -> Any:
     return jax.tree.map(
-        lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, stop, 0), ys, y
+        lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, position, 0), ys, y
     )
 
 
 def _scan(
-    visit: Visit, width: int, lanes: int, run: Run, count: Any, limits: Any, loop: Any, xs: Any
+    visit: Visit,
+    width: int,
+    lanes: int,
+    segment: Segment,
+    count: Any,
+    limits: Any,
+    loop: Any,
+    xs: Any,
 ) -> tuple[Any, Any]:
-    """All stops of a run that is traced."""
-    (received, live, carry), (run, limits) = loop, jax.tree.map(jnp.asarray, (run, limits))
-    step = functools.partial(_make_stop, visit, width, run, limits)
+    """All positions of a segment that is traced."""
+    (received, live, carry), (segment, limits) = loop, jax.tree.map(jnp.asarray, (segment, limits))
+    step = functools.partial(_at_site, visit, width, segment, limits)
     # Unsigned, which spares the compiler the wrapping of negative indices.
-    stops = np.arange(count, dtype=np.uint32)
-    start = run.enter(received, lanes), live, carry
-    (envs, live, carry), ys = lax.scan(step, start, (stops, xs))
-    return (run.leave(envs), live, carry), ys
+    positions = np.arange(count, dtype=np.uint32)
+    start = segment.enter(received, lanes), live, carry
+    (envs, live, carry), ys = lax.scan(step, start, (positions, xs))
+    return (segment.leave(envs), live, carry), ys
 
 
-@kernel(steered=True, whole_loops=True, static_argnums=(0, 1, 2))
+@kernel(eager=True, whole_loops=True, static_argnums=(0, 1, 2))
 def _go_over(
-    visit: Visit, width: int, lanes: int, run: Run, count: Any, limits: Any, loop: Any, xs: Any
+    visit: Visit,
+    width: int,
+    lanes: int,
+    segment: Segment,
+    count: Any,
+    limits: Any,
+    loop: Any,
+    xs: Any,
 ) -> tuple[Any, Any]:
-    """`_scan` for a block, whose `count` of stops is data. Rows of ys beyond it are left blank."""
+    """`_scan` for a block, whose `count` of sites is data. Rows of ys beyond it are left blank."""
     received, live, carry = loop
     visit = jax.jit(visit)  # traced once for both uses
 
-    def make_stop(stop: Array, state: Any) -> Any:
-        loop, y = _make_stop(visit, width, run, limits, state[0], (stop, row_of(xs, stop)))
-        return loop, with_row(state[1], y, stop)
+    def at_site(position: Array, state: Any) -> Any:
+        loop, y = _at_site(
+            visit, width, segment, limits, state[0], (position, row_of(xs, position))
+        )
+        return loop, with_row(state[1], y, position)
 
     probs: Any = jax.ShapeDtypeStruct((lanes, width), limits[0].dtype)
     _, _, y = jax.eval_shape(visit, carry, Conditionals(probs, probs), row_of(xs, 0))
     rows = len(jax.tree.leaves(xs)[0])
     blank = jax.tree.map(lambda one: jnp.zeros((rows, *one.shape), one.dtype), y)
-    start = (run.enter(received, lanes), live, carry), blank
-    (envs, live, carry), ys = lax.fori_loop(np.uint32(0), count.astype(np.uint32), make_stop, start)
-    return (run.leave(envs), live, carry), ys
+    start = (segment.enter(received, lanes), live, carry), blank
+    (envs, live, carry), ys = lax.fori_loop(np.uint32(0), count.astype(np.uint32), at_site, start)
+    return (segment.leave(envs), live, carry), ys
 
 
-@kernel(steered=True, whole_loops=True, static_argnums=(0, 1, 2))
+@kernel(eager=True, whole_loops=True, static_argnums=(0, 1, 2))
 def _go_in_tiles(
-    visit: Visit, width: int, lanes: int, run: Run, count: Any, limits: Any, loop: Any, xs: Any
+    visit: Visit,
+    width: int,
+    lanes: int,
+    segment: Segment,
+    count: Any,
+    limits: Any,
+    loop: Any,
+    xs: Any,
 ) -> tuple[Any, Any]:
     """`_go_over`, for a few lanes at a time. They stay in the cache, and idle ones cost nothing."""
     (received, used, carry), size = loop, lanes // TILES_IN_A_BATCH
@@ -364,7 +389,7 @@ def _go_in_tiles(
     def go(start: Array, by_lane: Any) -> tuple[Any, Any]:
         received, carry = tile(by_lane, start, 0)
         loop, own = (received, None, carry), tile(xs, start, 1)
-        (left, _, carry), ys = _go_over(visit, width, size, run, count, limits, loop, own)
+        (left, _, carry), ys = _go_over(visit, width, size, segment, count, limits, loop, own)
         return (left, carry), ys
 
     def update(index: Array, wholes: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -1,6 +1,6 @@
 """What a network must do for the samplers: marginalise a site, then project on a value.
 
-Each *lane* of a batch holds the environment of one prefix. A *run* is a stretch of sites whose
+Each *lane* of a batch holds the environment of one prefix. A *segment* is a stretch of sites whose
 arrays share their shapes, so that one loop covers them. Whatever else differs between states and
 questions is data, so that they share their compiled programs.
 """
@@ -30,7 +30,7 @@ _MANY_LANES = 1000
 
 
 class Choice(NamedTuple):
-    """Lane `i` of the next stop extends lane `parents[i]`, by default itself, with `values[i]`."""
+    """Lane `i` at the next site extends lane `parents[i]`, by default itself, with `values[i]`."""
 
     values: Int[Array, " lanes"]
     parents: Int[Array, " lanes"] | None = None
@@ -40,64 +40,68 @@ class Choice(NamedTuple):
         return jnp.arange(lanes, dtype=jnp.int32) if self.parents is None else self.parents
 
 
-class Run(Record):
-    """A loop makes a *stop* at each of its sites. One that is not reported has a single value."""
+class Segment(Record):
+    """Its sites have *positions* from 0 on. A site that is not reported has a single value."""
 
     @property
     @abc.abstractmethod
     def capacity(self) -> int:
-        """The most stops that a run of these shapes can have."""
+        """The most positions that a segment of these shapes can have."""
 
     def tensors(self) -> list[AnyArray]:
         """The arrays whose entries are amplitudes, to be checked for squares that underflow."""
         return [x for x in jax.tree.leaves(self) if x.dtype.kind in "fc"]
 
     @classmethod
-    def in_blocks(cls, runs: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
-        """On the host: the same stops as runs of a few rounded shapes, each with its count."""
-        return list(zip(runs, counts, strict=True))
+    def in_blocks(cls, segments: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
+        """On the host: the same sites as segments of a few rounded shapes, each with its count."""
+        return list(zip(segments, counts, strict=True))
 
     def on_device(self) -> Self:
         return put(self)
 
     def receive(self, handed: Any, lanes: int) -> Any:
-        """What the run before left, or None for the first run, in the shape for `enter`."""
+        """What the segment before left, or None for the first segment, in the shape for `enter`."""
         return None
 
     @abc.abstractmethod
     def enter(self, received: Any, lanes: int) -> Any:
-        """The environments before the first stop, with any working space."""
+        """The environments before the first position, with any working space."""
 
     @abc.abstractmethod
     def marginalise(
-        self, stop: UInt[Array, ""], envs: Any, live: Live
+        self, position: UInt[Array, ""], envs: Any, live: Live
     ) -> tuple[Any, Float[Array, "lanes dim"]]:
         """The weight of each value of this site, up to a factor for each lane."""
 
     @abc.abstractmethod
-    def project(self, stop: UInt[Array, ""], envs: Any, choice: Choice) -> Any:
+    def project(self, position: UInt[Array, ""], envs: Any, choice: Choice) -> Any:
         """The environments of the prefixes that `choice` makes."""
 
     def leave(self, envs: Any) -> Any:
-        """What the next run needs."""
+        """What the next segment needs."""
         return None
 
 
-class LaneRun(Run):
-    """A run written for one prefix, which this class maps over the live lanes."""
+class LaneSegment(Segment):
+    """A segment written for one prefix, which this class maps over the live lanes."""
 
-    # The environment of the empty prefix. Later runs use only its shape.
+    # The environment of the empty prefix. Later segments use only its shape.
     start: AnyArray
 
     @abc.abstractmethod
     def marginalise_one(
-        self, stop: UInt[Array, ""], env: Array
+        self, position: UInt[Array, ""], env: Array
     ) -> tuple[Array, Float[Array, " dim"]]:
         """What `project_one` will need for each value, or one thing for all, and the weights."""
 
     @abc.abstractmethod
     def project_one(
-        self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+        self,
+        position: UInt[Array, ""],
+        branch: Array,
+        weight: Float[Array, ""],
+        value: Int[Array, ""],
     ) -> Array:
         """The environment after `value`, which has `weight`."""
 
@@ -118,12 +122,12 @@ class LaneRun(Run):
         return received, jax.tree.map(jnp.zeros_like, jax.eval_shape(marginalise, received))
 
     def marginalise(
-        self, stop: UInt[Array, ""], envs: Any, live: Live
+        self, position: UInt[Array, ""], envs: Any, live: Live
     ) -> tuple[Any, Float[Array, "lanes dim"]]:
         env, results = envs
 
         def on(live: Live, results: Any) -> Any:
-            return map_live(lambda one: self.marginalise_one(stop, one), results, live, env)
+            return map_live(lambda one: self.marginalise_one(position, one), results, live, env)
 
         if live is None or len(env) < _MANY_LANES:
             results = on(live, results)
@@ -132,7 +136,7 @@ class LaneRun(Run):
             results = lax.cond(4 * live > 3 * len(env), at_once, in_tiles, results)
         return (env, results), results[1]
 
-    def project(self, stop: UInt[Array, ""], envs: Any, choice: Choice) -> Any:
+    def project(self, position: UInt[Array, ""], envs: Any, choice: Choice) -> Any:
         env, results = envs
         branches, weights = results
 
@@ -146,7 +150,7 @@ class LaneRun(Run):
         def inherit(parent: Array, value: Array, own_weights: Array) -> Array:
             alone = choice.parents is None  # which spares a gather
             weight = pick(own_weights, value) if alone else child(weights, parent, value)
-            return self.project_one(stop, child(branches, parent, value), weight, value)
+            return self.project_one(position, child(branches, parent, value), weight, value)
 
         parents = choice.parent_of_each(len(env))
         return map_live(inherit, env, choice.live, parents, choice.values, weights), results

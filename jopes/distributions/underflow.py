@@ -90,10 +90,12 @@ def _is_rare(distribution: Distribution) -> bool:
 
 
 def _maps(distribution: Distribution) -> list[Inexact[np.ndarray, "rows dim"]]:
-    """Each site's measurement, with its values and its hidden leg as one."""
+    """Each site's measurement, with its values and its traced-out leg as one."""
     measurement = jax.tree.map(np.asarray, distribution.measurement)
     sites = zip(measurement.maps(), measurement.shapes, distribution.state.dims, strict=True)
-    return [own[:values, :hidden, :dim].reshape(-1, dim) for own, (values, hidden), dim in sites]
+    return [
+        own[:values, :traced_out, :dim].reshape(-1, dim) for own, (values, traced_out), dim in sites
+    ]
 
 
 def _links(distribution: Distribution) -> list[Link]:

@@ -1,7 +1,7 @@
-"""Shots without density matrices: draw each hidden value as well, and forget it.
+"""Shots without density matrices: draw each traced-out value as well, and forget it.
 
-A hidden value is that of an unreported site, of a Kraus factor or of a purification leg. Once it is
-drawn, a prefix leaves a vector. The finer distribution that reports it has the leaves of the
+A traced-out value is that of an unreported site, of a Kraus factor or of a purification leg. Once
+it is drawn, a prefix leaves a vector. The finer distribution that reports it has the leaves of the
 original, so the two share the state's gauge.
 """
 
@@ -19,28 +19,30 @@ from jopes.distributions.scan import outcome_dtype
 
 
 class Unravelled(Measurement):
-    """Each site's value is `value * hidden + hidden value`, and nothing is traced out."""
+    """Nothing is traced out: what would be is the lowest digit of each site's value."""
 
-    hidden: tuple[int, ...] = eqx.field(static=True, kw_only=True)
+    traced_out: tuple[int, ...] = eqx.field(static=True, kw_only=True)
 
     @classmethod
     def of(cls, measurement: Measurement, sites: list[int]) -> Self:
         """It also reports `sites`, in columns after those of `measurement`."""
         fields = {f.name: getattr(measurement, f.name) for f in dataclasses.fields(measurement)}
         fields["sites"] = tuple(dict.fromkeys([*measurement.sites, *sites]))
-        fields["shapes"] = tuple((values * hidden, 1) for values, hidden in measurement.shapes)
-        return cls(**fields, hidden=tuple(hidden for _, hidden in measurement.shapes))
+        fields["shapes"] = tuple(
+            (values * traced_out, 1) for values, traced_out in measurement.shapes
+        )
+        return cls(**fields, traced_out=tuple(traced_out for _, traced_out in measurement.shapes))
 
     def maps(self) -> Inexact[Array, "sites value 1 dim"] | None:
         if self.kraus is None:
             return super().maps()
         # An effect has many factors, and each gives other shots. The triangular one is unique.
         factors = namespace(self.kraus).linalg.qr(self.kraus, mode="r")
-        sites, values, most_hidden, dim = factors.shape
-        with_zeros = resize(factors, (sites, values + 1, most_hidden, dim))
+        sites, values, most_traced_out, dim = factors.shape
+        with_zeros = resize(factors, (sites, values + 1, most_traced_out, dim))
         joint = np.arange(max(size for size, _ in self.shapes))
-        value, hidden = np.divmod(joint[None, :], np.array(self.hidden)[:, None])
-        fused = with_zeros[np.arange(sites)[:, None], np.minimum(value, values), hidden]
+        value, traced_out = np.divmod(joint[None, :], np.array(self.traced_out)[:, None])
+        fused = with_zeros[np.arange(sites)[:, None], np.minimum(value, values), traced_out]
         plain = Measurement(self.unitaries, fused[:, :, None], self.sites, self.shapes, False)
         return plain.maps()
 
@@ -54,9 +56,9 @@ class Report(NamedTuple):
     """How the values that were drawn, step by step, become the columns of an outcome."""
 
     dims: tuple[int, ...]
-    # For each column: its step, and how many hidden values go with each of its own.
+    # For each column: its step, and how many traced-out values go with each of its own.
     steps: tuple[int, ...]
-    hidden: tuple[int, ...]
+    traced_out: tuple[int, ...]
     # Whether anything is left out, so that the probability of a draw is not that of its outcome.
     forgets: bool
 
@@ -64,12 +66,12 @@ class Report(NamedTuple):
     def of(cls, asked: Distribution, drawn: Distribution) -> Self:
         dims, drawn_dims = asked.dims, drawn.dims
         steps = tuple(np.argsort(drawn.order)[: len(dims)].tolist())
-        hidden = tuple(joint // dim for dim, joint in zip(dims, drawn_dims, strict=False))
-        return cls(dims, steps, hidden, drawn_dims != dims)
+        traced_out = tuple(joint // dim for dim, joint in zip(dims, drawn_dims, strict=False))
+        return cls(dims, steps, traced_out, drawn_dims != dims)
 
     def columns(self, values: Int[AnyArray, "count steps"]) -> Int[AnyArray, "count sites"]:
         if self.steps != tuple(range(values.shape[1])):
             values = values[:, np.array(self.steps)]
-        if (most := max(self.hidden)) > 1:
-            values = values // np.array([self.hidden], outcome_dtype((most + 1,)))
+        if (most := max(self.traced_out)) > 1:
+            values = values // np.array([self.traced_out], outcome_dtype((most + 1,)))
         return values.astype(outcome_dtype(self.dims))

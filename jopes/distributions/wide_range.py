@@ -23,7 +23,7 @@ from jopes.states.vanishing import Node
 # So many entries of tensors, over all outcomes of a batch, stay in the cache.
 _BATCH_ENTRIES = 2**18
 
-Leaf = Inexact[np.ndarray, "value dim hidden"]
+Leaf = Inexact[np.ndarray, "value dim traced_out"]
 
 
 class _Subtree(NamedTuple):
@@ -76,10 +76,10 @@ def _leaves(distribution: Distribution) -> list[Leaf]:
     if isinstance(distribution, ChainPaulis):
         return [_double(_PAULIS[:, :, None])] * state.num_sites
     maps, leaves = measurement.maps(), []
-    for site, ((values, hidden), dim) in enumerate(
+    for site, ((values, traced_out), dim) in enumerate(
         zip(measurement.shapes, state.dims, strict=True)
     ):
-        own = np.eye(dim)[:, None] if maps is None else maps[site, :values, :hidden, :dim]
+        own = np.eye(dim)[:, None] if maps is None else maps[site, :values, :traced_out, :dim]
         leaf = own.swapaxes(1, 2)
         leaves.append(
             (leaf @ own.conj()).reshape(values, -1, 1) if isinstance(state, MPO) else leaf

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jopes._numerics import AnyArray, safe_log, take
-from jopes.distributions.scan import Conditionals, Sweep, default_cutoff, outcome_dtype
+from jopes.distributions.scan import CanonicalForm, Conditionals, default_cutoff, outcome_dtype
 from jopes.distributions.segment import Choice
 from jopes.estimators.order import Order
 from jopes.estimators.thinning import thin
@@ -74,20 +74,25 @@ class _Carry(NamedTuple):
 
 
 def run_beams(
-    sweep: Sweep, order: Order, seed: UInt32[AnyArray, "2"], first: AnyArray, count: int, size: int
+    form: CanonicalForm,
+    order: Order,
+    seed: UInt32[AnyArray, "2"],
+    first: AnyArray,
+    count: int,
+    size: int,
 ) -> Beams:
     """`count` beams of `size` prefixes, from number `first` on."""
-    steps = len(sweep.dims)
+    steps = len(form.dims)
 
     def only_the_root(lanes: int) -> Prefixes:
         is_root = np.tile(np.arange(lanes) == 0, (count, 1))
-        logs = np.where(is_root, 0, -np.inf).astype(sweep.dtype)
+        logs = np.where(is_root, 0, -np.inf).astype(form.dtype)
         return Prefixes(logs, logs, is_root)
 
-    noise = default_cutoff(sweep.dtype, sweep.from_amplitudes)
-    start = _Carry(order, noise, only_the_root(size), only_the_root(sweep.width * size))
-    xs = numbers_of_shots(seed, first, count, steps, sweep.dtype), np.arange(steps) < steps - 1
-    end, (tallies, picks) = sweep.scan(_visit, start, xs, count * size)
+    noise = default_cutoff(form.dtype, form.from_amplitudes)
+    start = _Carry(order, noise, only_the_root(size), only_the_root(form.width * size))
+    xs = numbers_of_shots(seed, first, count, steps, form.dtype), np.arange(steps) < steps - 1
+    end, (tallies, picks) = form.scan(_visit, start, xs, count * size)
     # Along contiguous rows NumPy sums in pairs, which single precision needs on a long chain.
     tally = Tally(*(by_step.T.copy().sum(axis=1) for by_step in tallies))
     tally = tally._replace(log_likeliest=tallies.log_likeliest.max(axis=0))

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, UInt32
 from jopes._checks import check_count, check_fits
 from jopes._numerics import AnyArray, with_gradient_of
 from jopes.distributions.base import Distribution, log_weights, to_columns
-from jopes.distributions.canonical import steered_sweep, whole_sweep
-from jopes.distributions.scan import Sweep
+from jopes.distributions.canonical import eager_form, traced_form
+from jopes.distributions.scan import CanonicalForm
 from jopes.estimators import doubts
 from jopes.estimators.beam import Beams, Tally, outcomes_of, run_beams
 from jopes.estimators.estimate import Estimate
@@ -48,7 +48,7 @@ class _Plan(NamedTuple):
     beams: int
     # The prefixes in each.
     size: int
-    # How many beams go through the sweep together.
+    # How many beams go through the canonical form together.
     batch: int
 
 
@@ -76,13 +76,13 @@ def beam_entropy(
     if plan.beams > 1:
         still = lax.stop_gradient(distribution) if is_traced(distribution) else distribution
         shots = sample(still, key, math.ceil(_SHOTS * budget), cutoff=cutoff, mesh=mesh).log_probs
-    if not (devices.host_steers and runs_now((distribution, key))):
-        sweep = whole_sweep(distribution, cutoff)
-        return _in_one_program(distribution, sweep, exponent, seed, shots, plan, devices)
-    sweep = steered_sweep(distribution, cutoff)
+    if not (devices.is_eager and runs_now((distribution, key))):
+        form = traced_form(distribution, cutoff)
+        return _in_one_program(distribution, form, exponent, seed, shots, plan, devices)
+    form = eager_form(distribution, cutoff)
 
     def batch(first: int) -> Tally:
-        return run_beams(sweep, exponent, seed, np.uint32(first), plan.batch, plan.size).tally
+        return run_beams(form, exponent, seed, np.uint32(first), plan.batch, plan.size).tally
 
     firsts = range(0, plan.beams, plan.batch)
     tallies = side_by_side(batch, zip(firsts), len(firsts))
@@ -98,7 +98,7 @@ def _extent(distribution: Distribution) -> tuple[int, float]:
 @kernel(static_argnums=(5, 6))
 def _in_one_program(
     distribution: Distribution,
-    sweep: Sweep,
+    form: CanonicalForm,
     order: Order,
     seed: UInt32[Array, "2"],
     shots: Shots,
@@ -107,17 +107,17 @@ def _in_one_program(
 ) -> Estimate:
     each = -(-plan.beams // devices.count)
 
-    def share(_: None, sweep: Sweep, order: Order, seed: Array) -> tuple[None, Beams]:
+    def share(_: None, form: CanonicalForm, order: Order, seed: Array) -> tuple[None, Beams]:
         first = devices.index().astype(np.uint32) * np.uint32(each)
 
         def batch(start: Array, count: int) -> Beams:
-            return run_beams(sweep, order, seed, first + start.astype(np.uint32), count, plan.size)
+            return run_beams(form, order, seed, first + start.astype(np.uint32), count, plan.size)
 
         own = in_tiles(batch, each, max(distribution.lanes // plan.size, 1))
         return None, jax.tree.map(lambda x: x[: plan.beams], devices.join(own))
 
-    _, beams = devices.run(share, None, sweep, order, seed)
-    entropies = jnp.where(jnp.isfinite(sweep.log_norm), beams.tally.entropy, jnp.nan)
+    _, beams = devices.run(share, None, form, order, seed)
+    entropies = jnp.where(jnp.isfinite(form.log_norm), beams.tally.entropy, jnp.nan)
     tally = beams.tally._replace(entropy=entropies)
     estimate = _pooled(tally, order, shots, _extent(distribution))
     value = with_gradient_of(estimate.value, _reweighted, distribution, beams, order)

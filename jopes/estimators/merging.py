@@ -16,11 +16,11 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jopes._numerics import AnyArray, abs2, log_total, rescale, resize
 from jopes.distributions.base import Distribution
-from jopes.distributions.chain.segments import ChainRun, VectorRun
-from jopes.distributions.dense import TableRun
-from jopes.distributions.mpo.segment import MPORun
-from jopes.distributions.scan import Conditionals, Sweep, default_cutoff
-from jopes.distributions.segment import LaneRun
+from jopes.distributions.chain.segments import ChainSegment, VectorSegment
+from jopes.distributions.dense import TableSegment
+from jopes.distributions.mpo.segment import MPOSegment
+from jopes.distributions.scan import CanonicalForm, Conditionals, default_cutoff
+from jopes.distributions.segment import LaneSegment
 from jopes.estimators.beam import Growth, grow
 from jopes.estimators.order import Order
 from jopes.runtime.compiling import kernel
@@ -40,78 +40,88 @@ class _Groups(NamedTuple):
     whole: Bool[AnyArray, ""]
 
 
-def can_merge(sweep: Sweep) -> bool:
-    return isinstance(sweep.runs[0], ChainRun | MPORun | TableRun)
+def can_merge(form: CanonicalForm) -> bool:
+    return isinstance(form.segments[0], ChainSegment | MPOSegment | TableSegment)
 
 
 def merged_entropy(
-    distribution: Distribution, sweep: Sweep, order: Order, wanted: Bool[AnyArray, ""]
+    distribution: Distribution, form: CanonicalForm, order: Order, wanted: Bool[AnyArray, ""]
 ) -> tuple[Growth, Bool[AnyArray, ""]]:
     """The totals over all steps, and whether they are known. No work is done unless `wanted`."""
-    runs: Any = sweep.runs
-    xp, lanes = sweep.xp, min(_LANES, distribution.lanes)
+    segments: Any = form.segments
+    xp, lanes = form.xp, min(_LANES, distribution.lanes)
     is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(distribution)))
-    in_pairs = is_complex and isinstance(runs[0], VectorRun)
-    limits = sweep.cutoff, default_cutoff(sweep.dtype, sweep.from_amplitudes)
-    if isinstance(runs[0], TableRun):
-        return _of_table(math.prod(sweep.dims), runs[0], len(sweep.dims), order, limits), wanted
+    in_pairs = is_complex and isinstance(segments[0], VectorSegment)
+    limits = form.cutoff, default_cutoff(form.dtype, form.from_amplitudes)
+    if isinstance(segments[0], TableSegment):
+        return _of_table(math.prod(form.dims), segments[0], len(form.dims), order, limits), wanted
 
     def attempt(slack: AnyArray) -> tuple[Growth, Bool[AnyArray, ""]]:
-        only_the_root = np.where(np.arange(lanes) == 0, 0, -np.inf).astype(sweep.dtype)
+        only_the_root = np.where(np.arange(lanes) == 0, 0, -np.inf).astype(form.dtype)
         groups, steps = _Groups(None, only_the_root, wanted), []
-        for run, count in zip(runs, sweep.counts, strict=True):
-            groups = groups._replace(envs=run.receive(groups.envs, lanes))
-            groups, own = _over_run(in_pairs, run, np.int32(count), order, limits, slack, groups)
+        for segment, count in zip(segments, form.counts, strict=True):
+            groups = groups._replace(envs=segment.receive(groups.envs, lanes))
+            groups, own = _over_segment(
+                in_pairs, segment, np.int32(count), order, limits, slack, groups
+            )
             steps.append(own)
-            if sweep.steered and not groups.whole:
+            if form.eager and not groups.whole:
                 break
         return jax.tree.map(lambda *parts: xp.concatenate(parts).sum(), *steps), groups.whole
 
     # A tiny entry may be a branch that grows later, so it is taken for round-off only at need.
-    slacks = np.array([0, 1], sweep.dtype)
-    if sweep.steered:
+    slacks = np.array([0, 1], form.dtype)
+    if form.eager:
         strict = attempt(slacks[0])
         return strict if strict[1] else attempt(slacks[1])
     totals, whole = lax.map(attempt, slacks)
     return jax.tree.map(lambda x: jnp.where(whole[0], x[0], x[1]), (totals, whole))
 
 
-@kernel(steered=True, whole_loops=True, static_argnums=0)
-def _over_run(
-    in_pairs: bool, run: LaneRun, count: Any, order: Order, limits: Any, slack: Any, groups: _Groups
+@kernel(eager=True, whole_loops=True, static_argnums=0)
+def _over_segment(
+    in_pairs: bool,
+    segment: LaneSegment,
+    count: Any,
+    order: Order,
+    limits: Any,
+    slack: Any,
+    groups: _Groups,
 ) -> tuple[_Groups, Growth]:
     """`in_pairs` says that an environment holds each complex number as two real ones."""
     cutoff, noise = limits
 
-    def children_of(stop: Array, env: Array) -> tuple[Array, Array]:
-        branches, weights = run.marginalise_one(stop, env)
+    def children_of(position: Array, env: Array) -> tuple[Array, Array]:
+        branches, weights = segment.marginalise_one(position, env)
         branches = jnp.broadcast_to(branches, (len(weights), *env.shape))
-        project = jax.vmap(functools.partial(run.project_one, stop))
+        project = jax.vmap(functools.partial(segment.project_one, position))
         return project(branches, weights, jnp.arange(len(weights), dtype=jnp.int32)), weights
 
     def step(loop: Any) -> Any:
-        stop, groups, rows = loop
-        extend = jax.vmap(functools.partial(children_of, stop.astype(np.uint32)), out_axes=1)
+        position, groups, rows = loop
+        extend = jax.vmap(functools.partial(children_of, position.astype(np.uint32)), out_axes=1)
         envs, weights = extend(groups.envs)
         log_weights, growth = grow(order, noise, groups.log_weights, _split(weights, cutoff))
         envs = envs.reshape(-1, *envs.shape[2:])
         leaders, log_weights, whole = _merge(
             _vectors(envs, in_pairs), log_weights.ravel(), len(groups.envs), slack
         )
-        rows = jax.tree.map(lambda all_, new: all_.at[stop].set(new), rows, growth)
-        return stop + 1, _Groups(envs[leaders], log_weights, whole), rows
+        rows = jax.tree.map(lambda all_, new: all_.at[position].set(new), rows, growth)
+        return position + 1, _Groups(envs[leaders], log_weights, whole), rows
 
-    blank = Growth(*jnp.zeros((3, run.capacity), cutoff.dtype))
+    blank = Growth(*jnp.zeros((3, segment.capacity), cutoff.dtype))
     start = jnp.int32(0), groups, blank
     _, groups, rows = lax.while_loop(lambda loop: (loop[0] < count) & loop[1].whole, step, start)
     return groups, rows
 
 
-@kernel(steered=True, static_argnums=0)
-def _of_table(outcomes: int, run: TableRun, steps: Any, order: Order, limits: Any) -> Growth:
+@kernel(eager=True, static_argnums=0)
+def _of_table(
+    outcomes: int, segment: TableSegment, steps: Any, order: Order, limits: Any
+) -> Growth:
     """A dense state has all its outcomes at hand, as the children of the empty prefix."""
     cutoff, noise = limits
-    norms = lax.dynamic_slice_in_dim(run.norms, run.firsts[steps - 1], outcomes)
+    norms = lax.dynamic_slice_in_dim(segment.norms, segment.firsts[steps - 1], outcomes)
     given = _split(rescale(norms)[0][:, None] ** 2, jnp.minimum(cutoff, noise))
     return grow(order, noise, jnp.zeros(1, norms.dtype), given)[1]
 

@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 from jopes._checks import check_count, check_fits
 from jopes._numerics import log_total, safe_log
 from jopes.distributions.base import Distribution, differentiable, to_columns
-from jopes.distributions.canonical import whole_sweep
-from jopes.distributions.scan import Sweep
+from jopes.distributions.canonical import traced_form
+from jopes.distributions.scan import CanonicalForm
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
 from jopes.runtime.tiles import map_rows, put_rows
@@ -109,8 +109,8 @@ def survey(
         return Survey(*rows, jnp.ones(budget, bool), everything, everything - jnp.inf)
     if method != "opes":
         raise ValueError(f"method must be 'opes' or 'plain', got {method!r}")
-    sweep = whole_sweep(distribution, cutoff)
-    return _survey(distribution, sweep, key, budget, devices, look_ahead and bool(cutoff))
+    form = traced_form(distribution, cutoff)
+    return _survey(distribution, form, key, budget, devices, look_ahead and bool(cutoff))
 
 
 class _Progress(NamedTuple):
@@ -125,12 +125,14 @@ class _Progress(NamedTuple):
     rows: tuple[Array, Array, Array]
 
 
-def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: Devices) -> Any:
+def _rounds(
+    form: CanonicalForm, key: PRNGKeyArray, budget: int, most: int, devices: Devices
+) -> Any:
     """In rounds of up to `most` lanes: the `rows` of all devices, and the two masses left."""
     most = min(most, max(_SMALL_ROUND, budget // _MANY_ROUNDS))
     rounds = max(min(_ROUNDS, budget), -(-budget // (most * devices.count)))
     lanes = -(-budget // (rounds * devices.count))
-    capacity = min(int(_MOST * rounds + 1) * lanes, _TABLE_BYTES // tables.row_bytes(sweep))
+    capacity = min(int(_MOST * rounds + 1) * lanes, _TABLE_BYTES // tables.row_bytes(form))
     capacity = tables.round_up(max(capacity, lanes))
 
     def one_round(progress: _Progress) -> _Progress:
@@ -143,7 +145,9 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
         )
         shares = (draws + jnp.arange(devices.count, dtype=jnp.int32)) // devices.count
         own_key = jax.random.fold_in(key, index)
-        table, drew, paths = tables.play(table, sweep, own_key, shares, lanes, devices, exploring)
+        table, drew, paths = tables.padded_round(
+            table, form, own_key, shares, lanes, devices, exploring
+        )
         known, fresh = paths.first & exploring, drew & ~exploring
         # The variance goes as the square of the unexplored mass over the draws left for it. This
         # looks only at earlier rounds, so the fresh draws stay independent of the choice.
@@ -157,42 +161,42 @@ def _rounds(sweep: Sweep, key: PRNGKeyArray, budget: int, most: int, devices: De
     def goes_on(progress: _Progress) -> Bool[Array, ""]:
         return (progress.round < rounds) & (progress.log_open > -jnp.inf)
 
-    table = tables.empty(sweep, capacity, devices.index() == 0)
+    table = tables.empty(form, capacity, devices.index() == 0)
     unused = (
-        jnp.zeros((rounds * lanes, len(sweep.dims)), table.values.dtype),
-        jnp.full((rounds * lanes, sweep.dims[-1]), -jnp.inf, sweep.dtype),
+        jnp.zeros((rounds * lanes, len(form.dims)), table.values.dtype),
+        jnp.full((rounds * lanes, form.dims[-1]), -jnp.inf, form.dtype),
         jnp.zeros(rounds * lanes, bool),
     )
-    logs = jnp.zeros((), sweep.dtype), jnp.full((), jnp.inf, sweep.dtype)
+    logs = jnp.zeros((), form.dtype), jnp.full((), jnp.inf, form.dtype)
     start = _Progress(jnp.int32(0), table, jnp.bool_(True), jnp.int32(budget), *logs, unused)
     end = lax.while_loop(goes_on, one_round, start)
     hidden = log_total(devices.gather(end.table.log_hidden))
     return *devices.join(end.rows), end.log_open, hidden
 
 
-def _hidden_share(sweep: Sweep, values: Int[Array, "rows steps"]) -> Float[Array, " rows"]:
+def _hidden_share(form: CanonicalForm, values: Int[Array, "rows steps"]) -> Float[Array, " rows"]:
     """The chance that the cutoff would have stopped a draw somewhere along each path."""
-    by_step = jnp.maximum(-sweep.follow(values).conditionals, 0).sum(axis=2)
+    by_step = jnp.maximum(-form.follow(values).conditionals, 0).sum(axis=2)
     return -jnp.expm1(jnp.log1p(-jnp.minimum(by_step, 1)).sum(axis=0))
 
 
 @kernel(static_argnums=(3, 4, 5))
 def _survey(
     distribution: Distribution,
-    sweep: Sweep,
+    form: CanonicalForm,
     key: PRNGKeyArray,
     budget: int,
     devices: Devices,
     look_ahead: bool,
 ) -> Survey:
-    def run(_: None, sweep: Sweep, key: PRNGKeyArray) -> tuple[None, Any]:
-        return None, _rounds(sweep, key, budget, distribution.lanes, devices)
+    def run(_: None, form: CanonicalForm, key: PRNGKeyArray) -> tuple[None, Any]:
+        return None, _rounds(form, key, budget, distribution.lanes, devices)
 
-    _, (values, leaves, fresh, log_open, log_hidden) = devices.run(run, None, sweep, key)
+    _, (values, leaves, fresh, log_open, log_hidden) = devices.run(run, None, form, key)
     log_ahead = None
     if look_ahead:
         # On a long chain the known paths hold next to no mass, and so show nothing of a late cut.
-        shares = map_rows(functools.partial(_hidden_share, sweep), distribution.lanes, values)
+        shares = map_rows(functools.partial(_hidden_share, form), distribution.lanes, values)
         mean = jnp.where(fresh, shares, 0).sum() / jnp.maximum(fresh.sum(), 1).astype(shares.dtype)
         log_ahead = log_open + safe_log(mean)
 
@@ -203,7 +207,7 @@ def _survey(
     logs = leaves.ravel()
     values = jnp.where(jnp.isfinite(logs)[:, None], values, values[jnp.argmax(logs)][None])
     outcomes = to_columns(distribution.order, values)
-    logs = jnp.where(jnp.isfinite(sweep.log_norm), logs, jnp.nan)
+    logs = jnp.where(jnp.isfinite(form.log_norm), logs, jnp.nan)
     logs = differentiable(distribution, outcomes, logs)
     by_row = outcomes.reshape(rows, last, -1), logs.reshape(rows, last)
     return Survey(*by_row, fresh, log_open, log_hidden, log_ahead)

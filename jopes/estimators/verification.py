@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from jopes._numerics import AnyArray
 from jopes.distributions.base import Distribution
-from jopes.distributions.canonical import steered_sweep, whole_sweep
+from jopes.distributions.canonical import eager_form, traced_form
 from jopes.estimators import doubts
 from jopes.estimators.beam import Growth
 from jopes.estimators.estimate import Estimate
@@ -34,10 +34,10 @@ def verified(
     exponent = Order.of(order, np.dtype(distribution.real_dtype))
 
     def against(compare: Any, estimate: Estimate, cutoff: Any, wanted: AnyArray) -> Estimate:
-        if (now and not wanted) or not can_merge(whole_sweep(distribution)):
+        if (now and not wanted) or not can_merge(traced_form(distribution)):
             return estimate
-        sweep = (steered_sweep if now else whole_sweep)(distribution, cutoff)
-        exact, known = merged_entropy(distribution, sweep, exponent, wanted)
+        form = (eager_form if now else traced_form)(distribution, cutoff)
+        exact, known = merged_entropy(distribution, form, exponent, wanted)
         return compare(estimate, exact, xp.asarray(known), exponent, distribution.num_sites)
 
     stderr, doubt = xp.asarray(estimate.stderr), xp.asarray(estimate._doubt)

@@ -11,7 +11,7 @@ from jopes._checks import check_count, check_fits, check_key, key_before_shots
 from jopes.distributions.base import to_steps
 from jopes.distributions.scan import outcome_dtype
 from jopes.results.outcomes import Covered, Listing
-from jopes.results.prefix_tree import Ledger, Unexplored, list_leaves
+from jopes.results.prefix_tree import PrefixTree, Unexplored, list_leaves
 from jopes.results.samples import Resamples
 from jopes.results.status import Status
 from jopes.runtime.compiling import check_eager, check_runs_now
@@ -36,10 +36,10 @@ class Exploration(Listing, Covered):
     log_unexplored: float
     status: Status = eqx.field(static=True)
     history: History
-    _ledger: Ledger
-    # How the mass beside the ledger's paths divides. A saved file may not tell that.
+    _prefix_tree: PrefixTree
+    # How the mass beside the prefix tree's paths divides. A saved file may not tell that.
     _rest: Unexplored | None
-    # Where each listed outcome is among the ledger's leaves.
+    # Where each listed outcome is among the prefix tree's leaves.
     _places: Int[np.ndarray, " count"]
     # Of the distribution as it was explored, whose arrays the caller may since have changed.
     _fingerprint: UInt8[np.ndarray, " digest"]
@@ -50,7 +50,7 @@ class Exploration(Listing, Covered):
 
     def __init__(
         self,
-        ledger: Ledger,
+        prefix_tree: PrefixTree,
         rest: Unexplored | None,
         history: History,
         status: Status,
@@ -63,7 +63,7 @@ class Exploration(Listing, Covered):
         limit: int | None,
         approximate: bool,
     ):
-        logs = ledger.leaves.ravel()
+        logs = prefix_tree.leaves.ravel()
         ranked = np.argsort(-logs)[: np.isfinite(logs).sum()]
         # Outcomes past the limit count as unexplored here, and come back on resuming.
         self._places = ranked[:limit]
@@ -71,10 +71,10 @@ class Exploration(Listing, Covered):
         beside = history.log_unexplored.min(initial=0) if rest is None else rest.log_total
         self.log_unexplored = float(np.logaddexp.reduce(surplus, initial=beside))
         self.outcomes, self.log_probs = list_leaves(
-            ledger.values, ledger.leaves, self._places, order
+            prefix_tree.values, prefix_tree.leaves, self._places, order
         )
         self.dims, self.status, self.history, self.approximate = dims, status, history, approximate
-        self._ledger, self._rest, self._order, self._cutoff = ledger, rest, order, cutoff
+        self._prefix_tree, self._rest, self._order, self._cutoff = prefix_tree, rest, order, cutoff
         self._fingerprint, self._was_saved = np.frombuffer(fingerprint, np.uint8).copy(), was_saved
 
     def _on_host(self, action: str) -> "Exploration":
@@ -89,7 +89,7 @@ class Exploration(Listing, Covered):
         The ends have an absolute accuracy only; `probs` has the exact widths.
         """
         on_host = self._on_host("intervals")
-        values, gaps, leaves = on_host._ledger
+        values, gaps, leaves = on_host._prefix_tree
         order = np.lexsort(values.T[::-1])
         # From left to right, [0, 1] holds the gaps before a path and then its leaves.
         before = _gaps_before(values, gaps, order)
@@ -130,7 +130,7 @@ class Exploration(Listing, Covered):
         if self.approximate:
             meta["approximate"] = True
         history = {f"history_{name}": array for name, array in on_host.history._asdict().items()}
-        arrays = {**on_host._ledger._asdict(), **history}
+        arrays = {**on_host._prefix_tree._asdict(), **history}
         if on_host._rest is not None:
             arrays["unexplored"] = np.array(on_host._rest, float)
         return meta, arrays
@@ -138,11 +138,11 @@ class Exploration(Listing, Covered):
     @staticmethod
     def _from_archive(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Exploration":
         try:
-            ledger = Ledger(*(arrays[name] for name in Ledger._fields))
+            prefix_tree = PrefixTree(*(arrays[name] for name in PrefixTree._fields))
             history = History(*(arrays[f"history_{name}"] for name in History._fields))
             dims, order = tuple(map(int, meta["dims"])), tuple(map(int, meta["order"]))
             cutoff = None if meta["cutoff"] is None else float(meta["cutoff"])
-            _check_saved(ledger, history, dims, order)
+            _check_saved(prefix_tree, history, dims, order)
             fingerprint = bytes.fromhex(meta["fingerprint"])
             limit = check_count("listed", meta["listed"], 0)
             status = Status(meta["status"])
@@ -154,7 +154,7 @@ class Exploration(Listing, Covered):
             cause = f"{error} is missing" if isinstance(error, KeyError) else error
             raise ValueError(f"the saved exploration is damaged: {cause}") from None
         return Exploration(
-            ledger,
+            prefix_tree,
             rest,
             history,
             status,
@@ -191,18 +191,18 @@ def _gaps_before(
 
 
 def _check_saved(
-    ledger: Ledger, history: History, dims: tuple[int, ...], order: tuple[int, ...]
+    prefix_tree: PrefixTree, history: History, dims: tuple[int, ...], order: tuple[int, ...]
 ) -> None:
     if not dims or sorted(order) != list(range(len(dims))):
         raise ValueError("order is no permutation of the sites")
-    sizes, rows = to_steps(order, np.array(dims)), len(ledger.values)
+    sizes, rows = to_steps(order, np.array(dims)), len(prefix_tree.values)
     shapes = [(rows, len(dims)), (rows, len(dims) * (max(2, *dims) - 1)), (rows, sizes[-1])]
-    if [array.shape for array in ledger] != shapes or len({x.shape for x in history}) != 1:
+    if [array.shape for array in prefix_tree] != shapes or len({x.shape for x in history}) != 1:
         raise ValueError("its arrays do not match in shape")
-    values = ledger.values
+    values = prefix_tree.values
     if values.dtype != outcome_dtype(dims) or ((values < 0) | (values >= sizes)).any():
         raise ValueError("values holds something that is no outcome")
-    for logs in (ledger.gaps, ledger.leaves, history.log_unexplored):
+    for logs in (prefix_tree.gaps, prefix_tree.leaves, history.log_unexplored):
         _check_logs(logs)
 
 

@@ -15,7 +15,7 @@ from jopes._numerics import AnyArray, namespace
 from jopes.distributions.base import to_columns
 
 
-class Ledger(NamedTuple):
+class PrefixTree(NamedTuple):
     """A row for each path. Entries that hold nothing are -inf."""
 
     values: Int[np.ndarray, "rows steps"]

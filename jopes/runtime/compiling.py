@@ -43,7 +43,7 @@ def runs_now(tree: Any) -> bool:
 
 
 def check_runs_now(name: str, tree: Any, instead: str) -> None:
-    """For what the host steers: under a caller's `jit`, even known arguments give traced values."""
+    """For eager work: under a caller's `jit`, even known arguments give traced values."""
     if not runs_now(tree):
         refuse_tracing(name, instead)
 
@@ -54,7 +54,7 @@ def outside_any_trace() -> contextlib.AbstractContextManager[Any]:
 
 
 def outside_any_mesh() -> contextlib.AbstractContextManager[Any]:
-    """Work that the host steers runs on one device, also within a caller's `jax.set_mesh`."""
+    """Eager work runs on one device, also within a caller's `jax.set_mesh`."""
     inside = not jax.sharding.get_abstract_mesh().empty
     return jax.set_mesh(None) if inside else contextlib.nullcontext()
 
@@ -72,11 +72,11 @@ def _launch(for_cpu: list[Callable[..., Any]], plain: Callable[..., Any], argume
 
 
 def kernel(
-    *, steered: bool = False, whole_loops: bool = False, **jit_options: Any
+    *, eager: bool = False, whole_loops: bool = False, **jit_options: Any
 ) -> Callable[[Function], Function]:
     """`jax.jit`, with compiler options where JAX allows them: outside any transformation.
 
-    A `steered` kernel is one that the host calls with NumPy arrays and those of one device, so it
+    An `eager` kernel is one that the host calls with NumPy arrays and those of one device, so it
     runs outside any mesh. With `whole_loops`, XLA does not split its loops among threads.
     """
 
@@ -92,7 +92,7 @@ def kernel(
         def call(*arguments: Any) -> Any:
             if not runs_now(arguments):
                 return plain(*arguments)
-            with outside_any_mesh() if steered else contextlib.nullcontext():
+            with outside_any_mesh() if eager else contextlib.nullcontext():
                 return _launch(for_cpu, plain, arguments)
 
         return cast(Function, call)

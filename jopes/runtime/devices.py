@@ -31,7 +31,7 @@ class Devices:
         return 1 if self.mesh is None else self.mesh.size
 
     @property
-    def host_steers(self) -> bool:
+    def is_eager(self) -> bool:
         """Whether eager calls do their small steps in NumPy. Otherwise all stays on the devices."""
         return self.mesh is None and machine.on_cpu()
 

@@ -60,7 +60,7 @@ def numbers_of_shots(
     return (np if on_cpu() else jnp).concatenate(parts)[:rows]
 
 
-@kernel(steered=True, whole_loops=True, static_argnums=(3, 4, 5))
+@kernel(eager=True, whole_loops=True, static_argnums=(3, 4, 5))
 def _numbers(
     seed: AnyArray, first: AnyArray, first_row: AnyArray, rows: int, lanes: int, dtype: np.dtype
 ) -> Float[Array, "rows lanes"]:

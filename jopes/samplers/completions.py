@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jopes._numerics import resize
-from jopes.distributions.scan import Sweep, outcome_dtype
+from jopes.distributions.scan import CanonicalForm, outcome_dtype
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
 from jopes.runtime.placement import fetch_rows
@@ -18,15 +18,13 @@ from jopes.samplers.streams import numbers_needed
 from jopes.samplers.walk import IDLE, Paths, Prefixes, lanes_for, walk
 
 
-def root(sweep: Sweep) -> Prefixes:
+def root(form: CanonicalForm) -> Prefixes:
     """The empty prefix."""
-    return Prefixes(
-        np.zeros((1, len(sweep.dims)), outcome_dtype(sweep.dims)), np.zeros(1, np.int32)
-    )
+    return Prefixes(np.zeros((1, len(form.dims)), outcome_dtype(form.dims)), np.zeros(1, np.int32))
 
 
 def completions(
-    sweep: Sweep,
+    form: CanonicalForm,
     most_lanes: int,
     prefixes: Prefixes,
     rng: np.random.Generator,
@@ -45,32 +43,32 @@ def completions(
 
     def batch(part: slice) -> tuple[Prefixes, np.ndarray]:
         own = Prefixes(prefixes.values[part], prefixes.depths[part])
-        shape = numbers_needed(sweep), len(own.depths)
-        return own, host_uniform(own_rng, shape, sweep.dtype)
+        shape = numbers_needed(form), len(own.depths)
+        return own, host_uniform(own_rng, shape, form.dtype)
 
     def complete(own: Prefixes, numbers: np.ndarray) -> Paths:
-        return walk(sweep, own, numbers, size)
+        return walk(form, own, numbers, size)
 
-    if devices.host_steers:
+    if devices.is_eager:
         walked = side_by_side(complete, map(batch, parts), len(parts))
     elif devices.mesh is None:
-        walked = (_on_one(devices, sweep, *batch(part), size, needs_gaps[part]) for part in parts)
+        walked = (_on_one(devices, form, *batch(part), size, needs_gaps[part]) for part in parts)
     else:
-        walked = (_on_mesh(devices, sweep, *batch(part), size) for part in parts)
+        walked = (_on_mesh(devices, form, *batch(part), size) for part in parts)
     return zip(parts, walked, strict=True)
 
 
 def _on_one(
     devices: Devices,
-    sweep: Sweep,
+    form: CanonicalForm,
     prefixes: Prefixes,
     numbers: Any,
     size: int,
     needs_gaps: Bool[np.ndarray, " count"],
 ) -> Paths:
     inputs = tuple(resize(x, (size, *x.shape[1:])) for x in _by_lane(prefixes, numbers))
-    paths, rows = _walk_on_each(devices, sweep, inputs), np.arange(len(needs_gaps))
-    gaps = np.full((len(rows), paths.gaps.shape[1]), -np.inf, sweep.dtype)
+    paths, rows = _walk_on_each(devices, form, inputs), np.arange(len(needs_gaps))
+    gaps = np.full((len(rows), paths.gaps.shape[1]), -np.inf, form.dtype)
     gaps[needs_gaps] = fetch_rows(paths.gaps, rows[needs_gaps])
     rest = jax.tree.map(lambda x: fetch_rows(x, rows), paths._replace(gaps=None))
     return rest._replace(gaps=gaps)
@@ -81,24 +79,26 @@ def _by_lane(prefixes: Prefixes, numbers: Any) -> tuple[np.ndarray, ...]:
     return prefixes.values, (prefixes.depths - IDLE).astype(np.int32), numbers.T
 
 
-def _on_mesh(devices: Devices, sweep: Sweep, prefixes: Prefixes, numbers: Any, size: int) -> Paths:
-    """Lanes are dealt out in turn, so that a short batch still reaches every device."""
+def _on_mesh(
+    devices: Devices, form: CanonicalForm, prefixes: Prefixes, numbers: Any, size: int
+) -> Paths:
+    """Lanes are shared out in turn, so that a short batch still reaches every device."""
 
-    def deal(x: np.ndarray) -> Any:
+    def share_out(x: np.ndarray) -> Any:
         padded = resize(x, (size, *x.shape[1:]))
         return devices.put(padded.reshape(-1, devices.count, *x.shape[1:]).swapaxes(0, 1))
 
     def collect(x: Array) -> np.ndarray:
         return devices.fetch(x).swapaxes(0, 1).reshape(-1, *x.shape[2:])[: len(prefixes.depths)]
 
-    dealt = tuple(map(deal, _by_lane(prefixes, numbers)))
-    return jax.tree.map(collect, _walk_on_each(devices, sweep, dealt))
+    shares = tuple(map(share_out, _by_lane(prefixes, numbers)))
+    return jax.tree.map(collect, _walk_on_each(devices, form, shares))
 
 
 @kernel(static_argnums=0)
-def _walk_on_each(devices: Devices, sweep: Sweep, dealt: tuple[Array, ...]) -> Paths:
-    def walk_own(own: tuple[Array, ...], sweep: Sweep) -> tuple[Paths, None]:
+def _walk_on_each(devices: Devices, form: CanonicalForm, shares: tuple[Array, ...]) -> Paths:
+    def walk_own(own: tuple[Array, ...], form: CanonicalForm) -> tuple[Paths, None]:
         values, depths_over_idle, numbers = own
-        return walk(sweep, Prefixes(values, depths_over_idle + IDLE), numbers.T, len(values)), None
+        return walk(form, Prefixes(values, depths_over_idle + IDLE), numbers.T, len(values)), None
 
-    return devices.run(walk_own, dealt, sweep)[0]
+    return devices.run(walk_own, shares, form)[0]

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from jopes._checks import check_count, key_before_shots
 from jopes._numerics import log_total
 from jopes.distributions.base import Distribution
-from jopes.distributions.canonical import steered_sweep, whole_sweep
-from jopes.distributions.scan import Sweep
+from jopes.distributions.canonical import eager_form, traced_form
+from jopes.distributions.scan import CanonicalForm
 from jopes.results.outcomes import Counts
 from jopes.results.prefix_tree import gap_prefixes, list_leaves
 from jopes.runtime.compiling import check_runs_now
@@ -47,7 +47,7 @@ def _multinomial(
     return split[:, :-1]
 
 
-def _as_drawn(sweep: Sweep, paths: Paths, most_lanes: int) -> Paths:
+def _as_drawn(form: CanonicalForm, paths: Paths, most_lanes: int) -> Paths:
     """`paths`, with the chances that a shot takes each gap and leaf in place of their masses.
 
     A shot gives what the cutoff hides at a step to the other values of that step. So all that lies
@@ -56,11 +56,11 @@ def _as_drawn(sweep: Sweep, paths: Paths, most_lanes: int) -> Paths:
     rows = np.flatnonzero(paths.hidden > -np.inf)
     if not len(rows):
         return paths
-    logs, cut = retrace(sweep, paths.values[rows], lanes_for(most_lanes, len(rows)))
+    logs, cut = retrace(form, paths.values[rows], lanes_for(most_lanes, len(rows)))
     whole, kept = log_total(logs), log_total(np.where(cut, -np.inf, logs))
     gains = np.subtract(whole, kept, out=np.zeros_like(whole), where=kept > -np.inf).cumsum(axis=1)
     gaps, leaves = paths.gaps.copy(), paths.leaves.copy()
-    gaps[rows] += gains.repeat(sweep.width - 1, axis=1)
+    gaps[rows] += gains.repeat(form.width - 1, axis=1)
     leaves[rows] += gains[:, -1:]
     return paths._replace(gaps=gaps, leaves=leaves)
 
@@ -105,7 +105,7 @@ def counts(
     default = _DEFAULT_BYTES // (distribution.num_sites + 64)
     limit = default if max_outcomes is None else check_count("max_outcomes", max_outcomes)
     distribution = distribution.for_listing()
-    sweep = (steered_sweep if devices.host_steers else whole_sweep)(distribution, cutoff)
+    form = (eager_form if devices.is_eager else traced_form)(distribution, cutoff)
     rng = host_generator(key)
 
     @functools.cache
@@ -115,17 +115,17 @@ def counts(
 
     # Each prefix with shots follows one of them to its end. The gaps beside that path which get
     # any of the others are the next generation's prefixes.
-    (values, depths), owed = root(sweep), np.array([shots])
+    (values, depths), owed = root(form), np.array([shots])
     lanes, columns = distribution.lanes, distribution.order
     found, distinct = [], 1
     while len(owed):
         later = []
         prefixes = Prefixes(values, depths)
-        for part, paths in completions(sweep, lanes, prefixes, rng, devices, needs_gaps=owed > 1):
+        for part, paths in completions(form, lanes, prefixes, rng, devices, needs_gaps=owed > 1):
             chances = paths
             if cutoff:  # the default hides no more than round-off
-                chances = _as_drawn(steered_sweep(distribution, cutoff), paths, lanes)
-            hits, gaps, in_gaps = _split_shots(rng, owed[part], chances, sweep.width)
+                chances = _as_drawn(eager_form(distribution, cutoff), paths, lanes)
+            hits, gaps, in_gaps = _split_shots(rng, owed[part], chances, form.width)
             chosen = np.flatnonzero(hits)
             listed = list_leaves(paths.values, paths.leaves, chosen, columns)
             found.append((*listed, hits.flat[chosen]))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jopes._choice import choose
 from jopes._numerics import log_total, pick, safe_log
 from jopes.distributions.base import Distribution
-from jopes.distributions.canonical import steered_sweep
+from jopes.distributions.canonical import eager_form
 from jopes.distributions.scan import Conditionals
 from jopes.distributions.segment import Choice
 from jopes.runtime.random import host_uniform
@@ -54,13 +54,13 @@ def _draw(
     distribution: Distribution, cutoff: float | None, powers: Float[np.ndarray, " draws"]
 ) -> tuple[Logs, Logs]:
     """Draws by the conditionals to some `powers`: their probabilities, and their chances."""
-    sweep, count = steered_sweep(distribution, cutoff), _GROUPS * _DRAWS
+    form, count = eager_form(distribution, cutoff), _GROUPS * _DRAWS
     lanes, rng = min(distribution.lanes, count), np.random.default_rng(0)
-    powers = np.resize(powers, count + lanes).astype(sweep.dtype)
+    powers = np.resize(powers, count + lanes).astype(form.dtype)
     batches = []
     for first in range(0, count, lanes):
-        numbers = host_uniform(rng, (len(sweep.dims), lanes), sweep.dtype)
-        _, by_step = sweep.scan(_visit, powers[first : first + lanes], numbers, lanes)
+        numbers = host_uniform(rng, (len(form.dims), lanes), form.dtype)
+        _, by_step = form.scan(_visit, powers[first : first + lanes], numbers, lanes)
         batches.append([safe_log(x).sum(axis=0) for x in by_step])
     log_probs, log_drawn = np.hstack(batches, dtype=float)[:, :count].reshape(2, _GROUPS, _DRAWS)
     return log_probs, log_drawn

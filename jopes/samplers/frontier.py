@@ -28,7 +28,7 @@ from jopes._numerics import (
     total,
     two_to_the,
 )
-from jopes.distributions.scan import Conditionals, Masses, Sweep, outcome_dtype
+from jopes.distributions.scan import CanonicalForm, Conditionals, Masses, outcome_dtype
 from jopes.distributions.segment import Choice
 from jopes.runtime.compiling import is_traced
 
@@ -80,22 +80,22 @@ def just_below(log_threshold: Any, dtype: np.dtype) -> Any:
     return log_threshold - 16 * float(np.finfo(dtype).eps) * (1 + abs(log_threshold))
 
 
-def start(sweep: Sweep, lanes: int, log_threshold: Any, room: int = 0) -> Frontier:
+def start(form: CanonicalForm, lanes: int, log_threshold: Any, room: int = 0) -> Frontier:
     """The empty prefix alone."""
-    xp, dtype = jnp if is_traced(log_threshold) else np, sweep.dtype
+    xp, dtype = jnp if is_traced(log_threshold) else np, form.dtype
     # In two parts, since it may lie below the range of the type.
     bits = xp.maximum(log_threshold / LN2, _NO_EXPONENT)
     threshold = Product(xp.exp2(bits % 1).astype(dtype), xp.floor(bits).astype(np.int32))
     ones, exponents = Product.one(lanes, dtype)
     probs = Product(np.where(np.arange(lanes) == 0, ones, 0), exponents)
     whole = Part(*np.array([0, _ALL, min(room, _ALL)], np.int32))
-    latest, none = np.zeros((lanes, sweep.width), dtype), Loss.none(dtype)
+    latest, none = np.zeros((lanes, form.width), dtype), Loss.none(dtype)
     return Frontier(probs, ones, latest, none, none, threshold, whole.room, whole)
 
 
-def steps_of(sweep: Sweep, lists_leaves: bool = True) -> tuple[np.ndarray, np.ndarray]:
+def steps_of(form: CanonicalForm, lists_leaves: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """The xs of the visits: each step's number, and whether it lists the leaves."""
-    steps = np.arange(len(sweep.dims), dtype=np.int32)
+    steps = np.arange(len(form.dims), dtype=np.int32)
     return steps, (steps == steps[-1]) & lists_leaves
 
 
@@ -219,12 +219,14 @@ def trace_back(
     return scan(back, lanes, cells, reverse=True)[1].T
 
 
-def leaves_of(sweep: Sweep, frontier: Frontier, values: Int[AnyArray, "count steps"]) -> Masses:
+def leaves_of(
+    form: CanonicalForm, frontier: Frontier, values: Int[AnyArray, "count steps"]
+) -> Masses:
     """The leaves of the first lanes, whose paths are `values`, once the last step is made."""
-    xp, count = sweep.xp, len(values)
+    xp, count = form.xp, len(values)
     mantissas, exponents = (xp.asarray(x) for x in frontier.probs)
-    signed = xp.asarray(frontier.latest)[:count, : sweep.dims[-1]]
+    signed = xp.asarray(frontier.latest)[:count, : form.dims[-1]]
     logs = log_scaled(mantissas[:count, None] * abs(signed), exponents[:count, None])
     lanes = np.arange(count, dtype=np.int32)
-    logs, cut = sweep.refine(values, Masses(logs, signed < 0), lanes, mantissas > 0)
+    logs, cut = form.refine(values, Masses(logs, signed < 0), lanes, mantissas > 0)
     return Masses(xp.where(mantissas[:count, None] > 0, logs, -math.inf), cut)

@@ -1,7 +1,7 @@
 """Keep the ghosts of round-off out of listings, and out of the way of certificates.
 
 A *ghost* is an impossible outcome to which round-off has given a tiny probability. It shows when
-the last digits of the tensors are shaken: a real probability stays, and that of a ghost jumps.
+the last digits of the tensors are perturbed: a real probability stays, and that of a ghost jumps.
 """
 
 import math
@@ -12,25 +12,25 @@ from jaxtyping import Bool, Float, Int
 
 from jopes._numerics import AnyArray, log_total, namespace
 from jopes.distributions.base import Distribution
-from jopes.distributions.canonical import steered_sweep
-from jopes.distributions.perturbation import shaken, withstands
-from jopes.distributions.scan import Sweep
+from jopes.distributions.canonical import eager_form
+from jopes.distributions.perturbation import perturbed, withstands
+from jopes.distributions.scan import CanonicalForm
 from jopes.runtime.memo import remembered
 from jopes.runtime.placement import fetch_rows
 from jopes.samplers.retrace import retrace
 from jopes.samplers.walk import Paths, Prefixes, lanes_for, walk
 
-# The shake, in units of the last place, and the most that it may move a real outcome's log.
+# The perturbation, in units of the last place, and the most that it may move a real outcome's log.
 _UNITS, _NATS = 1, 0.1
 # With more outcomes than this, real ones are as small as ghosts in single precision.
 _MOST_IN_SINGLE = 2**20
 
 
-def _shaken_sweeps(distribution: Distribution, seed: int) -> list[Sweep]:
-    def gauge() -> list[Sweep]:
-        return [steered_sweep(copy) for copy in shaken(distribution, _UNITS, seed)]
+def _perturbed_forms(distribution: Distribution, seed: int) -> list[CanonicalForm]:
+    def gauge() -> list[CanonicalForm]:
+        return [eager_form(copy) for copy in perturbed(distribution, _UNITS, seed)]
 
-    return remembered(("shaken", seed), distribution, gauge)
+    return remembered(("perturbed", seed), distribution, gauge)
 
 
 def are_suspect(
@@ -46,19 +46,21 @@ def are_suspect(
 class GhostFilter:
     """After an unlikely value round-off is magnified, and a ghost can pass the default cutoff."""
 
-    def __init__(self, distribution: Distribution, sweep: Sweep):
-        # The leaves of a coherent distribution come from amplitudes, even on a tree.
-        cutoff = sweep.fine_cutoff if distribution.coherent else sweep.cutoff
+    def __init__(self, distribution: Distribution, form: CanonicalForm):
+        # The leaves of a pure distribution come from amplitudes, even on a tree.
+        cutoff = form.fine_cutoff if distribution.pure else form.cutoff
         self._distribution, self.log_cutoff = distribution, math.log(cutoff)
 
     @staticmethod
-    def of(distribution: Distribution, sweep: Sweep, cutoff: float | None) -> "GhostFilter | None":
+    def of(
+        distribution: Distribution, form: CanonicalForm, cutoff: float | None
+    ) -> "GhostFilter | None":
         """None for a cutoff of the caller's, or where real outcomes would keep it busy."""
-        too_coarse = sweep.dtype.itemsize < 8 and math.prod(sweep.dims) > _MOST_IN_SINGLE
-        return None if cutoff is not None or too_coarse else GhostFilter(distribution, sweep)
+        too_coarse = form.dtype.itemsize < 8 and math.prod(form.dims) > _MOST_IN_SINGLE
+        return None if cutoff is not None or too_coarse else GhostFilter(distribution, form)
 
-    def _shaken_leaves(self, prefixes: Prefixes, lanes: int, seed: int) -> list[np.ndarray]:
-        copies = _shaken_sweeps(self._distribution, seed)
+    def _perturbed_leaves(self, prefixes: Prefixes, lanes: int, seed: int) -> list[np.ndarray]:
+        copies = _perturbed_forms(self._distribution, seed)
         return [walk(copy.with_cutoff(0), prefixes, None, lanes).leaves for copy in copies]
 
     def __call__(self, paths: Paths, lanes: int) -> Paths:
@@ -88,11 +90,11 @@ class GhostFilter:
             prefixes = Prefixes(
                 fetch_rows(values, own), np.full(len(own), values.shape[1] - 1, np.int32)
             )
-            versions = [leaves[own], *self._shaken_leaves(prefixes, lanes, 0)]
+            versions = [leaves[own], *self._perturbed_leaves(prefixes, lanes, 0)]
             # One ghost in some thousands comes out alike each time, though never to many digits.
             narrowly = withstands(versions, _NATS) & ~withstands(versions, _NATS / 100)
             if (suspects[own] & narrowly).any():
-                versions += self._shaken_leaves(prefixes, lanes, 1)
+                versions += self._perturbed_leaves(prefixes, lanes, 1)
             suspects[own] &= ~withstands(versions, _NATS)
         return suspects
 
@@ -101,10 +103,10 @@ def hides_ghosts(
     distribution: Distribution, cutoff: float | None, path: Int[np.ndarray, " steps"]
 ) -> bool:
     """Whether the most that the cutoff hides beside `path` is what round-off leaves of zero."""
-    sweep = steered_sweep(distribution, cutoff)
-    if not sweep.from_amplitudes:
+    form = eager_form(distribution, cutoff)
+    if not form.from_amplitudes:
         return False  # the round-off of density matrices can cover outcomes that are real
-    (logs,), (cut,) = retrace(sweep, path[None], 1)
+    (logs,), (cut,) = retrace(form, path[None], 1)
     cell = np.where(cut, logs, -np.inf).argmax()
-    copies = [retrace(copy, path[None], 1).logs for copy in _shaken_sweeps(distribution, 0)]
+    copies = [retrace(copy, path[None], 1).logs for copy in _perturbed_forms(distribution, 0)]
     return not (cut.any() and withstands([version.flat[cell] for version in (logs, *copies)]))

@@ -17,12 +17,12 @@ from jopes._numerics import AnyArray, Product, host_zeros, pick, resize
 from jopes.distributions.base import Distribution, differentiable, to_columns, to_steps
 from jopes.distributions.canonical import (
     check_cutoff,
-    steered_sweep,
-    steered_sweep_alone,
-    whole_sweep,
+    eager_form,
+    eager_form_alone,
+    traced_form,
 )
 from jopes.distributions.measure import as_distribution
-from jopes.distributions.scan import Conditionals, Sweep, outcome_dtype
+from jopes.distributions.scan import CanonicalForm, Conditionals, outcome_dtype
 from jopes.distributions.segment import Choice
 from jopes.distributions.unravelling import Report
 from jopes.results.samples import Samples
@@ -78,13 +78,13 @@ def sample(
     plan = _Plan(shots, drawn.lanes, report, devices)
     if not runs_now((distribution, key)):
         # Here nothing can be put off, but jit drops the work for `log_probs` that go unused.
-        exact = whole_sweep(distribution) if report.forgets else None
-        return _sample(distribution, whole_sweep(drawn, cutoff), exact, seed, plan)
-    if devices.host_steers:
-        sweep = (steered_sweep if drawn is distribution else steered_sweep_alone)(drawn, cutoff)
-        samples = _steer(drawn, report, shots, functools.partial(_draw, sweep, seed))
+        exact = traced_form(distribution) if report.forgets else None
+        return _sample(distribution, traced_form(drawn, cutoff), exact, seed, plan)
+    if devices.is_eager:
+        form = (eager_form if drawn is distribution else eager_form_alone)(drawn, cutoff)
+        samples = _join_on_host(drawn, report, shots, functools.partial(_draw, form, seed))
     else:
-        samples = _sample(distribution, whole_sweep(drawn, cutoff), None, seed, plan)
+        samples = _sample(distribution, traced_form(drawn, cutoff), None, seed, plan)
     return weighed_later(distribution, samples.outcomes) if report.forgets else samples
 
 
@@ -105,13 +105,13 @@ def locate(
     (numbers,) = as_tensors([u], lambda _: "u")
     numbers = numbers.reshape(-1).astype(np.result_type(numbers.dtype, distribution.real_dtype))
     if not (runs_now((distribution, numbers)) and on_cpu()):
-        return _locate(distribution, whole_sweep(distribution, cutoff), numbers)
-    sweep = steered_sweep(distribution, cutoff)
+        return _locate(distribution, traced_form(distribution, cutoff), numbers)
+    form = eager_form(distribution, cutoff)
 
     def tile(first: int, lanes: int, used: int) -> Rows:
-        return _descend(sweep, resize(numbers[first : first + used], [lanes]), used=used)
+        return _descend(form, resize(numbers[first : first + used], [lanes]), used=used)
 
-    return _steer(distribution, Report.of(distribution, distribution), len(numbers), tile)
+    return _join_on_host(distribution, Report.of(distribution, distribution), len(numbers), tile)
 
 
 def _visit(carry: Any, given: Conditionals, fresh: Array) -> tuple[Any, Choice, Array]:
@@ -123,31 +123,31 @@ def _visit(carry: Any, given: Conditionals, fresh: Array) -> tuple[Any, Choice, 
 
 
 def _descend(
-    sweep: Sweep,
+    form: CanonicalForm,
     u: Float[AnyArray, " lanes"],
     fresh: Float[AnyArray, "steps lanes"] | None = None,
     used: int | None = None,
 ) -> Rows:
     """Follow the number of each of the `used` lanes down the nested intervals."""
     if fresh is None:
-        fresh = sweep.xp.zeros((len(sweep.dims), len(u)), sweep.dtype)
-    start = Product.one(len(u), sweep.dtype), u
-    (product, _), values = sweep.scan_apart(_visit, start, fresh, len(u), used or len(u))
-    return values.T, Product(*map(sweep.xp.asarray, product)).log()
+        fresh = form.xp.zeros((len(form.dims), len(u)), form.dtype)
+    start = Product.one(len(u), form.dtype), u
+    (product, _), values = form.scan_apart(_visit, start, fresh, len(u), used or len(u))
+    return values.T, Product(*map(form.xp.asarray, product)).log()
 
 
 def _draw(
-    sweep: Sweep, seed: UInt32[AnyArray, "2"], first: AnyArray, lanes: int, used: int
+    form: CanonicalForm, seed: UInt32[AnyArray, "2"], first: AnyArray, lanes: int, used: int
 ) -> Rows:
     """At least `used` shots, from number `first` on."""
-    numbers = functools.partial(numbers_of_shots, seed, first, lanes, dtype=sweep.dtype)
-    if (rows := sweep.draw(numbers, used)) is None:
-        fresh = by_step(sweep, numbers(numbers_needed(sweep)))
-        rows = _descend(sweep, fresh[0], fresh, used)
-    return rows[0].astype(outcome_dtype(sweep.dims)), rows[1]
+    numbers = functools.partial(numbers_of_shots, seed, first, lanes, dtype=form.dtype)
+    if (rows := form.draw(numbers, used)) is None:
+        fresh = by_step(form, numbers(numbers_needed(form)))
+        rows = _descend(form, fresh[0], fresh, used)
+    return rows[0].astype(outcome_dtype(form.dims)), rows[1]
 
 
-def _steer(
+def _join_on_host(
     drawn: Distribution, report: Report, count: int, tile: Callable[[int, int, int], Rows]
 ) -> Samples:
     """Join the rows of `tile(first, lanes, used)` on the host, where their count is free."""
@@ -165,8 +165,8 @@ def _steer(
     return Samples(outcomes, log_probs, report.dims, approximate=drawn.approximate)
 
 
-def _with_gradient(distribution: Distribution, sweep: Sweep, rows: Rows) -> Samples:
-    outcomes, log_probs = rows[0], jnp.where(jnp.isfinite(sweep.log_norm), rows[1], jnp.nan)
+def _with_gradient(distribution: Distribution, form: CanonicalForm, rows: Rows) -> Samples:
+    outcomes, log_probs = rows[0], jnp.where(jnp.isfinite(form.log_norm), rows[1], jnp.nan)
     log_probs = differentiable(distribution, outcomes, log_probs)
     return Samples(outcomes, log_probs, distribution.dims, approximate=distribution.approximate)
 
@@ -174,20 +174,22 @@ def _with_gradient(distribution: Distribution, sweep: Sweep, rows: Rows) -> Samp
 @kernel(static_argnums=4)
 def _sample(
     distribution: Distribution,
-    sweep: Sweep,
-    exact: Sweep | None,
+    form: CanonicalForm,
+    exact: CanonicalForm | None,
     seed: UInt32[Array, "2"],
     plan: _Plan,
 ) -> Samples:
-    """Draw from `sweep`, and take the probabilities from `exact` if there is one."""
+    """Draw from `form`, and take the probabilities from `exact` if there is one."""
     shots, most_lanes, report, devices = plan
     each = max(1, -(-shots // devices.count))
 
-    def share(_: None, sweep: Sweep, exact: Sweep | None, seed: Array) -> tuple[None, Rows]:
+    def share(
+        _: None, form: CanonicalForm, exact: CanonicalForm | None, seed: Array
+    ) -> tuple[None, Rows]:
         first = devices.index().astype(np.uint32) * np.uint32(each)
 
         def tile(start: Array, lanes: int) -> Rows:
-            values, logs = _draw(sweep, seed, first + start.astype(np.uint32), lanes, lanes)
+            values, logs = _draw(form, seed, first + start.astype(np.uint32), lanes, lanes)
             return report.columns(values), logs
 
         outcomes, logs = in_tiles(tile, each, most_lanes)
@@ -196,12 +198,12 @@ def _sample(
             logs = map_rows(functools.partial(weigh, exact), distribution.lanes, values)
         return None, jax.tree.map(lambda x: x[:shots], devices.join((outcomes, logs)))
 
-    return _with_gradient(distribution, sweep, devices.run(share, None, sweep, exact, seed)[1])
+    return _with_gradient(distribution, form, devices.run(share, None, form, exact, seed)[1])
 
 
 @jax.jit
-def _locate(distribution: Distribution, sweep: Sweep, u: Float[Array, " count"]) -> Samples:
+def _locate(distribution: Distribution, form: CanonicalForm, u: Float[Array, " count"]) -> Samples:
     u = lax.stop_gradient(u)
-    values, log_probs = map_rows(functools.partial(_descend, sweep), distribution.lanes, u)
+    values, log_probs = map_rows(functools.partial(_descend, form), distribution.lanes, u)
     log_probs = jnp.where((u >= 0) & (u <= 1), log_probs, jnp.nan)
-    return _with_gradient(distribution, sweep, (to_columns(distribution.order, values), log_probs))
+    return _with_gradient(distribution, form, (to_columns(distribution.order, values), log_probs))

@@ -6,29 +6,29 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jopes._numerics import AnyArray, resize
-from jopes.distributions.scan import Sweep
+from jopes.distributions.scan import CanonicalForm
 
 # One double decides among at most this many strings, which leaves it 44 bits to spare.
 _BITS_USED = 8
 
 
-def _period(sweep: Sweep) -> int:
+def _period(form: CanonicalForm) -> int:
     """How many steps one number serves."""
-    return max(1, int(_BITS_USED / math.log2(sweep.width))) if sweep.dtype.itemsize > 4 else 1
+    return max(1, int(_BITS_USED / math.log2(form.width))) if form.dtype.itemsize > 4 else 1
 
 
-def numbers_needed(sweep: Sweep) -> int:
+def numbers_needed(form: CanonicalForm) -> int:
     """How many uniform numbers decide one outcome."""
-    return -(-len(sweep.dims) // _period(sweep))
+    return -(-len(form.dims) // _period(form))
 
 
 def by_step(
-    sweep: Sweep, numbers: Float[AnyArray, "needed lanes"]
+    form: CanonicalForm, numbers: Float[AnyArray, "needed lanes"]
 ) -> Float[AnyArray, "steps lanes"]:
     """Each number at the step where it is due, and zeros between."""
     needed, lanes = numbers.shape
-    spaced = resize(numbers[:, None], (needed, _period(sweep), lanes))
-    return spaced.reshape(-1, lanes)[: len(sweep.dims)]
+    spaced = resize(numbers[:, None], (needed, _period(form), lanes))
+    return spaced.reshape(-1, lanes)[: len(form.dims)]
 
 
 def refreshed(

@@ -29,7 +29,7 @@ from jopes._numerics import (
     take,
     total,
 )
-from jopes.distributions.scan import Conditionals, Masses, Sweep
+from jopes.distributions.scan import CanonicalForm, Conditionals, Masses
 from jopes.distributions.segment import Choice
 from jopes.samplers.streams import by_step, refreshed
 
@@ -51,7 +51,7 @@ class Prefixes(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """The first fields are those of a `Ledger`. A gap belongs to the first path that passes it."""
+    """The first fields are a `PrefixTree`'s. A gap belongs to the first path that passes it."""
 
     values: Int[AnyArray, "lanes steps"]
     gaps: Float[AnyArray, "lanes cells"]
@@ -101,21 +101,24 @@ class _Carry(NamedTuple):
 
 
 def walk(
-    sweep: Sweep, prefixes: Prefixes, numbers: Float[AnyArray, "needed count"] | None, lanes: int
+    form: CanonicalForm,
+    prefixes: Prefixes,
+    numbers: Float[AnyArray, "needed count"] | None,
+    lanes: int,
 ) -> Paths:
     """Draw the rest of each prefix, or without `numbers` take the likeliest value at each step.
 
     The programs have `lanes` lanes, however many of them the prefixes fill.
     """
-    xp, (count, steps) = sweep.xp, prefixes.values.shape
+    xp, (count, steps) = form.xp, prefixes.values.shape
     padded_with_idle = resize(prefixes.depths - IDLE, [lanes]) + IDLE
-    start = _start(sweep, padded_with_idle, greedy=numbers is None)
+    start = _start(form, padded_with_idle, greedy=numbers is None)
     if numbers is None:
-        fresh = xp.zeros((steps, lanes), sweep.dtype)
+        fresh = xp.zeros((steps, lanes), form.dtype)
     else:
-        fresh = by_step(sweep, resize(numbers, (len(numbers), lanes)))
+        fresh = by_step(form, resize(numbers, (len(numbers), lanes)))
     xs = np.arange(steps, dtype=np.int32), resize(prefixes.values.T, (steps, lanes)), fresh
-    end, passed = sweep.scan(_visit, start, xs, lanes, start.groups.number)
+    end, passed = form.scan(_visit, start, xs, lanes, start.groups.number)
 
     values, signed, exponents = (x[:, :count] for x in passed)
     # The logs are taken here, since NumPy's are several times as fast as XLA's.
@@ -125,14 +128,12 @@ def walk(
         lambda x: xp.asarray(x)[:count],
         (end.product, end.open, end.groups.of_lane, end.least, end.contractions),
     )
-    leaves = _leaves(sweep, whole.log(), values[-1], Masses(*(x[-1] for x in beside)))
-    leaves = sweep.refine(values.T, leaves, groups, first)
-    gaps, hidden = _without_cut(sweep, Masses(*(x[:-1] for x in beside)), leaves)
+    leaves = _leaves(form, whole.log(), values[-1], Masses(*(x[-1] for x in beside)))
+    leaves = form.refine(values.T, leaves, groups, first)
+    gaps, hidden = _without_cut(form, Masses(*(x[:-1] for x in beside)), leaves)
     # The last step has no gaps.
     by_lane = gaps.swapaxes(0, 1).reshape(count, -1)
-    gaps = xp.concatenate(
-        [by_lane, xp.full((count, sweep.width - 1), -np.inf, sweep.dtype)], axis=1
-    )
+    gaps = xp.concatenate([by_lane, xp.full((count, form.width - 1), -np.inf, form.dtype)], axis=1)
     active = prefixes.depths != IDLE
     return Paths(
         values.T,
@@ -146,15 +147,15 @@ def walk(
     )
 
 
-def _start(sweep: Sweep, depths: Int[AnyArray, " lanes"], greedy: bool) -> _Carry:
+def _start(form: CanonicalForm, depths: Int[AnyArray, " lanes"], greedy: bool) -> _Carry:
     """All lanes as one group, at the empty prefix."""
-    xp, lanes, active = sweep.xp, len(depths), depths != IDLE
+    xp, lanes, active = form.xp, len(depths), depths != IDLE
     busy = active.sum(dtype=np.int32)
-    task = _Task(depths.astype(np.int32), busy, np.int32(len(sweep.dims) - 1), np.bool_(greedy))
-    zeros, one = np.zeros(lanes, np.int32), Product.one(lanes, sweep.dtype)
+    task = _Task(depths.astype(np.int32), busy, np.int32(len(form.dims) - 1), np.bool_(greedy))
+    zeros, one = np.zeros(lanes, np.int32), Product.one(lanes, form.dtype)
     groups = _Groups(zeros, active & (xp.arange(lanes) == xp.argmax(active)), xp.minimum(busy, 1))
     none = 0 * one.mantissa
-    latest = np.zeros((lanes, sweep.width - 1), sweep.dtype)
+    latest = np.zeros((lanes, form.width - 1), form.dtype)
     return _Carry(task, groups, one, none, Product(none, zeros), latest, one.mantissa, zeros)
 
 
@@ -207,7 +208,7 @@ def _options(
 def _others_in_turn(
     by_value: Float[Array, "lanes width"], values: Int[Array, " lanes"]
 ) -> Float[Array, "lanes others"]:
-    """The entries of the values not taken, in the cyclic order of a ledger's cells."""
+    """The entries of the values not taken, in the cyclic order of a prefix tree's cells."""
     width = by_value.shape[1]
     others = values[:, None] + jnp.arange(1, width, dtype=jnp.int32)[None, :]
     others = jnp.where(others < width, others, others - width)
@@ -242,22 +243,25 @@ def _split(
 
 
 def _leaves(
-    sweep: Sweep, whole: Float[AnyArray, " lanes"], last: Int[AnyArray, " lanes"], beside: Masses
+    form: CanonicalForm,
+    whole: Float[AnyArray, " lanes"],
+    last: Int[AnyArray, " lanes"],
+    beside: Masses,
 ) -> Masses:
     """Every ending in the order of its value, from the path's own and those `beside` it."""
-    xp = sweep.xp
+    xp = form.xp
     own = Masses(whole[:, None], np.zeros((len(last), 1), bool))
-    endings = np.arange(sweep.dims[-1], dtype=np.int32)
-    places = (endings[None] - last[:, None].astype(np.int32)) % sweep.width
+    endings = np.arange(form.dims[-1], dtype=np.int32)
+    places = (endings[None] - last[:, None].astype(np.int32)) % form.width
     in_turn = (xp.concatenate(pair, axis=1) for pair in zip(own, beside, strict=True))
     return Masses(*(xp.take_along_axis(x, places, axis=1) for x in in_turn))
 
 
 def _without_cut(
-    sweep: Sweep, gaps: Masses, leaves: Masses
+    form: CanonicalForm, gaps: Masses, leaves: Masses
 ) -> tuple[Float[AnyArray, "steps lanes others"], Float[AnyArray, " lanes"]]:
     """The gaps above the cutoff, and the log of each lane's mass below it."""
-    xp, lanes = sweep.xp, len(leaves.logs)
+    xp, lanes = form.xp, len(leaves.logs)
 
     def parted() -> tuple[AnyArray, AnyArray]:
         in_gaps = xp.where(gaps.cut, gaps.logs, -np.inf).swapaxes(0, 1).reshape(lanes, -1)
@@ -265,10 +269,10 @@ def _without_cut(
         return xp.where(gaps.cut, -np.inf, gaps.logs), log_total(cut)
 
     def untouched() -> tuple[AnyArray, AnyArray]:
-        return gaps.logs, xp.full(lanes, -np.inf, sweep.dtype)
+        return gaps.logs, xp.full(lanes, -np.inf, form.dtype)
 
     # Most states have nothing below the cutoff, and then this costs nothing.
     needed = gaps.cut.any() | leaves.cut.any()
-    if sweep.steered:
+    if form.eager:
         return parted() if needed else untouched()
     return lax.cond(needed, parted, untouched)

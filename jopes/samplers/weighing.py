@@ -1,4 +1,4 @@
-"""The probabilities of shots whose hidden values were drawn and forgotten."""
+"""The probabilities of shots whose traced-out values were drawn and forgotten."""
 
 import contextlib
 import functools
@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from jopes._numerics import AnyArray
 from jopes.distributions.base import Distribution, to_steps
-from jopes.distributions.canonical import steered_sweep_later
-from jopes.distributions.scan import Sweep
+from jopes.distributions.canonical import eager_form_later
+from jopes.distributions.scan import CanonicalForm
 from jopes.results.samples import Samples
 from jopes.runtime import machine
 from jopes.runtime.compiling import outside_any_trace
@@ -20,12 +20,12 @@ from jopes.runtime.placement import working_on
 
 
 def weigh(
-    sweep: Sweep, values: Int[AnyArray, "lanes steps"], used: int | None = None
+    form: CanonicalForm, values: Int[AnyArray, "lanes steps"], used: int | None = None
 ) -> Float[AnyArray, " lanes"]:
     """The log probabilities of the first `used` outcomes, which are known to be possible."""
-    xp, probs = sweep.xp, abs(sweep.follow(values, used or len(values)).taken)
+    xp, probs = form.xp, abs(form.follow(values, used or len(values)).taken)
     # Amplitudes can draw what a density matrix rounds to zero.
-    probs = xp.where(probs > 0, xp.minimum(probs, 1), np.finfo(sweep.dtype).eps)
+    probs = xp.where(probs > 0, xp.minimum(probs, 1), np.finfo(form.dtype).eps)
     # Along contiguous rows NumPy sums in pairs, which single precision needs on a long chain.
     return xp.log(probs).T.copy().sum(axis=1)
 
@@ -35,7 +35,7 @@ def weighed_later(distribution: Distribution, outcomes: Int[AnyArray, "count sit
 
     The work holds none of the caller's arrays, which may by then be changed, donated or deleted.
     """
-    sweep, lanes = steered_sweep_later(distribution), distribution.lanes
+    form, lanes = eager_form_later(distribution), distribution.lanes
     values = to_steps(distribution.order, np.array(outcomes))
     place = outcomes.sharding if outcomes.committed else None
     double, device = jax.enable_x64.value, machine.device()
@@ -44,7 +44,7 @@ def weighed_later(distribution: Distribution, outcomes: Int[AnyArray, "count sit
         same = jax.enable_x64.value == double  # even an equal value would make JAX compile again
         precision = contextlib.nullcontext() if same else jax.enable_x64(double)
         with outside_any_trace(), working_on(device), precision:
-            own = sweep()
+            own = form()
             logs = map_distinct(functools.partial(weigh, own), values[:count], lanes, own.dtype)
             return _put(logs, place)
 

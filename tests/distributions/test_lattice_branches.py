@@ -9,7 +9,7 @@ import pytest
 import quimb.tensor as qtn
 
 import jopes
-from jopes.distributions.canonical import whole_sweep
+from jopes.distributions.canonical import traced_form
 from tests.support.lattices import KEY, copying_rows, dense, probabilities, random_rows, regauged
 
 pytestmark = pytest.mark.filterwarnings("ignore:::(quimb|cotengra).*")
@@ -73,8 +73,8 @@ def test_a_tiny_state_is_not_zero(dtype, scale):
     state = peps(regauged(dimers(3, 4), scale, 3), dtype)
     # Each of the 2**12 outcomes has the amplitude of 11 coverings.
     expected = 12 * np.log(2) + 2 * np.log(11) + 24 * np.log(scale)
-    sweep = whole_sweep(jopes.measure(state, boundary_bond=100))
-    assert sweep.log_norm == pytest.approx(expected, abs=1e-3)
+    form = traced_form(jopes.measure(state, boundary_bond=100))
+    assert form.log_norm == pytest.approx(expected, abs=1e-3)
 
 
 def test_an_impossible_condition_is_refused_although_the_boundary_truncates():
@@ -151,6 +151,6 @@ def test_the_refusal_names_the_largest_bond_that_fits(given, monkeypatch):
     with pytest.raises(ValueError, match=r"boundary_bond=\d+ fits") as refusal:
         jopes.measure(state, given=given)
     bond = int(re.findall(r"(\d+) fits", str(refusal.value))[0])
-    assert np.isfinite(whole_sweep(jopes.measure(state, given=given, boundary_bond=bond)).log_norm)
+    assert np.isfinite(traced_form(jopes.measure(state, given=given, boundary_bond=bond)).log_norm)
     with pytest.raises(ValueError, match="would need"):
         jopes.measure(state, given=given, boundary_bond=bond + 1)

@@ -87,7 +87,7 @@ def test_extreme_dimensions(dims):
 
 
 def test_possible_conditions_are_not_taken_for_zero():
-    # Entries of exactly 1 lie where a shake changes the power of two that scales them.
+    # Entries of exactly 1 lie where a perturbation changes the power of two that scales them.
     np.testing.assert_allclose(jopes.measure(examples.ghz(10), given={0: 1}).prob_given, 0.5)
     distribution = jopes.measure(examples.decaying(10), given={0: 1})
     np.testing.assert_allclose(distribution.log_prob_given, -512 * np.log(2))

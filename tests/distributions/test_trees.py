@@ -12,7 +12,7 @@ import pytest
 import jopes
 from jopes import examples
 from jopes.distributions import canonical
-from jopes.distributions.canonical import steered_sweep
+from jopes.distributions.canonical import eager_form
 from jopes.distributions.tree import distribution, environments, prepared, twigs
 from tests.support import reference, structured
 
@@ -98,9 +98,9 @@ def test_tables_are_made_under_jit_and_forks_do_without_channels(part, monkeypat
 def test_a_twig_keeps_the_range_of_single_precision(part):
     part(256, True)
     state = jopes.TTN.from_dense(structured.kron(*[np.float32([1, 1e-3])] * 9))
-    sweep = steered_sweep(jopes.measure(state), 0)
+    form = eager_form(jopes.measure(state), 0)
     values = np.tril(np.ones((9, 9), np.int32))
-    np.testing.assert_allclose(sweep.log_probs(values), np.arange(1, 10) * np.log(1e-6), 1e-4)
+    np.testing.assert_allclose(form.log_probs(values), np.arange(1, 10) * np.log(1e-6), 1e-4)
 
 
 def test_a_twig_keeps_a_branch_that_its_values_disfavour(part):
@@ -111,7 +111,7 @@ def test_a_twig_keeps_a_branch_that_its_values_disfavour(part):
     state = jopes.TTN([*tensors, tensors[0]], [(0, "a"), ("b", *range(1, 9)), ("a", "b")])
     measured = jopes.measure(state)
     values = np.int32([[0] + [1] * 8])[:, measured.order]
-    np.testing.assert_allclose(steered_sweep(measured, 0).log_probs(values), np.log(0.5e-48), 1e-4)
+    np.testing.assert_allclose(eager_form(measured, 0).log_probs(values), np.log(0.5e-48), 1e-4)
 
 
 def test_a_larger_tree_against_its_amplitudes():
@@ -119,7 +119,7 @@ def test_a_larger_tree_against_its_amplitudes():
     result = jopes.explore(state, KEY, max_rounds=2, batch_size=50)
     expected = jopes.log_prob(state, result.outcomes)
     np.testing.assert_allclose(result.log_probs, expected, 1e-11)
-    conditionals = steered_sweep(jopes.measure(state)).log_probs(np.asarray(result.outcomes))
+    conditionals = eager_form(jopes.measure(state)).log_probs(np.asarray(result.outcomes))
     np.testing.assert_allclose(conditionals, expected, 1e-11)
 
 

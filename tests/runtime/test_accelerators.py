@@ -11,7 +11,7 @@ import pytest
 import jopes
 from jopes import examples
 from jopes.distributions import pausing
-from jopes.distributions.canonical import whole_sweep
+from jopes.distributions.canonical import traced_form
 from jopes.runtime import compiling, machine, tiles
 from jopes.samplers import frontier
 from jopes.samplers.opes import table
@@ -34,8 +34,8 @@ CASES = {
 def everything(distribution, key, mesh):
     shots = jopes.sample(distribution, key, 10, mesh=mesh)
     carry = jopes.Explorer(2000, 1000).run(distribution, key)
-    sweep = whole_sweep(distribution)
-    grown = table.grow(table.empty(sweep, 32), 64)
+    form = traced_form(distribution)
+    grown = table.grow(table.empty(form, 32), 64)
     return (
         shots.log_probs,
         jopes.locate(distribution, jnp.array([0.5])).outcomes,
@@ -46,7 +46,7 @@ def everything(distribution, key, mesh):
         carry.log_probs,
         carry.log_unexplored,
         table.from_rows(*grown[:3], grown.rows),
-        walk(sweep, Prefixes(shots.outcomes, jnp.zeros(10, jnp.int32)), None, 10),
+        walk(form, Prefixes(shots.outcomes, jnp.zeros(10, jnp.int32)), None, 10),
     )
 
 

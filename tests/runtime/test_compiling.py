@@ -90,11 +90,11 @@ def test_a_state_is_gauged_once_for_all_questions_without_a_condition(monkeypatc
     assert len(calls) == 1
 
 
-def test_a_few_questions_in_turn_keep_their_sweeps(monkeypatch):
+def test_a_few_questions_in_turn_keep_their_canonical_forms(monkeypatch):
     state = examples.random_mps(KEY, 10, 4, dtype=float)
     questions = [jopes.measure(state, **options) for options in QUESTIONS["subsets"][:3]]
-    calls, build = [], chain.build_runs
-    monkeypatch.setattr(chain, "build_runs", lambda *x: calls.append(1) or build(*x))
+    calls, build = [], chain.build_segments
+    monkeypatch.setattr(chain, "build_segments", lambda *x: calls.append(1) or build(*x))
     for measured in questions * 2:
         jopes.sample(measured, KEY, 5)
     assert len(calls) == 3

@@ -30,7 +30,7 @@ def send_before(owner, name, *numbers):
     setattr(owner, name, send_and_call)
 """
 COMMAND = "\nrunpy.run_module('jopes', run_name='__main__')"
-IN_A_ROUND = "from jopes.samplers.opes.driver import Course; send_before(Course, 'play_round', {})"
+IN_A_ROUND = "from jopes.samplers.opes.driver import Driver; send_before(Driver, 'run_round', {})"
 # An exception raised in a finaliser is printed and dropped, as in the callbacks of an import.
 WHILE_IMPORTING = """
 class Finalised:

@@ -7,7 +7,7 @@ import pytest
 
 import jopes
 from jopes import Status, examples
-from jopes.samplers.opes.driver import Course
+from jopes.samplers.opes.driver import Driver
 from tests.support import reference
 from tests.support.explored import KEY, STATE, TABLE, check
 
@@ -69,13 +69,13 @@ def test_ctrl_c_hands_back_the_finished_rounds(monkeypatch, request):
     # A shell starts its background jobs with Ctrl-C ignored.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    run = Course.play_round
+    run = Driver.run_round
 
     def interrupted(*arguments):
         os.kill(os.getpid(), signal.SIGINT)
         return run(*arguments)
 
-    monkeypatch.setattr(Course, "play_round", interrupted)
+    monkeypatch.setattr(Driver, "run_round", interrupted)
     result = jopes.explore(STATE, KEY, batch_size=64)
     assert (result.status, len(result.history.draws)) == (Status.INTERRUPTED, 1)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

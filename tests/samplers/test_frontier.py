@@ -101,7 +101,7 @@ def test_a_site_with_more_values_than_there_are_lanes(few_lanes):
 
 def test_chains_whose_blocks_differ_in_shape(few_lanes):
     state = jopes.MPS.from_dense(np.random.default_rng(0).normal(size=2**12) ** 5)
-    assert len({run.block.shape for run in canonical.steered_sweep(jopes.measure(state)).runs}) > 1
+    assert len({run.block.shape for run in canonical.eager_form(jopes.measure(state)).segments}) > 1
     assert_searches_agree(state, reference.born(state), 1e-9)
 
 
@@ -174,7 +174,9 @@ def test_the_opening_finds_each_path_with_its_chance_and_at_its_time(name, monke
     distribution, table, _ = measured(name)
     rng, paths, drawn = np.random.default_rng(0), table.sum(axis=-1), []
     monkeypatch.setattr(
-        opening, "_rounds", lambda _, ledger, times, *__: drawn.append((ledger.values, times))
+        opening,
+        "_rounds",
+        lambda _, prefix_tree, times, *__: drawn.append((prefix_tree.values, times)),
     )
     time, runs = 400.0, 150
     seen, early, firsts = np.zeros(paths.shape), np.zeros(paths.shape), []

@@ -23,7 +23,7 @@ def check_all_samplers(distribution, table, rtol, round_off=0):
     found = np.exp(jopes.log_prob(distribution, everything))
     np.testing.assert_allclose(found, reference.lookup(table, everything), rtol)
 
-    # With a limit on the rounds they are walked, and without it flooded where that is possible.
+    # With a limit on the rounds they are walked, and without it drawn from a table if there is one.
     for rounds in (1000, None):
         explored = jopes.explore(distribution, KEY, epsilon=0, max_rounds=rounds)
         check(explored)

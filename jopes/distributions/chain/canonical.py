@@ -20,7 +20,7 @@ from jopes._numerics import (
     resize,
     scan,
 )
-from jopes.distributions.chain.segments import Block, DensityRun
+from jopes.distributions.chain.segments import Block, DensitySegment
 from jopes.states.chain import Chain
 from jopes.states.packing import clear_padding
 
@@ -81,7 +81,7 @@ def _isometries(
     total: Any = np.int32(0)
     gauged: list[Block] = []
     for block in reversed(blocks):
-        factor, (block, exponents) = scan(absorb, DensityRun.fit(factor, block), block, True)
+        factor, (block, exponents) = scan(absorb, DensitySegment.fit(factor, block), block, True)
         gauged.insert(0, block)
         total += exponents.sum(dtype=np.int32)
     return gauged, factor, total

@@ -19,7 +19,7 @@ from jopes._numerics import (
     resize,
     scan,
 )
-from jopes.distributions.base import MOST_IN_A_TABLE, Distribution, Projector, Weigher
+from jopes.distributions.base import MOST_IN_A_TABLE, Amplitude, Distribution, LogWeight
 from jopes.distributions.canonical import Halves
 from jopes.distributions.chain.canonical import (
     Canonical,
@@ -30,10 +30,10 @@ from jopes.distributions.chain.canonical import (
     scaled_blocks,
     spans,
 )
-from jopes.distributions.chain.segments import Block, ChainRun, DensityRun, VectorRun
-from jopes.distributions.dense import normalised_squares, row_norms, table_of, table_sweep
-from jopes.distributions.scan import Sweep
-from jopes.distributions.segment import Run
+from jopes.distributions.chain.segments import Block, ChainSegment, DensitySegment, VectorSegment
+from jopes.distributions.dense import normalised_squares, row_norms, table_form, table_of
+from jopes.distributions.scan import CanonicalForm
+from jopes.distributions.segment import Segment
 from jopes.distributions.underflow import Floor, watched
 from jopes.distributions.unravelling import Unravelled, vectors_are_cheaper
 from jopes.states.chain import Chain
@@ -51,10 +51,10 @@ _GROWTH = 4
 _MOST_ENTRIES = 2**22
 
 
-def build_runs(
-    kind: type[ChainRun], blocks: Sequence[Block], first: int, last: int
-) -> list[tuple[Run, int]]:
-    """The runs from site `first` to site `last` of a right-canonical chain.
+def build_segments(
+    kind: type[ChainSegment], blocks: Sequence[Block], first: int, last: int
+) -> list[tuple[Segment, int]]:
+    """The segments from site `first` to site `last` of a right-canonical chain.
 
     In this gauge the later sites drop out, and the earlier ones leave a single environment.
     """
@@ -65,7 +65,7 @@ def build_runs(
 
 
 def contract_chain(
-    kind: type[ChainRun],
+    kind: type[ChainSegment],
     blocks: Sequence[Block],
     values: Int[AnyArray, " sites"],
     floor: Floor = None,
@@ -85,7 +85,7 @@ def contract_chain(
 
 
 def contractor_of(
-    distribution: Distribution, kind: type[ChainRun], blocks: Sequence[Block], floor: Floor
+    distribution: Distribution, kind: type[ChainSegment], blocks: Sequence[Block], floor: Floor
 ) -> Contractor:
     """`contract_chain` for the values of an outcome. Other sites have the single value 0."""
     sites, count = np.array(distribution.visited_sites()), distribution.state.num_sites
@@ -101,7 +101,9 @@ def contractor_of(
 def transfer_log_norm(blocks: Sequence[Block]) -> Float[Array, ""]:
     """The log of the squared norm, by transfer matrices, which unlike QR have a derivative."""
     traced = [b.reshape(*b.shape[:2], 1, -1, b.shape[-1]) for b in blocks]
-    env, exponent = contract_chain(DensityRun, traced, jnp.zeros(sum(map(len, blocks)), jnp.int32))
+    env, exponent = contract_chain(
+        DensitySegment, traced, jnp.zeros(sum(map(len, blocks)), jnp.int32)
+    )
     return log_scaled(env[0, 0].real, exponent)
 
 
@@ -114,32 +116,32 @@ class ChainDistribution(Distribution):
             return blocks
         measured = []
         for block, span in zip(blocks, spans(blocks), strict=True):
-            values, hidden = np.max(self.measurement.shapes[span], axis=0).tolist()
+            values, traced_out = np.max(self.measurement.shapes[span], axis=0).tolist()
             sites, bond, dim, _, _ = block.shape
-            own = resize(maps[span], (sites, values, hidden, dim))
+            own = resize(maps[span], (sites, values, traced_out, dim))
             whole = einsum("nvkp,nlpqr->nlvkqr", own, block)
             measured.append(whole.reshape(sites, bond, values, -1, bond))
         return measured
 
     def _pure_up_to(self, stop: int) -> bool:
         """Whether nothing is traced out before the site `stop`."""
-        traced = any(hidden > 1 for _, hidden in self.measurement.shapes[:stop])
+        traced = any(traced_out > 1 for _, traced_out in self.measurement.shapes[:stop])
         purified = self.state.mixed and any(shape[2] > 1 for shape in self.state.shapes[:stop])
         return not (traced or purified)
 
     @property
-    def coherent(self) -> bool:
+    def pure(self) -> bool:
         return self._pure_up_to(self.state.num_sites)
 
     @property
     def lane_entries(self) -> int:
         bond = max(block.shape[-1] for block in self.state.blocks)
-        if self.coherent:
-            return VectorRun.rounded(bond) * (1 + max(self.dims))
-        bond = DensityRun.rounded(bond)
-        hidden = max(hidden for _, hidden in self.measurement.shapes)
-        hidden *= max(shape[2] for shape in self.state.shapes) if self.state.mixed else 1
-        return bond**2 * (2 + max(self.dims) * hidden)
+        if self.pure:
+            return VectorSegment.rounded(bond) * (1 + max(self.dims))
+        bond = DensitySegment.rounded(bond)
+        traced_out = max(traced_out for _, traced_out in self.measurement.shapes)
+        traced_out *= max(shape[2] for shape in self.state.shapes) if self.state.mixed else 1
+        return bond**2 * (2 + max(self.dims) * traced_out)
 
     def gauge_state(self) -> Canonical:
         return right_canonical(scaled_blocks(self.state))
@@ -151,12 +153,16 @@ class ChainDistribution(Distribution):
         # Without a condition each site's map is an isometry, which keeps the gauge.
         return self._measured(gauged_state[0]), gauged_state[1]
 
-    def gauge(self, gauged_state: Canonical | None) -> Sweep:
+    def gauge(self, gauged_state: Canonical | None) -> CanonicalForm:
         blocks, log_norm = self._canonical(gauged_state)
         sites = self.visited_sites()
         pure = self._pure_up_to(sites[-1] + 1)
-        runs = build_runs(VectorRun if pure else DensityRun, blocks, sites[0], sites[-1])
-        return Sweep.of(runs, log_norm, self.step_dims, pure, [site - sites[0] for site in sites])
+        segments = build_segments(
+            VectorSegment if pure else DensitySegment, blocks, sites[0], sites[-1]
+        )
+        return CanonicalForm.of(
+            segments, log_norm, self.step_dims, pure, [site - sites[0] for site in sites]
+        )
 
     def _table_entries(self) -> int:
         """The most amplitudes that `_outcome_norms` holds at a time."""
@@ -176,29 +182,33 @@ class ChainDistribution(Distribution):
         purifications = purification_sizes(self.state)
         amplitudes = np.ones((1, 1, 1), dtype)  # (prefix, traced out, bond)
         for site, (shape, tensor) in enumerate(zip(shapes, padded, strict=False)):
-            (values, hidden), (left, *_, right) = self.measurement.shapes[site], shape
-            tensor = tensor[:left, :values, : hidden * purifications[site], :right]
+            (values, traced_out), (left, *_, right) = self.measurement.shapes[site], shape
+            tensor = tensor[:left, :values, : traced_out * purifications[site], :right]
             longer = einsum("xhl,lvkr->xvhkr", amplitudes, tensor)
             amplitudes = longer.reshape(len(amplitudes) * values, -1, right)
         return row_norms(amplitudes.reshape(len(amplitudes), -1))
 
-    def table(self, sweep: Sweep, gauged_state: Any) -> Float[np.ndarray, " outcomes"] | None:
-        if math.prod(sweep.dims) > MOST_IN_A_TABLE or self._table_entries() > _MOST_ENTRIES:
+    def table(
+        self, form: CanonicalForm, gauged_state: Any
+    ) -> Float[np.ndarray, " outcomes"] | None:
+        if math.prod(form.dims) > MOST_IN_A_TABLE or self._table_entries() > _MOST_ENTRIES:
             return None
         blocks, _ = self._canonical(gauged_state)
         double = np.result_type(blocks[0].dtype, float)
         return normalised_squares(self._outcome_norms(blocks, double))
 
     def halves(self, gauged_state: Canonical | None) -> Halves | None:
-        if not self.coherent:
+        if not self.pure:
             return None
         (blocks, log_norm), sites = self._canonical(gauged_state), self.visited_sites()
         steps, dims, last = len(sites) // 2, self.step_dims, self.state.num_sites - 1
         left, right, schmidt = halve(blocks, sites[steps])
 
-        def half(blocks: list[Block], dims: tuple[int, ...], stops: Sequence[int]) -> Sweep:
-            runs = build_runs(VectorRun, blocks, 0, sum(map(len, blocks)) - 1)
-            return Sweep.of(runs, log_norm, dims, True, stops).in_blocks()
+        def half(
+            blocks: list[Block], dims: tuple[int, ...], positions: Sequence[int]
+        ) -> CanonicalForm:
+            segments = build_segments(VectorSegment, blocks, 0, sum(map(len, blocks)) - 1)
+            return CanonicalForm.of(segments, log_norm, dims, True, positions).in_blocks()
 
         from_the_end = [last - site for site in sites[steps:][::-1]]
         return Halves(
@@ -217,12 +227,12 @@ class ChainDistribution(Distribution):
         return TabledChain(self.state, self.measurement) if is_cheap else self
 
     def for_shots(self) -> Distribution:
-        if (listed := self.for_listing()) is not self or self.coherent:
+        if (listed := self.for_listing()) is not self or self.pure:
             return listed
         state, measurement = self.state, self.measurement
         first, last = min(self.sites), max(self.sites)
         sizes = zip(measurement.shapes[: last + 1], purification_sizes(state), strict=False)
-        hiding = [site for site, ((_, hidden), own) in enumerate(sizes) if hidden * own > 1]
+        hiding = [site for site, ((_, traced_out), own) in enumerate(sizes) if traced_out * own > 1]
         # All shots share one density matrix up to the first reported site, but no vector.
         passed = last + 1 - min([first, *hiding])
         if not vectors_are_cheaper(passed, last + 1 - first, max(state.bond_dims, default=1)):
@@ -230,11 +240,11 @@ class ChainDistribution(Distribution):
         return UnravelledChain(state, Unravelled.of(measurement, hiding))
 
     def contractor(self, floor: Floor = None) -> Contractor:
-        kind = VectorRun if self.coherent else DensityRun
+        kind = VectorSegment if self.pure else DensitySegment
         blocks = [kind.prepare(block) for block in self._measured(scaled_blocks(self.state))]
         return contractor_of(self, kind, blocks, floor)
 
-    def projector(self, floor: Floor = None) -> Projector:
+    def amplitude_function(self, floor: Floor = None) -> Amplitude:
         contract = self.contractor(floor)
         is_complex = any(map(jnp.iscomplexobj, (*self.state.blocks, self.measurement.maps())))
 
@@ -245,12 +255,12 @@ class ChainDistribution(Distribution):
 
         return project
 
-    def weigher(self) -> Weigher:
+    def log_weight_function(self) -> LogWeight:
         contract = self.contractor()
 
         def weigh(values: Array) -> Array:
             env, exponent = contract(values)
-            if self.coherent:
+            if self.pure:
                 return log_scaled(abs2(env).sum(), 2 * exponent)
             return log_scaled(env[0, 0].real, exponent)
 
@@ -267,13 +277,15 @@ class TabledChain(ChainDistribution):
     def lane_entries(self) -> int:
         return max(self.dims)
 
-    def gauge(self, gauged_state: Canonical | None) -> Sweep:
+    def gauge(self, gauged_state: Canonical | None) -> CanonicalForm:
         blocks, log_norm = self._canonical(gauged_state)
         norms = self._outcome_norms(blocks, blocks[0].dtype)
-        return table_sweep(norms, self.step_dims, True, log_norm)
+        return table_form(norms, self.step_dims, True, log_norm)
 
-    def table(self, sweep: Sweep, gauged_state: Any) -> Float[np.ndarray, " outcomes"] | None:
-        return table_of(sweep)
+    def table(
+        self, form: CanonicalForm, gauged_state: Any
+    ) -> Float[np.ndarray, " outcomes"] | None:
+        return table_of(form)
 
     def halves(self, gauged_state: Canonical | None) -> None:
         return None

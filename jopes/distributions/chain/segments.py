@@ -1,7 +1,7 @@
 """One site of a chain, acting on a vector or on a density matrix.
 
-Tensors have the legs (left, value, hidden, right). `advance` holds in any gauge; the other methods
-need a right-canonical chain.
+Tensors have the legs (left, value, traced_out, right). `advance` holds in any gauge; the other
+methods need a right-canonical chain.
 """
 
 import abc
@@ -26,18 +26,18 @@ from jopes._numerics import (
     take,
     times_real,
 )
-from jopes.distributions.segment import LaneRun
+from jopes.distributions.segment import LaneSegment
 from jopes.runtime.sizes import rounded_bond, sites_in_a_block
 
-Site = Inexact[AnyArray, "bond value hidden bond"]
-Block = Inexact[AnyArray, "sites bond value hidden bond"]
+Site = Inexact[AnyArray, "bond value traced_out bond"]
+Block = Inexact[AnyArray, "sites bond value traced_out bond"]
 
 # Up to this many entries, a site is so cheap that some padding costs less than another program.
 _SMALL_SITE = 2**13
 
 
-class ChainRun(LaneRun):
-    """Neighbouring sites, with a stop at each."""
+class ChainSegment(LaneSegment):
+    """Neighbouring sites of a chain."""
 
     block: Block
     # How many bond legs an environment has.
@@ -45,7 +45,7 @@ class ChainRun(LaneRun):
 
     @staticmethod
     def prepare(block: Block) -> Block:
-        """The form in which this kind of run wants its tensors."""
+        """The form in which this kind of segment wants its tensors."""
         return block
 
     @classmethod
@@ -68,16 +68,16 @@ class ChainRun(LaneRun):
         return len(self.block)
 
     @classmethod
-    def in_blocks(cls, runs: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
+    def in_blocks(cls, segments: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
         blocks = []
-        for stack in cls._merged([run.block for run in runs]):
+        for stack in cls._merged([segment.block for segment in segments]):
             bond = cls.rounded(stack.shape[1])
             shape = bond, *stack.shape[2:4], bond
             size = sites_in_a_block(int(np.prod(shape)) * stack.itemsize)
             for first in range(0, len(stack), size):
                 sites = stack[first : first + size]
                 block = resize(sites, (size, *shape))
-                blocks.append((cls(cls.fit(runs[0].start, block), block), len(sites)))
+                blocks.append((cls(cls.fit(segments[0].start, block), block), len(sites)))
         return blocks
 
     @staticmethod
@@ -91,8 +91,8 @@ class ChainRun(LaneRun):
         return [np.concatenate([resize(stack, (len(stack), *shape.tolist())) for stack in stacks])]
 
 
-class AmplitudeRun(ChainRun):
-    """A run in which a value's weight is the squared norm of the environment after it."""
+class AmplitudeSegment(ChainSegment):
+    """A segment in which a value's weight is the squared norm of the environment after it."""
 
     @staticmethod
     @abc.abstractmethod
@@ -104,18 +104,22 @@ class AmplitudeRun(ChainRun):
         return pick(cls.branches(site, env), value)
 
     def marginalise_one(
-        self, stop: UInt[Array, ""], env: Array
+        self, position: UInt[Array, ""], env: Array
     ) -> tuple[Array, Float[Array, " dim"]]:
-        branches = self.branches(take(self.block, stop), env)
+        branches = self.branches(take(self.block, position), env)
         return branches, row_sums(abs2(branches).reshape(len(branches), -1))
 
     def project_one(
-        self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+        self,
+        position: UInt[Array, ""],
+        branch: Array,
+        weight: Float[Array, ""],
+        value: Int[Array, ""],
     ) -> Array:
         return times_real(branch, inverse_root(weight))
 
 
-class VectorRun(AmplitudeRun):
+class VectorSegment(AmplitudeSegment):
     """Nothing is traced out, so a prefix leaves a vector: O(χ²) a site."""
 
     RANK = 1
@@ -143,7 +147,7 @@ class VectorRun(AmplitudeRun):
         return einsum("l,lx->x", env, site.reshape(len(env), -1)).reshape(-1, len(env))
 
 
-class DensityRun(ChainRun):
+class DensitySegment(ChainSegment):
     """Something is traced out, so a prefix leaves a density matrix (ket, bra): O(χ³) a site."""
 
     RANK = 2
@@ -156,14 +160,18 @@ class DensityRun(ChainRun):
         return einsum("lvkr,lvks->rs", site, namespace(half).where(chosen, half, 0))
 
     def marginalise_one(
-        self, stop: UInt[Array, ""], env: Array
+        self, position: UInt[Array, ""], env: Array
     ) -> tuple[Array, Float[Array, " dim"]]:
-        site = take(self.block, stop)
+        site = take(self.block, position)
         effects = einsum("lvkr,mvkr->lmv", site, site.conj())
         return env[None], einsum("lm,lmv->v", env, effects).real
 
     def project_one(
-        self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+        self,
+        position: UInt[Array, ""],
+        branch: Array,
+        weight: Float[Array, ""],
+        value: Int[Array, ""],
     ) -> Array:
-        env = self.advance(take(self.block, stop), branch, value)
+        env = self.advance(take(self.block, position), branch, value)
         return rescale(env)[0]

@@ -14,7 +14,7 @@ from jopes.distributions.collapse.condition import Condition, narrowed
 from jopes.states.chain import LPTN, MPS, Chain
 from jopes.states.packing import repack, unpack
 
-Site = Inexact[AnyArray, "left physical hidden right"]
+Site = Inexact[AnyArray, "left physical traced_out right"]
 Shape = tuple[int, ...]
 
 
@@ -24,7 +24,7 @@ def project_chain(state: Chain, condition: Condition) -> Chain:
     blocks = [block.astype(dtype) for block in scaled_blocks(state)]
     shapes = [s if state.mixed else (*s[:2], 1, s[2]) for s in state.shapes]
     if any(rank * shapes[site][2] > 1 for site, rank in condition.ranks.items()):
-        return LPTN(_with_hidden_legs(unpack(blocks, shapes), condition))
+        return LPTN(_with_traced_out_legs(unpack(blocks, shapes), condition))
     bras = condition.factors[:, 0, :, None]
     stacks, shapes = absorb_given(blocks, shapes, list(condition.ranks), bras)
     if state.mixed:
@@ -36,7 +36,7 @@ def absorb_given(
     blocks: list[AnyArray],
     shapes: list[Shape],
     given_sites: list[int],
-    caps: Inexact[AnyArray, "sites physical hidden"],
+    caps: Inexact[AnyArray, "sites physical traced_out"],
 ) -> tuple[list[AnyArray], list[Shape]]:
     """The stacks and the shapes of the sites that are not given.
 
@@ -59,9 +59,9 @@ def absorb_given(
     stacks = []
     pending = xp.ones((1, 1), blocks[0].dtype)
     for block, span in zip(blocks, spans(blocks), strict=True):
-        sites, bond, dim, hidden, _ = block.shape
+        sites, bond, dim, traced_out, _ = block.shape
         pending = resize(pending, (max(bond, *lefts[span]), bond))
-        inputs = block, resize(caps[span], (sites, dim, hidden)), is_given[span]
+        inputs = block, resize(caps[span], (sites, dim, traced_out)), is_given[span]
         pending, tensors = scan(step, pending, inputs, False)
         if not is_given[span].all():
             stacks.append(tensors[np.flatnonzero(~is_given[span])])
@@ -72,8 +72,8 @@ def absorb_given(
     return [*earlier, final[:-1], last], [*kept[:-1], (*kept[-1][:-1], 1)]
 
 
-def _with_hidden_legs(tensors: list[Site], condition: Condition) -> list[Site]:
-    """Site by site, since the hidden legs make the shapes too uneven to pad."""
+def _with_traced_out_legs(tensors: list[Site], condition: Condition) -> list[Site]:
+    """Site by site, since the traced-out legs make the shapes too uneven to pad."""
 
     def projected(site: int) -> Site:
         tensor = einsum("kp,lpqr->lkqr", condition.factor(site), tensors[site])
@@ -84,7 +84,7 @@ def _with_hidden_legs(tensors: list[Site], condition: Condition) -> list[Site]:
     for previous, site in itertools.pairwise([-1, *kept]):
         given_before = map(projected, range(previous + 1, site))
         result.append(functools.reduce(_join, [*given_before, tensors[site]]))
-    # From the right end inwards, where the outer bond of size 1 keeps the hidden leg narrow.
+    # From the right end inwards, where the outer bond of size 1 keeps the traced-out leg narrow.
     tail = [*map(projected, range(len(tensors) - 1, kept[-1], -1)), result.pop()]
     return [*result, functools.reduce(lambda right, left: _join(left, right), tail)]
 

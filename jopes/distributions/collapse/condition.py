@@ -1,4 +1,4 @@
-"""What a condition does to a site, and the hidden legs that it leaves behind."""
+"""What a condition does to a site, and the traced-out legs that it leaves behind."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from jopes.distributions.base import Distribution
 class Condition(NamedTuple):
     """For each given site a factor K of its effect `K.conj().T @ K`; in a basis, the one bra."""
 
-    factors: Inexact[AnyArray, "sites hidden dim"]
+    factors: Inexact[AnyArray, "sites traced_out dim"]
     # By given site, the rows of its factor.
     ranks: dict[int, int]
     dims: tuple[int, ...]
@@ -22,34 +22,36 @@ class Condition(NamedTuple):
     def of(cls, distribution: Distribution) -> "Condition":
         measurement, dims = distribution.measurement, distribution.state.dims
         kept, maps = set(measurement.sites), measurement.maps()
-        ranks = {k: hidden for k, (_, hidden) in enumerate(measurement.shapes) if k not in kept}
+        ranks = {
+            k: traced_out for k, (_, traced_out) in enumerate(measurement.shapes) if k not in kept
+        }
         if maps is None:  # nothing is given
             return cls(np.zeros((len(dims), 1, max(dims)), distribution.real_dtype), ranks, dims)
         return cls(maps[:, 0], ranks, dims)
 
-    def factor(self, site: int) -> Inexact[AnyArray, "hidden dim"]:
+    def factor(self, site: int) -> Inexact[AnyArray, "traced_out dim"]:
         return self.factors[site, : self.ranks[site], : self.dims[site]]
 
 
 def narrowed(tensor: Inexact[AnyArray, "..."], axis: int) -> Inexact[AnyArray, "..."]:
-    """`tensor` with its hidden leg `axis` no wider than all its other legs together.
+    """`tensor` with its traced-out leg `axis` no wider than all its other legs together.
 
     Hidden legs multiply as sites go. An isometry on one changes no density matrix.
     """
-    xp, hidden = namespace(tensor), tensor.shape[axis]
-    if hidden <= tensor.size // hidden:
+    xp, traced_out = namespace(tensor), tensor.shape[axis]
+    if traced_out <= tensor.size // traced_out:
         return tensor
     last = xp.moveaxis(tensor, axis, -1)
-    matrix = last.reshape(-1, hidden)
+    matrix = last.reshape(-1, traced_out)
     narrow = _in_own_span(matrix) if xp is np else _in_own_span_in_jax(matrix)
     return xp.moveaxis(narrow.reshape(*last.shape[:-1], -1), -1, axis)
 
 
-def _span(matrix: Inexact[AnyArray, "rows hidden"]) -> Inexact[AnyArray, "hidden rows"]:
+def _span(matrix: Inexact[AnyArray, "rows traced_out"]) -> Inexact[AnyArray, "traced_out rows"]:
     return namespace(matrix).linalg.qr(matrix.conj().T)[0]
 
 
-def _in_own_span(matrix: Inexact[AnyArray, "rows hidden"]) -> Inexact[AnyArray, "rows rows"]:
+def _in_own_span(matrix: Inexact[AnyArray, "rows traced_out"]) -> Inexact[AnyArray, "rows rows"]:
     return einsum("xh,hk->xk", matrix, _span(matrix))
 
 

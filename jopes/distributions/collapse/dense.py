@@ -40,7 +40,7 @@ def _legs(condition: Condition) -> list[tuple[AnyArray, int, int]]:
 
 def _project_vector(
     vector: Inexact[AnyArray, " size"], condition: Condition
-) -> Inexact[AnyArray, "hidden rest"]:
+) -> Inexact[AnyArray, "traced_out rest"]:
     rows = vector[None]
     for factor, before, dim in _legs(condition):
         rows = einsum("kp,hapb->hkab", factor, rows.reshape(len(rows), before, dim, -1))

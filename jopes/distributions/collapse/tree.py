@@ -1,7 +1,7 @@
 """Take measured sites out of a tree, from the leaves to the root.
 
-A `TTO` has one purification leg, at its root. So the hidden leg of an effect has to travel there,
-and widens the bonds on its way.
+A `TTO` has one purification leg, at its root. So the traced-out leg of an effect has to travel
+there, and widens the bonds on its way.
 """
 
 import math
@@ -21,9 +21,9 @@ Label = int | str
 
 
 class Part(NamedTuple):
-    """A tensor with the legs (up, hidden, *down), and the labels of `down`."""
+    """A tensor with the legs (up, traced out, *down), and the labels of `down`."""
 
-    array: Inexact[AnyArray, "up hidden ..."]
+    array: Inexact[AnyArray, "up traced_out ..."]
     down: list[Label]
 
 
@@ -75,15 +75,15 @@ def _gathered(part: Part, handed: dict[Label | None, Part]) -> Part:
     """`part` with all that its legs hand to it."""
     for label in [label for label in part.down if label in handed]:
         other, place = handed.pop(label), part.down.index(label)
-        up, hidden, *sizes = part.array.shape
-        size, more_hidden, *new_sizes = other.array.shape
-        shape = up, hidden * more_hidden, *sizes[:place], *new_sizes, *sizes[place + 1 :]
+        up, traced_out, *sizes = part.array.shape
+        size, more_traced_out, *new_sizes = other.array.shape
+        shape = up, traced_out * more_traced_out, *sizes[:place], *new_sizes, *sizes[place + 1 :]
         check_fits(
             "the tree after this POVM (a chain from to_mps needs less)",
             16 * math.prod(shape) * np.result_type(part.array.dtype, other.array.dtype).itemsize,
         )
-        own = part.array.reshape(up, hidden, math.prod(sizes[:place]), size, -1)
-        array = einsum("uhalb,lkm->uhkamb", own, other.array.reshape(size, more_hidden, -1))
+        own = part.array.reshape(up, traced_out, math.prod(sizes[:place]), size, -1)
+        array = einsum("uhalb,lkm->uhkamb", own, other.array.reshape(size, more_traced_out, -1))
         down = [*part.down[:place], *other.down, *part.down[place + 1 :]]
         part = Part(narrowed(array.reshape(shape), 1), down)
     return part

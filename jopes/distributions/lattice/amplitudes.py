@@ -37,7 +37,7 @@ def _log_weight(
     return log_scaled(abs2(vector[0]), 2 * (of_rows.sum() + of_columns.sum()))
 
 
-@kernel(steered=True, whole_loops=True, static_argnums=(1, 2))
+@kernel(eager=True, whole_loops=True, static_argnums=(1, 2))
 def _log_weights(
     grid: Array, bond: int, tolerance: float | None, values: Array
 ) -> Float[Array, " count"]:

@@ -12,18 +12,18 @@ from jaxtyping import Float, Int
 from jopes._checks import check_count, check_fits, fits
 from jopes._numerics import AnyArray, namespace
 from jopes.distributions.base import Distribution
-from jopes.distributions.canonical import whole_sweep
-from jopes.distributions.dense import table_of, table_sweep
+from jopes.distributions.canonical import traced_form
+from jopes.distributions.dense import table_form, table_of
 from jopes.distributions.lattice.amplitudes import log_weights
 from jopes.distributions.lattice.below import fits_above
 from jopes.distributions.lattice.bonds import Ranks, full_ranks
 from jopes.distributions.lattice.gauge import is_isometric
 from jopes.distributions.lattice.measured import Measured
 from jopes.distributions.lattice.norm import Contraction
-from jopes.distributions.lattice.segment import LatticeRun
+from jopes.distributions.lattice.segment import LatticeSegment
 from jopes.distributions.lattice.uncut import round_off
 from jopes.distributions.measurement import Measurement, plain
-from jopes.distributions.scan import Sweep
+from jopes.distributions.scan import CanonicalForm
 from jopes.runtime.compiling import is_traced
 from jopes.runtime.machine import cores, on_cpu
 from jopes.runtime.memo import remembered
@@ -36,8 +36,8 @@ _TRACED = (
 )
 
 
-class LatticeSweep(Sweep):
-    # The log of the squared norm of the run's own tensors.
+class LatticeForm(CanonicalForm):
+    # The log of the squared norm of the segment's own tensors.
     log_norm_of_grid: Float[AnyArray, ""] = dataclasses.field(kw_only=True)
 
 
@@ -55,7 +55,7 @@ class LatticeDistribution(Distribution):
     def __init__(self, state: PEPS, measurement: Measurement, boundary_bond: int | None = None):
         if is_traced((state, measurement)):
             raise TypeError(_TRACED)
-        _check_nothing_hidden(measurement)
+        _check_nothing_traced_out(measurement)
         self.state, self._measurement = state, measurement
         asked = self._default_bond if boundary_bond is None else boundary_bond
         self.boundary_bond = check_count("boundary_bond", asked)
@@ -71,7 +71,7 @@ class LatticeDistribution(Distribution):
         shapes = Measured(self.state, self.measurement).shapes
         blanks = [np.broadcast_to(0.0, shape) for shape in shapes]
         rows = in_rows(blanks, self.state.shape[1])
-        # A shaken copy of the amplitudes is made beside them.
+        # A perturbed copy of the amplitudes is made beside them.
         small = math.prod(self.dims) <= 2**30
         return small and fits(2 * dense_bytes(rows, np.dtype(complex).itemsize))
 
@@ -126,7 +126,7 @@ class LatticeDistribution(Distribution):
         return [] if self.tabled or self.bonds == self._ranks[:2] else list(self.bonds)
 
     @property
-    def coherent(self) -> bool:
+    def pure(self) -> bool:
         return False
 
     @property
@@ -153,13 +153,13 @@ class LatticeDistribution(Distribution):
         # A basis can make a real state complex.
         return np.dtype(complex).itemsize * (shared + on_host + in_tiles)
 
-    def gauge(self, gauged_state: None) -> Sweep:
+    def gauge(self, gauged_state: None) -> CanonicalForm:
         if is_traced(self):
             raise TypeError(_TRACED)
         lattice, real = Measured(self.state, self.measurement), self.real_dtype
         if self.tabled:
             norms, log_norm = lattice.table()
-            return table_sweep(norms.astype(real), self.step_dims, True, real.type(log_norm))
+            return table_form(norms.astype(real), self.step_dims, True, real.type(log_norm))
         (above, below), ranks = self.bonds, self._ranks
         found = Contraction(lattice, below, below == ranks.below, self.isometric).checked()
         tolerance = 0.0 if above == ranks.above else None
@@ -168,18 +168,20 @@ class LatticeDistribution(Distribution):
             tolerance = round_off(real)
         dims = np.array([values for values, _ in self.measurement.shapes], np.int32)
         grid, under = lattice.rounded(found.grid), lattice.rounded(found.below)
-        run = LatticeRun(grid, under, dims, above, tolerance)
-        return LatticeSweep.of(
-            [(run, max(self.sites) + 1)],
+        segment = LatticeSegment(grid, under, dims, above, tolerance)
+        return LatticeForm.of(
+            [(segment, max(self.sites) + 1)],
             real.type(found.log_norm + 2 * found.log_scale),
             self.step_dims,
             from_amplitudes=False,
-            stops=self.visited_sites(),
+            positions=self.visited_sites(),
             log_norm_of_grid=real.type(found.log_norm),
         )
 
-    def table(self, sweep: Sweep, gauged_state: None) -> Float[np.ndarray, " outcomes"] | None:
-        return table_of(sweep) if self.tabled else None
+    def table(
+        self, form: CanonicalForm, gauged_state: None
+    ) -> Float[np.ndarray, " outcomes"] | None:
+        return table_of(form) if self.tabled else None
 
     def reference_bonds(self) -> tuple[int, ...]:
         """Bonds for `true_log_probs`: the one to trust, and if it truncates, one to check it by."""
@@ -191,21 +193,21 @@ class LatticeDistribution(Distribution):
         self, outcomes: Int[AnyArray, "count sites"], bond: int
     ) -> Float[AnyArray, " count"]:
         """The log probabilities in the state itself. All share the error of its norm."""
-        sweep: Any = whole_sweep(self)
+        form: Any = traced_form(self)
         # The one value of a given site is 0, which a spare column supplies.
         columns = np.full(self.state.num_sites, self.num_sites)
         columns[list(self.sites)] = range(self.num_sites)
         outcomes = outcomes if is_traced(outcomes) else np.asarray(outcomes)
         values = namespace(outcomes).pad(outcomes.astype(np.int32), ((0, 0), (0, 1)))[:, columns]
-        (run,) = sweep.runs
-        fits_by_value = run.tolerance and bond >= run.bond
+        (segment,) = form.segments
+        fits_by_value = segment.tolerance and bond >= segment.bond
         tolerance = (
-            0.0 if bond >= self._ranks.projected else run.tolerance if fits_by_value else None
+            0.0 if bond >= self._ranks.projected else segment.tolerance if fits_by_value else None
         )
         values = values.reshape(-1, *self.state.shape)
-        return log_weights(run.grid, bond, tolerance, values) - sweep.log_norm_of_grid
+        return log_weights(segment.grid, bond, tolerance, values) - form.log_norm_of_grid
 
-    def weigher(self) -> NoReturn:
+    def log_weight_function(self) -> NoReturn:
         raise TypeError(_TRACED)
 
     def log_norm(self) -> NoReturn:
@@ -217,14 +219,14 @@ class LatticeDistribution(Distribution):
         return f"{super().__repr__()[:-1]}, approximate with boundary_bond={self.boundary_bond})"
 
 
-def _check_nothing_hidden(measurement: Measurement) -> None:
-    for site, (values, hidden) in enumerate(measurement.shapes):
-        if hidden > 1 and values == 1 and not measurement.has_povm:
+def _check_nothing_traced_out(measurement: Measurement) -> None:
+    for site, (values, traced_out) in enumerate(measurement.shapes):
+        if traced_out > 1 and values == 1 and not measurement.has_povm:
             raise ValueError(
                 f"site {site} is traced out, which a PEPS does not offer; report every site that "
                 "is not given, and drop columns of the outcomes afterwards"
             )
-        if hidden > 1:
+        if traced_out > 1:
             raise ValueError(
                 f"site {site} is traced out or has a POVM with an effect of rank above one, which "
                 "a PEPS does not offer; split such an effect into effects of rank one"

@@ -12,8 +12,8 @@ from jopes.distributions.measurement import Measurement
 from jopes.states.lattice import PEPS, Rows, dense, in_rows
 from jopes.states.packing import unpack
 
-# By so many units in their last place, a shake changes the state's numbers.
-_SHAKE = 8
+# By so many units in their last place, a perturbation changes the state's numbers.
+_PERTURBATION = 8
 
 
 class Measured(NamedTuple):
@@ -25,14 +25,14 @@ class Measured(NamedTuple):
         pairs = zip(self.state.shapes, self.measurement.shapes, strict=True)
         return tuple((*shape[:-1], values) for shape, (values, _) in pairs)
 
-    def grid(self, shake: int | None = None) -> Grid:
-        """In double precision. `shake` seeds a slight change, which no zero survives."""
+    def grid(self, perturbation: int | None = None) -> Grid:
+        """In double precision. `perturbation` seeds a slight change, which no zero survives."""
         tensors, shape = self.state.definition()[0], self.state.block.shape[1:]
         block = np.stack([resize(tensor, shape) for tensor in tensors])
         block = block.astype(np.result_type(block.dtype, float))
-        if shake is not None:
-            noise = np.random.default_rng(shake).standard_normal(block.shape)
-            block *= 1 + _SHAKE * float(np.finfo(self.state.dtype).eps) * noise
+        if perturbation is not None:
+            noise = np.random.default_rng(perturbation).standard_normal(block.shape)
+            block *= 1 + _PERTURBATION * float(np.finfo(self.state.dtype).eps) * noise
         if (maps := self.measurement.maps()) is not None:
             block = einsum("nurdlp,nvp->nurdlv", block, maps[:, :, 0])
         return block.reshape(*self.state.shape, *block.shape[1:])
@@ -54,5 +54,8 @@ class Measured(NamedTuple):
             size = np.linalg.norm(vector)
             return vector / size, float(log_scale + LN2 * exponent + np.log(size))
 
-        (vector, log_size), (shaken, _) = amplitudes(self.grid()), amplitudes(self.grid(shake=0))
-        return abs(vector), 2 * log_size if np.linalg.norm(vector - shaken) < STEADY else -np.inf
+        (vector, log_size), (perturbed, _) = (
+            amplitudes(self.grid()),
+            amplitudes(self.grid(perturbation=0)),
+        )
+        return abs(vector), 2 * log_size if np.linalg.norm(vector - perturbed) < STEADY else -np.inf

@@ -41,7 +41,7 @@ class Contraction(NamedTuple):
         found = self._contract()
         if not np.isfinite(found.log_norm):
             return found
-        if not self._survives_a_shake(found):
+        if not self._survives_a_perturbation(found):
             return found._replace(log_norm=-np.inf)
         if not (found.truncated or self._survives_rounding(found)):
             return found._replace(log_norm=np.nan)
@@ -53,8 +53,8 @@ class Contraction(NamedTuple):
         tolerance = 0.0 if self.full else round_off(self.lattice.state.dtype)
         return whole_boundaries(grid, self.bond, tolerance)
 
-    def _contract(self, shake: int | None = None) -> Contracted:
-        grid = self.lattice.grid(shake)
+    def _contract(self, perturbation: int | None = None) -> Contracted:
+        grid = self.lattice.grid(perturbation)
         if not (np.isfinite(grid).all() and grid.any(axis=(2, 3, 4, 5, 6)).all()):
             return Contracted(grid, 0.0, np.zeros((0,) * 6), -np.inf, False)
         grid, log_scale = normalised(grid) if self.isometric else balanced(grid)
@@ -65,16 +65,18 @@ class Contraction(NamedTuple):
         below, log_norm = whole or boundaries(grid, self.bond, isometric=False)
         return Contracted(grid, log_scale, below, log_norm, whole is None)
 
-    def _survives_a_shake(self, found: Contracted) -> bool:
+    def _survives_a_perturbation(self, found: Contracted) -> bool:
         if self.full:
             return all(found.agrees(self._contract(seed), nats=1) for seed in range(2))
         # Truncation leaves more of zero than round-off does, but another amount at another bond.
         other = self._replace(bond=self.bond // 2 or 2) if found.truncated else self
-        again = other._contract(shake=0)
+        again = other._contract(perturbation=0)
         if not (found.truncated or again.truncated):
             return found.agrees(again, nats=1)
         lattice = self.lattice
-        return found.agrees(again, STEADY) or has_overlap(lattice.grid(), lattice.grid(shake=0))
+        return found.agrees(again, STEADY) or has_overlap(
+            lattice.grid(), lattice.grid(perturbation=0)
+        )
 
     def _survives_rounding(self, found: Contracted) -> bool:
         """Whether the state's own precision gives that norm from either end of the lattice.

@@ -42,12 +42,12 @@ def _log_overlap(strip: Grid, seed: int) -> float:
     return float(log_scale + LN2 * exponent + np.log(abs(overlap[0, 0])))
 
 
-def has_overlap(grid: Grid, shaken: Grid) -> bool:
-    """Whether each strip has an overlap that is the same in a `shaken` copy. A zero one has not."""
+def has_overlap(grid: Grid, perturbed: Grid) -> bool:
+    """Whether each strip has the same overlap in a `perturbed` copy. A zero one has not."""
 
     def is_steady(strips: tuple[Grid, Grid], seed: int) -> bool:
         return abs(_log_overlap(strips[0], seed) - _log_overlap(strips[1], seed)) < STEADY
 
     # An overlap can be faint by chance, but hardly twice.
-    pairs = zip(_strips(grid), _strips(shaken), strict=True)
+    pairs = zip(_strips(grid), _strips(perturbed), strict=True)
     return all(is_steady(pair, 0) or is_steady(pair, 1) for pair in pairs)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, UInt
 from jopes._numerics import AnyArray, einsum, repeated, rescale, resize, take
 from jopes.distributions.lattice.truncation import add_row, empty_boundary
 from jopes.distributions.lattice.uncut import narrowed
-from jopes.distributions.segment import Choice, Live, Run
+from jopes.distributions.segment import Choice, Live, Segment
 from jopes.runtime.pytrees import static
 from jopes.runtime.sizes import boundaries_in_a_tile
 from jopes.runtime.tiles import for_live_lanes, put_rows
@@ -99,13 +99,13 @@ def _proper(weights: Float[Array, "lanes dim"], dim: Int[Array, ""]) -> Float[Ar
     return jnp.where(weights.sum(axis=1, keepdims=True) > 0, weights, exists.astype(weights.dtype))
 
 
-class LatticeRun(Run):
-    """A stop for each site. All rows share one loop, so that compiling ignores their number."""
+class LatticeSegment(Segment):
+    """A position for each site. All rows share one loop, so that compiling ignores their number."""
 
     grid: Inexact[AnyArray, "rows columns up right down left value"]
     below: Inexact[AnyArray, "rows columns below down down below"]
     # The number of values of each site.
-    dims: Int[AnyArray, " stops"]
+    dims: Int[AnyArray, " positions"]
     # The bond of the boundary above, and if it holds those rows whole, to what tolerance.
     bond: int = static()
     tolerance: float | None = static()
@@ -114,9 +114,9 @@ class LatticeRun(Run):
     def capacity(self) -> int:
         return len(self.dims)
 
-    def _place(self, stop: UInt[Array, ""]) -> tuple[Array, Array]:
+    def _place(self, position: UInt[Array, ""]) -> tuple[Array, Array]:
         columns = np.uint32(self.grid.shape[1])
-        return lax.div(stop, columns), lax.rem(stop, columns)
+        return lax.div(position, columns), lax.rem(position, columns)
 
     def enter(self, received: None, lanes: int) -> _Envs:
         (_, columns, down, *_, values), dtype = self.grid.shape, self.grid.dtype
@@ -153,9 +153,9 @@ class LatticeRun(Run):
         return envs._replace(above=above, chain=chain, rights=rights, origins=origins)
 
     def marginalise(
-        self, stop: UInt[Array, ""], envs: _Envs, live: Live
+        self, position: UInt[Array, ""], envs: _Envs, live: Live
     ) -> tuple[_Envs, Float[Array, "lanes dim"]]:
-        row, column = self._place(stop)
+        row, column = self._place(position)
         envs = self._start_row(row, column == 0, envs, live)
 
         def weigh(origin: Array, left: Array) -> Array:
@@ -164,10 +164,10 @@ class LatticeRun(Run):
 
         blank = jnp.zeros((len(envs.left), self.grid.shape[-1]), jnp.finfo(self.grid.dtype).dtype)
         weights = _fill(blank, np.True_, live, weigh, envs.origins, envs.left)
-        return envs, _proper(weights, self.dims[stop])
+        return envs, _proper(weights, self.dims[position])
 
-    def project(self, stop: UInt[Array, ""], envs: _Envs, choice: Choice) -> _Envs:
-        (row, column), (lanes, columns) = self._place(stop), envs.values.shape
+    def project(self, position: UInt[Array, ""], envs: _Envs, choice: Choice) -> _Envs:
+        (row, column), (lanes, columns) = self._place(position), envs.values.shape
         parents = choice.parent_of_each(lanes)
         origins, below = take(envs.origins, parents), self.below[row, column]
         is_here = jnp.arange(columns, dtype=jnp.uint32)[None] == column

@@ -4,25 +4,25 @@ import numpy as np
 from jaxtyping import Float
 
 from jopes._numerics import resize
-from jopes.distributions.mpo.segment import MPORun
-from jopes.distributions.scan import Sweep
+from jopes.distributions.mpo.segment import MPOSegment
+from jopes.distributions.scan import CanonicalForm
 
 # The most prefixes that are followed from one site to the next.
 _PREFIXES = 512
 
 
-def clipped_mass(sweep: Sweep) -> float:
+def clipped_mass(form: CanonicalForm) -> float:
     """The sum of the negative probabilities of the prefixes whose own prefixes are all positive.
 
     Exact while no site has more than `_PREFIXES` prefixes before it, and else an estimate.
     """
-    runs = [run for run in sweep.runs if isinstance(run, MPORun)]
+    segments = [segment for segment in form.segments if isinstance(segment, MPOSegment)]
     rng = np.random.default_rng(0)
     # The masses add up to 1. The clipping makes the prefixes that are left hold `1 + clipped`.
-    envs, masses, clipped = runs[0].start[None], np.ones(1), 0.0
-    for run in runs:
-        envs = resize(envs, (len(envs), run.block.shape[1]))
-        for site, remainder in zip(run.block, run.remainders, strict=True):
+    envs, masses, clipped = segments[0].start[None], np.ones(1), 0.0
+    for segment in segments:
+        envs = resize(envs, (len(envs), segment.block.shape[1]))
+        for site, remainder in zip(segment.block, segment.remainders, strict=True):
             branches = (envs @ site.reshape(len(site), -1)).reshape(-1, len(site))
             weights = (branches @ remainder).reshape(len(envs), -1).astype(float)
             wholes = weights @ np.ones(weights.shape[1])

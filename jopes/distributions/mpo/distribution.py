@@ -19,14 +19,14 @@ from jopes._numerics import (
     safe_log,
     scan,
 )
-from jopes.distributions.base import Distribution, Weigher
-from jopes.distributions.canonical import host_sweep
+from jopes.distributions.base import Distribution, LogWeight
+from jopes.distributions.canonical import host_form
 from jopes.distributions.chain.canonical import between, scaled_blocks, spans
 from jopes.distributions.chain.distribution import Contractor, contract_chain, contractor_of
-from jopes.distributions.chain.segments import Block, VectorRun
+from jopes.distributions.chain.segments import Block, VectorSegment
 from jopes.distributions.mpo.clipping import clipped_mass
-from jopes.distributions.mpo.segment import MPORun, clip
-from jopes.distributions.scan import Sweep
+from jopes.distributions.mpo.segment import MPOSegment, clip
+from jopes.distributions.scan import CanonicalForm
 from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import runs_now
 from jopes.runtime.memo import remembered
@@ -47,7 +47,7 @@ def _remainders(blocks: Sequence[Block]) -> tuple[list[Remainders], Float[AnyArr
     total: Any = np.int32(0)
     found: list[Remainders] = []
     for block in reversed(blocks):
-        start, summed = VectorRun.fit(remainder, block), block.sum(axis=(2, 3))
+        start, summed = VectorSegment.fit(remainder, block), block.sum(axis=(2, 3))
         remainder, (own, exponents) = scan(absorb, start, summed, True)
         found.insert(0, own)
         total += exponents.sum(dtype=np.int32)
@@ -71,7 +71,7 @@ def _in_range(blocks: Sequence[Block], remainders: Sequence[Remainders]) -> Bool
 def _follow(env: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Float[Array, ""]]:
     """The log of one clipped conditional, by differentiable steps."""
     site, remainder, value = inputs
-    branches = VectorRun.branches(site, env)
+    branches = VectorSegment.branches(site, env)
     weights = clip(einsum("vr,r->v", branches, remainder))
     log_prob = safe_log(pick(weights, value)) - jnp.log(weights.sum())
     return rescale(pick(branches, value))[0], log_prob
@@ -95,7 +95,7 @@ class MPODistribution(Distribution):
         """
         if not runs_now(self):
             raise TypeError("clipped is worked out on the host; read it outside jit, vmap and grad")
-        return remembered("clipped", self, lambda: clipped_mass(host_sweep(self)))
+        return remembered("clipped", self, lambda: clipped_mass(host_form(self)))
 
     @property
     def _clips(self) -> bool:
@@ -116,12 +116,14 @@ class MPODistribution(Distribution):
             remembered("warned", self, check)
 
     @property
-    def coherent(self) -> bool:
+    def pure(self) -> bool:
         return False
 
     @property
     def lane_entries(self) -> int:
-        return VectorRun.rounded(max(b.shape[-1] for b in self.state.blocks)) * (1 + max(self.dims))
+        return VectorSegment.rounded(max(b.shape[-1] for b in self.state.blocks)) * (
+            1 + max(self.dims)
+        )
 
     def _effects(self) -> Inexact[AnyArray, "sites value ket bra"] | None:
         maps = self.measurement.maps()
@@ -137,42 +139,48 @@ class MPODistribution(Distribution):
                 values = max(values for values, _ in self.measurement.shapes[span])
                 own = resize(effects[span], (len(block), values, *block.shape[2:4]))
                 matrices = einsum("nvpq,nlpqr->nlvr", own, block)
-            measured.append(VectorRun.prepare(matrices[:, :, :, None].copy()))
+            measured.append(VectorSegment.prepare(matrices[:, :, :, None].copy()))
         return measured
 
-    def _runs(self) -> tuple[list[MPORun], Float[AnyArray, ""]]:
+    def _segments(self) -> tuple[list[MPOSegment], Float[AnyArray, ""]]:
         """From the first reported site to the last, with the log of the norm."""
         blocks, first, stop = self._measured(), min(self.sites), max(self.sites) + 1
         remainders, log_norm = _remainders(blocks)
         if self.measurement.conditioned:  # without one, the state's own check has seen to this
             lost = ~_in_range(blocks, remainders) & (log_norm > -np.inf)
             log_norm = namespace(log_norm).where(lost, np.nan, log_norm)
-        start, _ = contract_chain(VectorRun, between(blocks, 0, first), np.zeros(first, np.int32))
+        start, _ = contract_chain(
+            VectorSegment, between(blocks, 0, first), np.zeros(first, np.int32)
+        )
         own = zip(between(blocks, first, stop), between(remainders, first, stop), strict=True)
-        return [MPORun(VectorRun.fit(start, block), block, rest) for block, rest in own], log_norm
+        return [
+            MPOSegment(VectorSegment.fit(start, block), block, rest) for block, rest in own
+        ], log_norm
 
-    def _stops(self) -> list[int]:
+    def _positions(self) -> list[int]:
         sites = self.visited_sites()
         return [site - sites[0] for site in sites]
 
-    def gauge(self, gauged_state: None) -> Sweep:
-        runs, log_norm = self._runs()
-        counted = [(run, run.capacity) for run in runs]
-        return Sweep.of(counted, log_norm, self.step_dims, False, self._stops())
+    def gauge(self, gauged_state: None) -> CanonicalForm:
+        segments, log_norm = self._segments()
+        counted = [(segment, segment.capacity) for segment in segments]
+        return CanonicalForm.of(counted, log_norm, self.step_dims, False, self._positions())
 
     def contractor(self, floor: Floor) -> Contractor:
         """Without the clipping."""
-        return contractor_of(self, VectorRun, self._measured(), floor)
+        return contractor_of(self, VectorSegment, self._measured(), floor)
 
-    def weigher(self) -> Weigher:
-        (runs, log_norm), stops = self._runs(), np.array(self._stops())
+    def log_weight_function(self) -> LogWeight:
+        (segments, log_norm), positions = self._segments(), np.array(self._positions())
 
         def weigh(values: Array) -> Array:
-            by_stop = jnp.zeros(stops[-1] + 1, values.dtype).at[stops].set(values)
-            env, log_prob = runs[0].start, jnp.zeros_like(log_norm)
-            for run, span in zip(runs, spans([run.block for run in runs]), strict=True):
-                inputs = run.block, run.remainders, by_stop[span]
-                env, logs = lax.scan(_follow, VectorRun.fit(env, run.block), inputs)
+            by_position = jnp.zeros(positions[-1] + 1, values.dtype).at[positions].set(values)
+            env, log_prob = segments[0].start, jnp.zeros_like(log_norm)
+            for segment, span in zip(
+                segments, spans([segment.block for segment in segments]), strict=True
+            ):
+                inputs = segment.block, segment.remainders, by_position[span]
+                env, logs = lax.scan(_follow, VectorSegment.fit(env, segment.block), inputs)
                 log_prob += logs.sum()
             return log_prob + log_norm
 

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt
 
 from jopes._numerics import AnyArray, largest, rescale, resize, row_sums, take
-from jopes.distributions.chain.segments import Block, VectorRun
+from jopes.distributions.chain.segments import Block, VectorSegment
 from jopes.distributions.scan import default_cutoff
-from jopes.distributions.segment import LaneRun
+from jopes.distributions.segment import LaneSegment
 
 
-class MPORun(LaneRun):
+class MPOSegment(LaneSegment):
     """O(χ²) for each value of a site. Negative weights are clipped here, for all samplers alike."""
 
     # Real, as `VectorRun.prepare` makes it.
@@ -29,23 +29,33 @@ class MPORun(LaneRun):
         return [abs(self.block) ** 0.5]  # the entries are squares already
 
     @classmethod
-    def in_blocks(cls, runs: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
-        widest = max(run.block.shape[1] for run in runs)
-        rows = np.concatenate([resize(run.remainders, (run.capacity, widest)) for run in runs])
+    def in_blocks(cls, segments: Sequence[Self], counts: Sequence[int]) -> list[tuple[Self, int]]:
+        widest = max(segment.block.shape[1] for segment in segments)
+        rows = np.concatenate(
+            [resize(segment.remainders, (segment.capacity, widest)) for segment in segments]
+        )
         blocks = []
-        for run, count in VectorRun.in_blocks([VectorRun(r.start, r.block) for r in runs], counts):
+        for segment, count in VectorSegment.in_blocks(
+            [VectorSegment(r.start, r.block) for r in segments], counts
+        ):
             own, rows = rows[:count], rows[count:]
-            blocks.append((cls(run.start, run.block, resize(own, run.block.shape[:2])), count))
+            blocks.append(
+                (cls(segment.start, segment.block, resize(own, segment.block.shape[:2])), count)
+            )
         return blocks
 
     def marginalise_one(
-        self, stop: UInt[Array, ""], env: Array
+        self, position: UInt[Array, ""], env: Array
     ) -> tuple[Array, Float[Array, " dim"]]:
-        branches = VectorRun.branches(take(self.block, stop), env)
-        return branches, clip(row_sums(branches * take(self.remainders, stop)[None]))
+        branches = VectorSegment.branches(take(self.block, position), env)
+        return branches, clip(row_sums(branches * take(self.remainders, position)[None]))
 
     def project_one(
-        self, stop: UInt[Array, ""], branch: Array, weight: Float[Array, ""], value: Int[Array, ""]
+        self,
+        position: UInt[Array, ""],
+        branch: Array,
+        weight: Float[Array, ""],
+        value: Int[Array, ""],
     ) -> Array:
         return rescale(branch)[0]
 
@@ -53,7 +63,7 @@ class MPORun(LaneRun):
 def clip(weights: Float[Array, " dim"]) -> Float[Array, " dim"]:
     """Zero for a negative weight, unless its sign is only that of round-off.
 
-    Such a weight may really be positive, so it stays for the sweep to hide, and keeps its
+    Such a weight may really be positive, so it stays for the canonical form to hide, and keeps its
     derivative. A prefix that round-off made may have no positive weight, and then gets the value 0.
     """
     top = largest(weights)

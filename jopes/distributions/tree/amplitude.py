@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._numerics import AnyArray, abs2, einsum, log_scaled, rescale, resize, take
-from jopes.distributions.tree.conditionals import TreeRun
+from jopes.distributions.tree.conditionals import TreeSegment
 from jopes.distributions.tree.nodes import Fork, attach_left
 from jopes.distributions.tree.programs import Op, Program, ascent, execute, totals
 from jopes.distributions.tree.twigs import Partition
@@ -59,10 +59,10 @@ def endings_of(partition: Partition, sites: tuple[int, ...], dims: tuple[int, ..
     return Endings(steps, strides, np.int32(last), np.array(on_left))
 
 
-@kernel(steered=True, whole_loops=True, static_argnums=0)
+@kernel(eager=True, whole_loops=True, static_argnums=0)
 def log_probs_of_endings(
     partition: Partition,
-    run: TreeRun,
+    segment: TreeSegment,
     endings: Endings,
     outcomes: Int[Array, "lanes twigs"],
     live: Int[Array, ""],
@@ -71,9 +71,9 @@ def log_probs_of_endings(
 
     def update(start: Array, count: int, logs: Array) -> Array:
         own = lax.dynamic_slice_in_dim(outcomes, start, count)
-        return put_rows(logs, _log_probs(partition, run, endings, own), start)
+        return put_rows(logs, _log_probs(partition, segment, endings, own), start)
 
-    blank = jnp.zeros((len(outcomes), run.tree.leaves.shape[2]), run.top.real.dtype)
+    blank = jnp.zeros((len(outcomes), segment.tree.leaves.shape[2]), segment.top.real.dtype)
     tile = tile_for(partition.layout.width * partition.width)
     return for_live_lanes(update, blank, len(outcomes), live, tile)
 
@@ -90,11 +90,14 @@ def _join(fork: Fork, last_on_left: Array, left: Array, right: Array) -> Array:
 
 
 def _log_probs(
-    partition: Partition, run: TreeRun, endings: Endings, outcomes: Int[Array, "lanes twigs"]
+    partition: Partition,
+    segment: TreeSegment,
+    endings: Endings,
+    outcomes: Int[Array, "lanes twigs"],
 ) -> Float[Array, "lanes dim"]:
     """Nothing may be traced out but the purification leg of the top."""
-    program, prepared = _program(partition), run.prepared.value
-    shape = len(outcomes), run.tree.leaves.shape[2], partition.width
+    program, prepared = _program(partition), segment.prepared.value
+    shape = len(outcomes), segment.tree.leaves.shape[2], partition.width
     rescale_each = jax.vmap(jax.vmap(rescale))
 
     def of_twig(row: Array, x: Array, y: Array, extra: Any) -> tuple[Array, Array, None]:
@@ -127,8 +130,8 @@ def _log_probs(
     branches.append(of_root if partition.above else of_twig)
     twig_of = {node: k for k, node in enumerate(partition.twigs)}
     twigs = np.array([twig_of.get(node, 0) for node in program.nodes], np.int32)
-    slots = jnp.zeros((program.amplitudes, *shape), run.top.dtype)
+    slots = jnp.zeros((program.amplitudes, *shape), segment.top.dtype)
     root, exponents, _ = execute(table, branches, slots, (twigs, endings.last_on_left))
     if not partition.above:
-        root = einsum("bep,kp->bek", root, resize(run.top, (len(run.top), partition.width)))
+        root = einsum("bep,kp->bek", root, resize(segment.top, (len(segment.top), partition.width)))
     return log_scaled(abs2(root).sum(axis=2), 2 * exponents)

@@ -168,10 +168,10 @@ def layout_of(topology: Topology) -> Layout:
 
 
 class BinaryTree(Record):
-    """A measured tree. The legs of a leaf are (parent, value, hidden)."""
+    """A measured tree. The legs of a leaf are (parent, value, traced out)."""
 
     forks: tuple[Inexact[Array, "_ _ _ _"], ...]
-    leaves: Inexact[Array, "leaves parent value hidden"]
+    leaves: Inexact[Array, "leaves parent value traced_out"]
     layout: Layout = static()
 
 

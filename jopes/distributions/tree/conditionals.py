@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, UInt
 
 from jopes._numerics import AnyArray, rescale, resize, take
-from jopes.distributions.segment import Choice, Live, Run
+from jopes.distributions.segment import Choice, Live, Segment
 from jopes.distributions.tree import environments
 from jopes.distributions.tree.binary import BinaryTree
 from jopes.distributions.tree.nodes import join
@@ -78,7 +78,7 @@ class _Envs(NamedTuple):
     prefixes: Int[Array, " lanes"]
 
 
-class TreeRun(Run):
+class TreeSegment(Segment):
     """All reported sites of a tree, from left to right."""
 
     tree: BinaryTree
@@ -183,11 +183,11 @@ class TreeRun(Run):
         quartic = prepared.channels[kind] is None if op == Op.LEFT else not self.pure
         return math.prod(shape) if quartic else max(shape) * max(shape[1:])
 
-    def _next_twig(self, stop: UInt[Array, ""], live: Array, _: Array, envs: _Envs) -> _Envs:
-        """Run the lines before the first stop of a twig."""
+    def _next_twig(self, position: UInt[Array, ""], live: Array, _: Array, envs: _Envs) -> _Envs:
+        """Run the lines before the first position of a twig."""
         route, lanes = self.prepared.value.route, len(envs.origins)
-        # Before the first stop all lanes are alike.
-        live = jnp.where(stop == 0, 1, live)
+        # Before the first position all lanes are alike.
+        live = jnp.where(position == 0, 1, live)
 
         def execute(index: Array, envs: _Envs) -> _Envs:
             for k, (op, kind) in enumerate(route.kinds):
@@ -198,20 +198,20 @@ class TreeRun(Run):
             return envs
 
         down, up = (_Slots(data, take(rows.T, envs.origins).T) for data, rows in envs[:2])
-        lines = route.first_lines[stop], route.first_lines[stop + 1]
+        lines = route.first_lines[position], route.first_lines[position + 1]
         envs = lax.fori_loop(*lines, execute, envs._replace(down=down, up=up))
-        origins = jnp.where(stop == 0, 0, jnp.arange(lanes, dtype=jnp.int32))
+        origins = jnp.where(position == 0, 0, jnp.arange(lanes, dtype=jnp.int32))
         return envs._replace(origins=origins, prefixes=jnp.zeros_like(origins))
 
     def marginalise(
-        self, stop: UInt[Array, ""], envs: Any, live: Live
+        self, position: UInt[Array, ""], envs: Any, live: Live
     ) -> tuple[Any, Float[Array, "lanes dim"]]:
         prepared, lanes, dim = self.prepared.value, len(envs.origins), self.tree.leaves.shape[2]
         live = jnp.asarray(lanes if live is None else live, jnp.int32)
         first_lines = prepared.route.first_lines
-        opens = (first_lines[stop] < first_lines[stop + 1]).astype(jnp.int32)
-        envs = lax.fori_loop(0, opens, functools.partial(self._next_twig, stop, live), envs)
-        weigh = prepared.tables.weigher(stop)
+        opens = (first_lines[position] < first_lines[position + 1]).astype(jnp.int32)
+        envs = lax.fori_loop(0, opens, functools.partial(self._next_twig, position, live), envs)
+        weigh = prepared.tables.weights_at(position)
 
         def update(start: Array, count: int, weights: Array) -> Array:
             origins = lax.dynamic_slice_in_dim(envs.origins, start, count)
@@ -222,9 +222,11 @@ class TreeRun(Run):
         tile = tile_for(dim * envs.opened.shape[1])
         return envs, for_live_lanes(update, blank, lanes, live, tile)
 
-    def project(self, stop: UInt[Array, ""], envs: Any, choice: Choice) -> _Envs:
+    def project(self, position: UInt[Array, ""], envs: Any, choice: Choice) -> _Envs:
         origins, prefixes = envs.origins, envs.prefixes
         if choice.parents is not None:
             origins, prefixes = take(origins, choice.parents), take(prefixes, choice.parents)
-        prefixes = prefixes * self.prepared.value.route.dims[stop] + choice.values.astype(jnp.int32)
+        prefixes = prefixes * self.prepared.value.route.dims[position] + choice.values.astype(
+            jnp.int32
+        )
         return envs._replace(origins=origins, prefixes=prefixes)

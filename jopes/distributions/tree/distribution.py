@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._numerics import AnyArray, log_total, resize, safe_log
-from jopes.distributions.base import MOST_IN_A_TABLE, Distribution, Projector, Weigher
+from jopes.distributions.base import MOST_IN_A_TABLE, Amplitude, Distribution, LogWeight
 from jopes.distributions.measurement import plain
-from jopes.distributions.scan import Masses, Sweep
+from jopes.distributions.scan import CanonicalForm, Masses
 from jopes.distributions.tree import amplitude, listing, shots
 from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, layout_of, leaves_of
-from jopes.distributions.tree.conditionals import TreeRun, entries_of_a_lane
+from jopes.distributions.tree.conditionals import TreeSegment, entries_of_a_lane
 from jopes.distributions.tree.gauge import Gauged, gauged
 from jopes.distributions.tree.prepared import Question
 from jopes.distributions.tree.programs import Op, Program, descent
@@ -45,10 +45,10 @@ def _shots_in_a_tile(layout: Layout, lanes: int) -> int:
     return -(-lanes // max(lanes // most, 2))
 
 
-class CoherentSweep(Sweep):
+class PureForm(CanonicalForm):
     """Only the root's purification leg is traced out, so amplitudes give whole outcomes."""
 
-    runs: tuple[TreeRun]
+    segments: tuple[TreeSegment]
     partition: Partition = static(kw_only=True)
     # The site of each step.
     sites: tuple[int, ...] = static(kw_only=True)
@@ -60,16 +60,16 @@ class CoherentSweep(Sweep):
     def draw(
         self, numbers: Callable[[int], Float[AnyArray, "rows lanes"]], used: int
     ) -> tuple[Int[AnyArray, "lanes steps"], Float[AnyArray, " lanes"]]:
-        (run,), xp = self.runs, self.xp
-        rows = numbers(shots.numbers_needed(run.tree.layout))
-        size = _shots_in_a_tile(run.tree.layout, rows.shape[1]) if self.steered else used
+        (segment,), xp = self.segments, self.xp
+        rows = numbers(shots.numbers_needed(segment.tree.layout))
+        size = _shots_in_a_tile(segment.tree.layout, rows.shape[1]) if self.eager else used
         parts = (rows[:, first : first + size] for first in range(0, used, size))
         tiles = [
-            shots.draw(run.tree, run.top, self.fine_cutoff, resize(part, (len(rows), size)))
+            shots.draw(segment.tree, segment.top, self.fine_cutoff, resize(part, (len(rows), size)))
             for part in parts
         ]
         values, log_probs = (xp.concatenate(x, axis=-1) for x in zip(*tiles, strict=True))
-        return values[shots.lines_of_sites(run.tree.layout, self.sites)].T, log_probs
+        return values[shots.lines_of_sites(segment.tree.layout, self.sites)].T, log_probs
 
     def refine(
         self,
@@ -79,12 +79,12 @@ class CoherentSweep(Sweep):
         leads: Bool[AnyArray, " lanes"],
     ) -> Masses:
         """Density matrices resolve a probability to the machine's epsilon, these to its square."""
-        (run,), xp = self.runs, self.xp
+        (segment,), xp = self.segments, self.xp
         endings = amplitude.endings_of(self.partition, self.sites, self.dims)
         padded = resize(endings.outcomes(values), (len(leads), len(self.partition.twigs)))
         leaders_first = padded[xp.argsort(~leads, stable=True)]
         distinct = amplitude.log_probs_of_endings(
-            self.partition, run, endings, leaders_first, leads.sum(dtype=np.int32)
+            self.partition, segment, endings, leaders_first, leads.sum(dtype=np.int32)
         )
         exact = xp.asarray(distinct)[groups, : self.dims[-1]]
         believed, best = (logs.max(axis=1, keepdims=True) for logs in (leaves.logs, exact))
@@ -110,28 +110,28 @@ class TreeDistribution(Distribution):
         return tuple(self._program.table[self._program.where(Op.LEAF), 1].tolist())
 
     @property
-    def coherent(self) -> bool:
-        return all(hidden == 1 for _, hidden in self.measurement.shapes)
+    def pure(self) -> bool:
+        return all(traced_out == 1 for _, traced_out in self.measurement.shapes)
 
     @property
     def _partition(self) -> Partition:
         sizes = self.state.dims
-        rows = [values * hidden for values, hidden in self.measurement.shapes]
+        rows = [values * traced_out for values, traced_out in self.measurement.shapes]
         if any(own > dim for own, dim in zip(rows, sizes, strict=True)):
             sizes = (max(*rows, *sizes),) * len(sizes)  # alike, wherever the POVMs are
-        return cheapest_partition(self._layout, (*sizes, 1), self.coherent)
+        return cheapest_partition(self._layout, (*sizes, 1), self.pure)
 
     @property
     def lane_entries(self) -> int:
-        # `weigher` takes all lanes at once through each fork.
-        pure, shapes = self.coherent, self._layout.classes
+        # `log_weight_function` takes all lanes at once through each fork.
+        pure, shapes = self.pure, self._layout.classes
         work = max(shape[0] * shape[2] if pure else math.prod(shape) // 2 for shape in shapes)
         return max(work, entries_of_a_lane(self._partition, pure, self.state.dtype))
 
     def gauge_state(self) -> Gauged:
         return gauged(binary_tree(self.state, plain(self.state.dims)), True)
 
-    def gauge(self, gauged_state: Gauged | None) -> Sweep:
+    def gauge(self, gauged_state: Gauged | None) -> CanonicalForm:
         if gauged_state is None:
             measured = binary_tree(self.state, self.measurement)
             tree, top, log_norm = gauged(measured, self.measurement.maps() is None)
@@ -141,31 +141,33 @@ class TreeDistribution(Distribution):
             forks = tuple(stack.astype(leaves.dtype, copy=False) for stack in tree.forks)
             tree, top = BinaryTree(forks, leaves, tree.layout), top.astype(leaves.dtype)
         sites, partition, dims = self.visited_sites(), self._partition, self.step_dims
-        question = Question(partition, self.measurement.shapes, sites, self.coherent)
-        runs = [(TreeRun.of(tree, top, question), len(sites))]
-        if self.coherent:
-            return CoherentSweep.of(runs, log_norm, dims, False, sites=sites, partition=partition)
-        return Sweep.of(runs, log_norm, dims, False)
+        question = Question(partition, self.measurement.shapes, sites, self.pure)
+        segments = [(TreeSegment.of(tree, top, question), len(sites))]
+        if self.pure:
+            return PureForm.of(segments, log_norm, dims, False, sites=sites, partition=partition)
+        return CanonicalForm.of(segments, log_norm, dims, False)
 
     def for_shots(self) -> Distribution:
         state, measurement = self.state, self.measurement
         bond = max(max(shape, default=1) for shape in state.topology.shapes)
-        if self.coherent or not vectors_are_cheaper(state.num_sites, self.num_sites, bond):
+        if self.pure or not vectors_are_cheaper(state.num_sites, self.num_sites, bond):
             return self
-        hiding = [site for site, (_, hidden) in enumerate(measurement.shapes) if hidden > 1]
+        hiding = [site for site, (_, traced_out) in enumerate(measurement.shapes) if traced_out > 1]
         return TreeDistribution(state, Unravelled.of(measurement, hiding))
 
-    def table(self, sweep: Sweep, gauged_state: Any) -> Float[np.ndarray, " outcomes"] | None:
-        if not isinstance(sweep, CoherentSweep) or math.prod(sweep.dims) > MOST_IN_A_TABLE:
+    def table(
+        self, form: CanonicalForm, gauged_state: Any
+    ) -> Float[np.ndarray, " outcomes"] | None:
+        if not isinstance(form, PureForm) or math.prod(form.dims) > MOST_IN_A_TABLE:
             return None
-        (run,), dims = sweep.runs, dict(zip(sweep.sites, sweep.dims, strict=True))
-        return listing.all_probabilities(run.tree, np.asarray(run.top), dims)
+        (segment,), dims = form.segments, dict(zip(form.sites, form.dims, strict=True))
+        return listing.all_probabilities(segment.tree, np.asarray(segment.top), dims)
 
-    def weigher(self) -> Weigher:
+    def log_weight_function(self) -> LogWeight:
         tree, sites = binary_tree(self.state, self.measurement), self.visited_sites()
-        return lambda values: log_weight(tree, _on_leaves(tree, sites, values), self.coherent)
+        return lambda values: log_weight(tree, _on_leaves(tree, sites, values), self.pure)
 
-    def projector(self) -> Projector:
+    def amplitude_function(self) -> Amplitude:
         tree, sites = binary_tree(self.state, self.measurement), self.visited_sites()
 
         def project(values: Array) -> tuple[Array, Array]:

@@ -25,5 +25,5 @@ def join(fork: Fork, left: Array, right: Array) -> Array:
     return einsum("pms,qms->pq", einsum("pmr,rs->pms", half, right), fork.conj())
 
 
-def leaf_amplitude(leaf: Inexact[Array, "parent hidden"], pure: bool) -> Array:
+def leaf_amplitude(leaf: Inexact[Array, "parent traced_out"], pure: bool) -> Array:
     return leaf[:, 0] if pure else einsum("pk,qk->pq", leaf, leaf.conj())

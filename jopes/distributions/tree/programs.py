@@ -104,7 +104,7 @@ class Writer:
             right = self.unreported()
         return self.emit(Op.JOIN, node, left, right, self.up.take(left, right)) if needed else 0
 
-    def run(self, visit: Recursion) -> Program:
+    def segment(self, visit: Recursion) -> Program:
         """Drive a recursion that yields its calls: deep trees would overflow Python's stack."""
         calls = [visit]
         result: Any = None
@@ -146,7 +146,7 @@ def ascent(layout: Layout, ends: frozenset[int] = frozenset()) -> Program:
             y, x = (yield visit(right)), (yield visit(left))
         return writer.emit(Op.JOIN, node, x, y, writer.up.take(x, y))
 
-    return writer.run(visit(layout.root))
+    return writer.segment(visit(layout.root))
 
 
 @functools.lru_cache(maxsize=64)
@@ -173,7 +173,7 @@ def descent(layout: Layout, sites: tuple[int, ...], to_root: bool) -> Program:
         to_right = Op.RIGHT if reported[right] else None
         return (yield writer.finish_fork(node, env, x, needed, to_right, visit))
 
-    return writer.run(visit(layout.root, down.take(), to_root))
+    return writer.segment(visit(layout.root, down.take(), to_root))
 
 
 def execute(

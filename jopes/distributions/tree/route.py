@@ -57,7 +57,9 @@ def _program(partition: Partition, sites: frozenset[int], pure: bool) -> Program
             yield visit(right, own, False)
         return 0
 
-    return writer.run(visit_root() if partition.above else visit(layout.root, down.take(), False))
+    return writer.segment(
+        visit_root() if partition.above else visit(layout.root, down.take(), False)
+    )
 
 
 def whole_program(partition: Partition, pure: bool) -> Program:
@@ -71,10 +73,11 @@ class Route(Record):
     table: Int[AnyArray, "lines 5"]
     # For each line, the bond above its node without padding.
     bonds: Int[AnyArray, " lines"]
-    # A stop runs the lines from its own entry to the next. Only a twig's first stop has any.
-    first_lines: Int[AnyArray, " stops"]
-    # The number of values of each stop.
-    dims: Int[AnyArray, " stops"]
+    # A position executes the lines from its own entry to the next. Only a twig's first position has
+    # any.
+    first_lines: Int[AnyArray, " positions"]
+    # The number of values of each position.
+    dims: Int[AnyArray, " positions"]
     kinds: tuple[tuple[Op, int], ...] = static()
     # How many slots the environments and the amplitudes need.
     slots: tuple[int, int] = static()
@@ -94,13 +97,13 @@ class Route(Record):
         steps = [sum(site in dims for site in twig.sites) for twig in partition.twigs.values()]
         after_opening = np.repeat(own.where(Op.OPEN) + 1, [count for count in steps if count])
         # Three lines for each fork, and two for each twig below them.
-        lines, stops = 5 * len(partition.above) + 2, layout.num_leaves
+        lines, positions = 5 * len(partition.above) + 2, layout.num_leaves
         slots = max(own.environments, whole.environments), max(own.amplitudes, whole.amplitudes)
         return cls(
             table=resize(table, (lines, 5)),
             bonds=resize(bonds, [lines]),
-            first_lines=resize(np.array([0, *after_opening], np.int32), [stops]),
-            dims=resize(np.array(list(dims.values()), np.int32), [stops]),
+            first_lines=resize(np.array([0, *after_opening], np.int32), [positions]),
+            dims=resize(np.array(list(dims.values()), np.int32), [positions]),
             kinds=tuple(ordered),
             slots=slots,
         )

@@ -40,7 +40,7 @@ def lines_of_sites(layout: Layout, sites: tuple[int, ...]) -> Int[np.ndarray, " 
     return lines[np.argsort(program.table[lines, 1])][list(sites)]
 
 
-@kernel(steered=True)
+@kernel(eager=True)
 def draw(
     tree: BinaryTree,
     top: Inexact[Array, "purification parent"],

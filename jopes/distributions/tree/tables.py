@@ -47,7 +47,7 @@ class Tables(Record):
     """Within a twig, outcomes and prefixes are numbered in C order over the reported sites."""
 
     @abc.abstractmethod
-    def weigher(self, stop: Array) -> Weigh:
+    def weights_at(self, position: Array) -> Weigh:
         """The weights are right up to a factor for each lane."""
 
     @abc.abstractmethod
@@ -58,12 +58,12 @@ class Tables(Record):
 class LeafTables(Tables):
     """Twigs of one site each, worked out when needed, since wide sites make large tables."""
 
-    leaves: Inexact[AnyArray, "leaves parent value hidden"]
-    sites: Int[AnyArray, " stops"]
+    leaves: Inexact[AnyArray, "leaves parent value traced_out"]
+    sites: Int[AnyArray, " positions"]
     pure: bool = static()
 
-    def weigher(self, stop: Array) -> Weigh:
-        effects = packed_effects(self.leaves[self.sites[stop]].swapaxes(0, 1))
+    def weights_at(self, position: Array) -> Weigh:
+        effects = packed_effects(self.leaves[self.sites[position]].swapaxes(0, 1))
         return lambda envs, _: einsum("bk,vk->bv", envs, effects)
 
     def amplitudes(self, node: Array, outcomes: Int[Array, " lanes"]) -> tuple[Array, Array]:
@@ -74,16 +74,16 @@ class LeafTables(Tables):
 class TwigTables(Tables):
     """Twigs of several sites, worked out ahead by `tabulate`."""
 
-    # For each prefix, the effects of its children on one scale; and each stop's first prefix.
+    # For each prefix, the effects of its children on one scale; and each position's first prefix.
     effects: Float[AnyArray, "prefixes dim packed"]
-    first_prefixes: Int[AnyArray, " stops"]
+    first_prefixes: Int[AnyArray, " positions"]
     # The amplitudes of all outcomes; and by its node, each twig's first outcome.
     mantissas: Inexact[AnyArray, "outcomes ..."]
     exponents: Int[AnyArray, " outcomes"]
     first_outcomes: Int[AnyArray, " nodes"]
 
-    def weigher(self, stop: Array) -> Weigh:
-        first = self.first_prefixes[stop]
+    def weights_at(self, position: Array) -> Weigh:
+        first = self.first_prefixes[position]
         return lambda envs, prefixes: einsum(
             "bk,bvk->bv", envs, take(self.effects, first + prefixes)
         )

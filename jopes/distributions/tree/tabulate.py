@@ -14,7 +14,7 @@ from jopes.distributions.tree.binary import BinaryTree
 from jopes.distributions.tree.tables import LeafTables, Tables, TwigTables, packed_effects
 from jopes.distributions.tree.twigs import Partition, Twig
 
-# For each site, its number of values and the size of its hidden leg.
+# For each site, its number of values and the size of its traced-out leg.
 Shapes = Sequence[tuple[int, int]]
 
 # Below any real exponent, so that a row of zeros never sets the scale of a sum.
@@ -72,19 +72,19 @@ def _bonds(table: _Scaled, rows: Int[np.ndarray, "nodes each"], bond: int) -> _S
 def _vectors(
     tree: BinaryTree, partition: Partition, shapes: Shapes
 ) -> tuple[_Scaled, dict[int, np.ndarray]]:
-    """The amplitudes of all values and hidden values below each node, and each node's rows.
+    """The amplitudes of all values and traced-out values below each node, and each node's rows.
 
     Every site counts up to its size in `partition`, so that all questions have the same stages.
     """
     layout, stages = partition.layout, _stages(partition)
     width = max(map(layout.bond, itertools.chain(range(layout.num_leaves), *stages)))
-    count, _, most_values, most_hidden = tree.leaves.shape
-    leaves = tree.leaves.transpose(0, 2, 3, 1).reshape(count * most_values * most_hidden, -1)
+    count, _, most_values, most_traced_out = tree.leaves.shape
+    leaves = tree.leaves.transpose(0, 2, 3, 1).reshape(count * most_values * most_traced_out, -1)
     table = _Scaled.of(resize(leaves, (len(leaves), width)), np.int32(0))
-    places = np.arange(len(leaves)).reshape(count, most_values, most_hidden)
+    places = np.arange(len(leaves)).reshape(count, most_values, most_traced_out)
     rows = {
-        leaf: np.resize(places[leaf, :values, :hidden], partition.sizes[leaf])
-        for leaf, (values, hidden) in enumerate([*shapes, (1, 1)])
+        leaf: np.resize(places[leaf, :values, :traced_out], partition.sizes[leaf])
+        for leaf, (values, traced_out) in enumerate([*shapes, (1, 1)])
     }
     for nodes in stages:
         forks, own = _forks_at(tree, nodes), [layout.fork(node) for node in nodes]
@@ -131,7 +131,7 @@ def _row_effects(
 
 def _by_outcome(
     twig: Twig, partition: Partition, shapes: Shapes
-) -> Int[np.ndarray, "outcomes hidden"]:
+) -> Int[np.ndarray, "outcomes traced_out"]:
     """Which of a twig's rows make up each of its outcomes."""
     rows = np.zeros((1, 1), int)
     for site in twig.sites:
@@ -163,10 +163,10 @@ def _least_factor(number: int) -> int:
     return next((k for k in range(2, number + 1) if number % k == 0), 1)
 
 
-def _trace_hidden(
+def _trace_out(
     table: _Scaled, rows: list[Int[np.ndarray, "_ _"]]
 ) -> tuple[_Scaled, list[Int[np.ndarray, " _"]]]:
-    """Sum each twig's `rows`, which are (outcomes, hidden), over their second axis."""
+    """Sum each twig's `rows`, which are (outcomes, traced out), over their second axis."""
     while any(own.shape[1] > 1 for own in rows):
         # By the least factor at a time, so that twigs with little to sum get little padding.
         factors = [_least_factor(own.shape[1]) for own in rows]
@@ -202,7 +202,7 @@ def _amplitudes(
     if not pure:
         products = kets[:, :, None] * kets.conj()[:, None, :]
         kets, exponents = products.reshape(len(kets), -1), 2 * exponents
-    return _trace_hidden(_Scaled(kets, exponents), rows)
+    return _trace_out(_Scaled(kets, exponents), rows)
 
 
 def tabulate(
@@ -216,7 +216,7 @@ def tabulate(
     outcomes = {node: _by_outcome(twig, partition, shapes) for node, twig in twigs.items()}
 
     effects, effect_rows = _row_effects(tree, partition, vectors, vector_rows)
-    effects, rows = _trace_hidden(effects, [effect_rows[node][outcomes[node]] for node in twigs])
+    effects, rows = _trace_out(effects, [effect_rows[node][outcomes[node]] for node in twigs])
     dims = [[shapes[site][0] for site in twig.sites if site in reported] for twig in twigs.values()]
     by_prefix, first_prefixes = _prefix_effects(effects, rows, dims, tree.leaves.shape[2])
 

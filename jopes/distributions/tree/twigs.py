@@ -32,7 +32,7 @@ class Partition:
     """A tree's twigs. They depend only on the kind of question, so that programs are shared."""
 
     layout: Layout
-    # For each leaf, a bound on its values times the size of its hidden leg.
+    # For each leaf, a bound on its values times the size of its traced-out leg.
     sizes: tuple[int, ...]
     # By node, from left to right.
     twigs: dict[int, Twig]

@@ -1,7 +1,7 @@
-"""The course of one call of `explore`: its table, its history and its next round.
+"""The driver of one call of `explore`: its table, its history and its next round.
 
-A *course* is all that changes from one round to the next. It decides how large a round is and
-which table plays it. `explore` itself adds only the checks, the signals and the checkpoints.
+It decides how large a round is and which table runs it. `explore` itself adds only the checks, the
+signals and the checkpoints.
 """
 
 import functools
@@ -14,10 +14,10 @@ from jaxtyping import PRNGKeyArray
 
 from jopes._checks import check_fits
 from jopes.distributions.base import Distribution
-from jopes.distributions.canonical import steered_sweep, whole_sweep
+from jopes.distributions.canonical import eager_form, traced_form
 from jopes.distributions.fingerprint import fingerprint
 from jopes.results.exploration import Exploration, History
-from jopes.results.prefix_tree import Ledger
+from jopes.results.prefix_tree import PrefixTree
 from jopes.results.status import Status
 from jopes.runtime.devices import Devices
 from jopes.runtime.random import host_generator
@@ -36,7 +36,7 @@ from jopes.samplers.walk import lanes_for
 _NOTHING_YET: Any = History(0, 0, 0, 0.0, 0.0, 0.0)  # type: ignore[arg-type]
 
 
-class Course:
+class Driver:
     def __init__(
         self,
         distribution: Distribution,
@@ -56,17 +56,17 @@ class Course:
         self._started = time.perf_counter() - self.now.seconds
         self._rng = host_generator(key, self._earlier)
 
-        self._sweep = sweep = whole_sweep(distribution, cutoff)
+        self._form = form = traced_form(distribution, cutoff)
         if batch_size is not None:
-            lane_bytes = row_bytes(sweep) + 16 * distribution.lane_entries
+            lane_bytes = row_bytes(form) + 16 * distribution.lane_entries
             check_fits(f"batch_size={batch_size}", batch_size * lane_bytes // devices.count)
-        self._endings, self._possible_paths = sweep.dims[-1], math.prod(sweep.dims[:-1])
-        self._sift = GhostFilter.of(distribution, sweep, cutoff)
+        self._endings, self._possible_paths = form.dims[-1], math.prod(form.dims[:-1])
+        self._sift = GhostFilter.of(distribution, form, cutoff)
 
-        ledger, self.rest = starting_point(resume, distribution, cutoff)
-        self._outcomes = int(np.isfinite(ledger.leaves).sum())
+        prefix_tree, self.rest = starting_point(resume, distribution, cutoff)
+        self._outcomes = int(np.isfinite(prefix_tree.leaves).sum())
         # What is known, until a round needs a table of it.
-        self._known: Ledger | HostTable | MeshTable = ledger
+        self._known: PrefixTree | HostTable | MeshTable = prefix_tree
 
     @property
     def now(self) -> Any:
@@ -81,21 +81,21 @@ class Course:
     def status(self) -> Status:
         return self.limits.status(self._outcomes, self.rest, self.rounds)
 
-    def play_round(self) -> bool:
-        """Play one, or return False if the table is full. The first call may play several."""
+    def run_round(self) -> bool:
+        """Run one, or return False if the table is full. The first call may run several."""
         if self._open():
             return True
-        totals = self._table().play(self._rng, self._next_draws(), self._lanes)
+        totals = self._table().run_round(self._rng, self._next_draws(), self._lanes)
         if totals is not None:
             self._record(totals)
         return totals is not None
 
     def _open(self) -> bool:
-        """Play the opening if that is possible, and the caller has not asked for single rounds."""
+        """Run the opening if that is possible, and the caller has not asked for single rounds."""
         own_choices = self._batch_size, self.limits.rounds, self._cutoff, self._devices.mesh
         if self._lines or any(choice is not None for choice in own_choices):
             return False
-        room = self._max_bytes // row_bytes(self._sweep)
+        room = self._max_bytes // row_bytes(self._form)
         paths = min(self.limits.paths_to_go(0, self._endings), room)
         epsilon = math.exp(self.limits.log_epsilon)
         if opened := open_with(self._distribution, self._rng, epsilon, paths, self._sift):
@@ -117,14 +117,14 @@ class Course:
         self._lines.append(_NOTHING_YET._make(line))
 
     def _table(self) -> HostTable | MeshTable:
-        if isinstance(self._known, Ledger):
+        if isinstance(self._known, PrefixTree):
             start = self._known, self.rest, self._max_bytes
-            if self._devices.host_steers:
-                sweep = steered_sweep(self._distribution, self._cutoff)
-                self._known = HostTable(sweep, *start, self._sift)
+            if self._devices.is_eager:
+                form = eager_form(self._distribution, self._cutoff)
+                self._known = HostTable(form, *start, self._sift)
             else:
                 on_devices = self._devices, self._likely_paths, self._sift
-                self._known = MeshTable(self._sweep, *start, *on_devices)
+                self._known = MeshTable(self._form, *start, *on_devices)
         return self._known
 
     @property
@@ -152,8 +152,8 @@ class Course:
     def result(self, status: Status, was_saved: bool) -> Exploration:
         """It shares the table's memory, so it is final only if no round follows."""
         known = self._known
-        if not isinstance(known, Ledger) or not len(known.values):
-            known = self._table().ledger()
+        if not isinstance(known, PrefixTree) or not len(known.values):
+            known = self._table().prefix_tree()
         columns = [
             np.array([line[k] for line in self._lines], type(zero))
             for k, zero in enumerate(_NOTHING_YET)

@@ -20,7 +20,7 @@ from jopes.runtime.devices import Devices
 from jopes.runtime.placement import on_the_states_device
 from jopes.runtime.signals import deferred_stop
 from jopes.samplers.arguments import set_up
-from jopes.samplers.opes.driver import Course
+from jopes.samplers.opes.driver import Driver
 from jopes.samplers.opes.limits import Limits
 from jopes.samplers.opes.resume import check_resume
 from jopes.states.base import State
@@ -72,10 +72,10 @@ def explore(
         cutoff = resume._cutoff
     limits = Limits.of(epsilon, max_outcomes, max_rounds, 0 if resume is None else len(resume))
     drawn = distribution.for_listing()
-    course = Course(drawn, key, devices, limits, resume, cutoff, batch_size, max_bytes)
+    driver = Driver(drawn, key, devices, limits, resume, cutoff, batch_size, max_bytes)
 
     def saved(status: Status) -> Exploration:
-        result = course.result(status, was_saved=checkpoint is not None)
+        result = driver.result(status, was_saved=checkpoint is not None)
         if checkpoint is not None:
             devices.on_leader(lambda: checkpoints.write(checkpoint, result))
         return result
@@ -83,14 +83,14 @@ def explore(
     if checkpoint is not None:
         devices.on_leader(lambda: checkpoints.prepare(checkpoint, resume))
     every = None if checkpoint is None else checkpoint_every
-    result = _play_rounds(course, devices, saved, every, progress)
+    result = _run_rounds(driver, devices, saved, every, progress)
     if result.status is Status.CUTOFF:
-        warn_of_cutoff(course.rest.log_hidden, epsilon, distribution.real_dtype)
+        warn_of_cutoff(driver.rest.log_hidden, epsilon, distribution.real_dtype)
     return result
 
 
-def _play_rounds(
-    course: Course,
+def _run_rounds(
+    driver: Driver,
     devices: Devices,
     saved: Callable[[Status], Exploration],
     save_every: float | None,
@@ -104,22 +104,22 @@ def _play_rounds(
         tqdm(total=1.0, disable=silent, bar_format=layout) as bar,
         deferred_stop(catch_term=save_every is not None) as stop,
     ):
-        while (status := course.status()) is Status.RUNNING:
+        while (status := driver.status()) is Status.RUNNING:
             due = save_every is not None and time.perf_counter() - last_saved >= save_every
             interrupted, due = devices.any(stop.is_set(), due)
             if interrupted:
                 return saved(Status.INTERRUPTED)
-            if due and course.rounds:
+            if due and driver.rounds:
                 saved(status)
                 last_saved = time.perf_counter()
-            if not course.play_round():
+            if not driver.run_round():
                 return saved(Status.FULL)
-            _show(bar, course)
+            _show(bar, driver)
         return saved(status)
 
 
-def _show(bar: tqdm, course: Course) -> None:
+def _show(bar: tqdm, driver: Driver) -> None:
     if not bar.disable:
-        mass = format_probability(course.now.log_unexplored)
-        bar.set_postfix_str(f"{course.now.outcomes:,} outcomes, unexplored {mass}", refresh=False)
-        bar.update(course.limits.share_done(course.now, course.rounds) - bar.n)
+        mass = format_probability(driver.now.log_unexplored)
+        bar.set_postfix_str(f"{driver.now.outcomes:,} outcomes, unexplored {mass}", refresh=False)
+        bar.update(driver.limits.share_done(driver.now, driver.rounds) - bar.n)

@@ -12,15 +12,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from jopes._checks import check_count, check_fits, check_fraction
 from jopes._numerics import log_of, log_total
 from jopes.distributions.base import Distribution, differentiable, to_columns
-from jopes.distributions.canonical import check_cutoff, whole_sweep
-from jopes.distributions.scan import Sweep
+from jopes.distributions.canonical import check_cutoff, traced_form
+from jopes.distributions.scan import CanonicalForm
 from jopes.results.status import Status, reached
 from jopes.runtime.compiling import is_traced, kernel
 from jopes.runtime.devices import Devices
 from jopes.runtime.placement import detached, on_the_states_device
 from jopes.runtime.random import key_of, seed_of
 from jopes.samplers.arguments import set_up
-from jopes.samplers.opes.table import Table, empty, play, round_up, row_bytes
+from jopes.samplers.opes.table import Table, empty, padded_round, round_up, row_bytes
 from jopes.states.base import State
 
 
@@ -36,26 +36,26 @@ class _Search(eqx.Module):
     max_rounds: Int[Array, ""]
     capacity: int = eqx.field(static=True)
 
-    def status_code(self, sweep: Sweep) -> Int[Array, ""]:
+    def status_code(self, form: CanonicalForm) -> Int[Array, ""]:
         table = self.table
         done = reached(table.log_open, table.log_hidden, self.log_epsilon)
         cases = {
-            Status.INVALID: ~jnp.isfinite(sweep.log_norm),
+            Status.INVALID: ~jnp.isfinite(form.log_norm),
             **{status: holds & (table.outcomes <= self.capacity) for status, holds in done.items()},
             Status.FULL: jnp.maximum(table.outcomes, table.rows) >= self.capacity,
             Status.MAX_ROUNDS: self.rounds >= self.max_rounds,
         }
         return jnp.select(list(cases.values()), [s.code for s in cases], Status.RUNNING.code)
 
-    def running(self, sweep: Sweep) -> Bool[Array, ""]:
-        return self.status_code(sweep) == Status.RUNNING.code
+    def running(self, form: CanonicalForm) -> Bool[Array, ""]:
+        return self.status_code(form) == Status.RUNNING.code
 
 
 class PaddedExploration(eqx.Module):
     """The carry of `Explorer`. Its lists have `capacity` rows, most likely first, then padding."""
 
     _distribution: Distribution
-    _sweep: Sweep
+    _form: CanonicalForm
     _search: _Search
 
     @property
@@ -105,7 +105,7 @@ class PaddedExploration(eqx.Module):
     @property
     def status_code(self) -> Int[Array, "*batch"]:
         """The `code` of the `Status`."""
-        return self._search.status_code(self._sweep)
+        return self._search.status_code(self._form)
 
     @property
     def status(self) -> Status:
@@ -186,10 +186,10 @@ class Explorer(eqx.Module):
             max_rounds = self.capacity
         elif not is_traced(max_rounds):
             max_rounds = min(check_count("max_rounds", max_rounds, 0), self.capacity)
-        sweep = jax.device_put(whole_sweep(distribution, self.cutoff))
-        check_fits(f"capacity={self.capacity}", self.capacity * row_bytes(sweep))
-        search = _start(self, sweep, seed_of(key), log_epsilon, max_rounds)
-        return PaddedExploration(distribution, sweep, search)
+        form = jax.device_put(traced_form(distribution, self.cutoff))
+        check_fits(f"capacity={self.capacity}", self.capacity * row_bytes(form))
+        search = _start(self, form, seed_of(key), log_epsilon, max_rounds)
+        return PaddedExploration(distribution, form, search)
 
     @on_the_states_device
     def step(self, carry: PaddedExploration) -> PaddedExploration:
@@ -197,8 +197,8 @@ class Explorer(eqx.Module):
         if not isinstance(carry, PaddedExploration):
             raise TypeError(f"carry must be what init or step returned, got {type(carry).__name__}")
         carry = detached(carry)
-        search = _step(self, carry._sweep, carry._search)
-        return PaddedExploration(carry._distribution, carry._sweep, search)
+        search = _step(self, carry._form, carry._search)
+        return PaddedExploration(carry._distribution, carry._form, search)
 
     @on_the_states_device
     def run(
@@ -211,33 +211,33 @@ class Explorer(eqx.Module):
     ) -> PaddedExploration:
         """`init`, then `step` until the unexplored mass is within `epsilon` or a limit is hit."""
         carry = self.init(state, key, epsilon=epsilon, max_rounds=max_rounds)
-        search = _run(self, carry._sweep, carry._search)
-        return PaddedExploration(carry._distribution, carry._sweep, search)
+        search = _run(self, carry._form, carry._search)
+        return PaddedExploration(carry._distribution, carry._form, search)
 
 
 @jax.jit
 def _start(
-    explorer: Explorer, sweep: Sweep, seed: Any, log_epsilon: Any, max_rounds: Any
+    explorer: Explorer, form: CanonicalForm, seed: Any, log_epsilon: Any, max_rounds: Any
 ) -> _Search:
-    table, zero = empty(sweep, round_up(explorer.capacity)), jnp.int32(0)
-    limits = jnp.asarray(log_epsilon, sweep.dtype), jnp.asarray(max_rounds, jnp.int32)
+    table, zero = empty(form, round_up(explorer.capacity)), jnp.int32(0)
+    limits = jnp.asarray(log_epsilon, form.dtype), jnp.asarray(max_rounds, jnp.int32)
     return _Search(table, seed, zero, zero, *limits, explorer.capacity)
 
 
 @kernel()
-def _step(explorer: Explorer, sweep: Sweep, search: _Search) -> _Search:
-    table, running = search.table, search.running(sweep)
+def _step(explorer: Explorer, form: CanonicalForm, search: _Search) -> _Search:
+    table, running = search.table, search.running(form)
     # No more draws than would fill the list, if each brings all values of the last site.
-    paths_to_go = -((table.outcomes - search.capacity) // sweep.dims[-1])
+    paths_to_go = -((table.outcomes - search.capacity) // form.dims[-1])
     room = jnp.minimum(paths_to_go, search.capacity - table.rows)
     lanes = min(explorer.batch_size, search.capacity)
     draws = jnp.where(running, jnp.minimum(room, lanes), 0)
     key = jax.random.fold_in(key_of(search.seed), search.rounds)
-    table, _, _ = play(table, sweep, key, draws[None], lanes, Devices(None))
+    table, _, _ = padded_round(table, form, key, draws[None], lanes, Devices(None))
     rounds = search.rounds + running.astype(jnp.int32)
     return dataclasses.replace(search, table=table, rounds=rounds, draws=search.draws + draws)
 
 
 @kernel()
-def _run(explorer: Explorer, sweep: Sweep, search: _Search) -> _Search:
-    return lax.while_loop(lambda s: s.running(sweep), lambda s: _step(explorer, sweep, s), search)
+def _run(explorer: Explorer, form: CanonicalForm, search: _Search) -> _Search:
+    return lax.while_loop(lambda s: s.running(form), lambda s: _step(explorer, form, s), search)

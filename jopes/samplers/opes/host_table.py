@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopes._numerics import log_total, safe_log
-from jopes.distributions.scan import Sweep, outcome_dtype
-from jopes.results.prefix_tree import Ledger, Unexplored, gap_prefixes, root_cell
+from jopes.distributions.scan import CanonicalForm, outcome_dtype
+from jopes.results.prefix_tree import PrefixTree, Unexplored, gap_prefixes, root_cell
 from jopes.runtime.random import host_uniform
 from jopes.runtime.threads import side_by_side
 from jopes.samplers.ghosts import GhostFilter
 from jopes.samplers.opes.plan import plan
-from jopes.samplers.opes.rounds import Batch, Totals, play_round
+from jopes.samplers.opes.rounds import Batch, Totals, run_round
 from jopes.samplers.opes.table import row_bytes
 from jopes.samplers.streams import numbers_needed
 from jopes.samplers.walk import Paths, Prefixes, walk
@@ -26,26 +26,26 @@ _LOG_FLOOR, _FAINT = -500.0, 1e-150
 class HostTable:
     def __init__(
         self,
-        sweep: Sweep,
-        ledger: Ledger,
+        form: CanonicalForm,
+        prefix_tree: PrefixTree,
         rest: Unexplored,
         max_bytes: int,
         sift: GhostFilter | None,
     ):
-        self._sweep, self._sift, self._log_hidden = sweep, sift, rest.log_hidden
-        self._max_rows = max(max_bytes // row_bytes(sweep), 1)
-        self.rows = len(ledger.values)
-        self._arrays = Ledger(*map(np.copy, ledger)) if self.rows else _only_the_root(sweep)
+        self._form, self._sift, self._log_hidden = form, sift, rest.log_hidden
+        self._max_rows = max(max_bytes // row_bytes(form), 1)
+        self.rows = len(prefix_tree.values)
+        self._arrays = PrefixTree(*map(np.copy, prefix_tree)) if self.rows else _only_the_root(form)
         # The log of the mass in the gaps of each row.
         self._row_mass = log_total(self._arrays.gaps.astype(float))
-        self._outcomes, self._coverage = _tally(ledger.leaves)
+        self._outcomes, self._coverage = _tally(prefix_tree.leaves)
         self._contractions = 0
 
-    def ledger(self) -> Ledger:
+    def prefix_tree(self) -> PrefixTree:
         """A view, which the next round changes."""
-        return Ledger(*(array[: self.rows] for array in self._arrays))
+        return PrefixTree(*(array[: self.rows] for array in self._arrays))
 
-    def play(self, rng: np.random.Generator, draws: int, lanes: int) -> Totals | None:
+    def run_round(self, rng: np.random.Generator, draws: int, lanes: int) -> Totals | None:
         """A round of at most `draws`, in tiles of `lanes`. None if the table is full."""
         if (draws := min(draws, self._max_rows - self.rows)) <= 0:
             return None
@@ -53,9 +53,9 @@ class HostTable:
         draws = sum(map(len, tiles))
         self._make_room(draws)
         self._contractions = 0
-        play_round(
+        run_round(
             self,
-            deal=lambda table: (table, (table._with_numbers(rng, rows) for rows in tiles)),
+            allocate=lambda table: (table, (table._with_numbers(rng, rows) for rows in tiles)),
             complete=functools.partial(self._complete, count=len(tiles), lanes=lanes),
             record=HostTable._record,
         )
@@ -69,16 +69,19 @@ class HostTable:
             # Memory that is never written costs nothing, so this can be generous.
             capacity = min(4 * (self.rows + draws), self._max_rows)
             grown = functools.partial(_grown, max(self.rows, 1), capacity)
-            self._arrays, self._row_mass = Ledger(*map(grown, self._arrays)), grown(self._row_mass)
+            self._arrays, self._row_mass = (
+                PrefixTree(*map(grown, self._arrays)),
+                grown(self._row_mass),
+            )
 
     def _with_numbers(self, rng: np.random.Generator, rows: Int[np.ndarray, " draws"]) -> Batch:
-        shape = numbers_needed(self._sweep), len(rows)
-        return rows, 1 - rng.random(len(rows)), host_uniform(rng, shape, self._sweep.dtype)
+        shape = numbers_needed(self._form), len(rows)
+        return rows, 1 - rng.random(len(rows)), host_uniform(rng, shape, self._form.dtype)
 
     def _complete(self, batches: Iterable[Batch], count: int, lanes: int) -> Iterator[Paths]:
         def complete(rows: np.ndarray, u: np.ndarray, numbers: np.ndarray) -> Paths:
             # Tiles share no row, so each thread can close its own gaps.
-            paths = walk(self._sweep, self._enter(rows, u), numbers, lanes)
+            paths = walk(self._form, self._enter(rows, u), numbers, lanes)
             return paths if self._sift is None else self._sift(paths, lanes)
 
         return side_by_side(complete, batches, count)
@@ -97,7 +100,7 @@ class HostTable:
         self._row_mass[distinct] += safe_log(left)
         faint = distinct[left < _FAINT]
         self._row_mass[faint] = log_total(self._arrays.gaps[faint].astype(float))
-        return Prefixes(*gap_prefixes(self._arrays.values[rows], cells, self._sweep.width))
+        return Prefixes(*gap_prefixes(self._arrays.values[rows], cells, self._form.width))
 
     def _record(self, walked: Paths) -> Self:
         first = np.flatnonzero(walked.first)
@@ -115,13 +118,13 @@ class HostTable:
         return self
 
 
-def _only_the_root(sweep: Sweep) -> Ledger:
+def _only_the_root(form: CanonicalForm) -> PrefixTree:
     """A row whose one gap is the empty prefix. The first path overwrites it."""
-    steps = len(sweep.dims)
-    gaps = np.full((1, steps * (sweep.width - 1)), -np.inf, sweep.dtype)
-    gaps[0, root_cell(steps, sweep.width)] = 0
-    leaves = np.full((1, sweep.dims[-1]), -np.inf, sweep.dtype)
-    return Ledger(np.zeros((1, steps), outcome_dtype(sweep.dims)), gaps, leaves)
+    steps = len(form.dims)
+    gaps = np.full((1, steps * (form.width - 1)), -np.inf, form.dtype)
+    gaps[0, root_cell(steps, form.width)] = 0
+    leaves = np.full((1, form.dims[-1]), -np.inf, form.dtype)
+    return PrefixTree(np.zeros((1, steps), outcome_dtype(form.dims)), gaps, leaves)
 
 
 def _grown(used: int, capacity: int, array: np.ndarray) -> np.ndarray:

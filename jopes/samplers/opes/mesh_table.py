@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jopes._numerics import log_total
-from jopes.distributions.scan import Sweep
-from jopes.results.prefix_tree import Ledger, Unexplored
+from jopes.distributions.scan import CanonicalForm
+from jopes.results.prefix_tree import PrefixTree, Unexplored
 from jopes.runtime import machine
 from jopes.runtime.compiling import kernel
 from jopes.runtime.devices import Devices
@@ -30,8 +30,8 @@ _MODEST_BYTES = 2**28
 class MeshTable:
     def __init__(
         self,
-        sweep: Sweep,
-        ledger: Ledger,
+        form: CanonicalForm,
+        prefix_tree: PrefixTree,
         rest: Unexplored,
         max_bytes: int,
         devices: Devices,
@@ -41,38 +41,40 @@ class MeshTable:
         """`paths` is how many rows each device is likely to need in the end."""
         if devices.mesh is None:
             devices = Devices(Mesh([machine.device()], "alone"))
-        self._sweep, self._devices, self._sift = jax.device_put(sweep), devices, sift
+        self._form, self._devices, self._sift = jax.device_put(form), devices, sift
         self._hidden_before, self._likely_rows = rest.log_hidden, power_of_two(paths)
-        self._row_bytes = tables.row_bytes(sweep)
+        self._row_bytes = tables.row_bytes(form)
         # No table needs more rows than there are prefixes.
-        self._possible_rows = math.prod(sweep.dims[:-1])
+        self._possible_rows = math.prod(form.dims[:-1])
         self._max_rows = min(max(max_bytes // self._row_bytes, 1), self._possible_rows)
-        dealt = [Ledger(*(x[k :: devices.count] for x in ledger)) for k in range(devices.count)]
-        self._rows = np.array([len(own.values) for own in dealt], np.int32)
+        allocated = [
+            PrefixTree(*(x[k :: devices.count] for x in prefix_tree)) for k in range(devices.count)
+        ]
+        self._rows = np.array([len(own.values) for own in allocated], np.int32)
         most = int(self._rows.max())
         self._capacity = max(self._capacity_for(most), tables.round_up(most))
-        self._table = self._restored(dealt) if most else _empty(devices, sweep, self._capacity)
+        self._table = self._restored(allocated) if most else _empty(devices, form, self._capacity)
 
     @property
     def rows(self) -> int:
         return int(self._rows.sum())
 
-    def ledger(self) -> Ledger:
+    def prefix_tree(self) -> PrefixTree:
         def used(array: Array) -> np.ndarray:
             parts = zip(self._devices.fetch(array), self._rows, strict=True)
             return np.concatenate([part[:rows] for part, rows in parts])
 
         most = min(rounded_bond(int(self._rows.max()), fine=False), self._capacity)
-        return Ledger(*map(used, _first_rows(self._devices, self._table, most)))
+        return PrefixTree(*map(used, _first_rows(self._devices, self._table, most)))
 
-    def play(self, rng: np.random.Generator, draws: int, lanes: int) -> Totals | None:
+    def run_round(self, rng: np.random.Generator, draws: int, lanes: int) -> Totals | None:
         """A round of at most `draws`, with `lanes` on each device. None if the table is full."""
         if not (shares := self._make_room(draws)).any():
             return None
         seed = rng.integers(2**32, size=2, dtype=np.uint32)
-        log_cutoff = self._sweep.dtype.type(self._sift.log_cutoff if self._sift else -np.inf)
-        inputs = self._sweep, seed, shares, log_cutoff
-        (self._table, new), totals = _play(self._devices, self._table, inputs, lanes)
+        log_cutoff = self._form.dtype.type(self._sift.log_cutoff if self._sift else -np.inf)
+        inputs = self._form, seed, shares, log_cutoff
+        (self._table, new), totals = _run_round(self._devices, self._table, inputs, lanes)
         contractions, rows, outcomes, coverage, open_, hidden, suspects = jax.device_get(totals)
         if suspects.any():
             outcomes = outcomes - self._drop_ghosts(new)
@@ -91,10 +93,12 @@ class MeshTable:
         self._table = _without(self._devices, self._table, new.rows, self._devices.put(ghosts))
         return ghosts.sum(axis=(1, 2))
 
-    def _restored(self, dealt: list[Ledger]) -> Table:
+    def _restored(self, allocated: list[PrefixTree]) -> Table:
         parts = []
-        for arrays, fill in zip(zip(*dealt, strict=True), (0, -np.inf, -np.inf), strict=True):
-            part = np.full((len(dealt), self._capacity, arrays[0].shape[1]), fill, arrays[0].dtype)
+        for arrays, fill in zip(zip(*allocated, strict=True), (0, -np.inf, -np.inf), strict=True):
+            part = np.full(
+                (len(allocated), self._capacity, arrays[0].shape[1]), fill, arrays[0].dtype
+            )
             for own, rows in zip(part, arrays, strict=True):
                 own[: len(rows)] = rows
             parts.append(self._devices.put(part))
@@ -151,11 +155,11 @@ def _without(devices: Devices, table: Table, rows: Array, dropped: Array) -> Tab
 
 
 @kernel(static_argnums=(0, 2))
-def _empty(devices: Devices, sweep: Sweep, capacity: int) -> Table:
-    def start(_: None, sweep: Sweep) -> tuple[Table, None]:
-        return tables.empty(sweep, capacity, devices.index() == 0), None
+def _empty(devices: Devices, form: CanonicalForm, capacity: int) -> Table:
+    def start(_: None, form: CanonicalForm) -> tuple[Table, None]:
+        return tables.empty(form, capacity, devices.index() == 0), None
 
-    return devices.run(start, None, sweep)[0]
+    return devices.run(start, None, form)[0]
 
 
 @kernel(static_argnums=0, donate_argnums=1)
@@ -169,10 +173,12 @@ def _grow(devices: Devices, table: Table, capacity: int) -> Table:
 
 
 @kernel(static_argnums=(0, 3), donate_argnums=1)
-def _play(devices: Devices, table: Table, inputs: tuple[Any, ...], lanes: int) -> Any:
-    def play(table: Table, sweep: Sweep, seed: Array, draws: Array, log_cutoff: Array) -> Any:
+def _run_round(devices: Devices, table: Table, inputs: tuple[Any, ...], lanes: int) -> Any:
+    def run_round(
+        table: Table, form: CanonicalForm, seed: Array, draws: Array, log_cutoff: Array
+    ) -> Any:
         rows_before = table.rows
-        table, _, paths = tables.play(table, sweep, key_of(seed), draws, lanes, devices)
+        table, _, paths = tables.padded_round(table, form, key_of(seed), draws, lanes, devices)
         leaves = jnp.where(paths.first[:, None], paths.leaves, -jnp.inf)
         rows = rows_before + jnp.cumsum(paths.first, dtype=jnp.int32) - 1
         work = paths.contractions.sum(dtype=np.int32), table.rows
@@ -181,4 +187,4 @@ def _play(devices: Devices, table: Table, inputs: tuple[Any, ...], lanes: int) -
         new = _NewPaths(paths.values, leaves, paths.least, rows)
         return (table, new), devices.gather((*totals, suspects))
 
-    return devices.run(play, table, *inputs)
+    return devices.run(run_round, table, *inputs)

@@ -12,9 +12,9 @@ from jaxtyping import Float, Int
 
 from jopes._numerics import resize, safe_log
 from jopes.distributions.base import Distribution
-from jopes.distributions.canonical import host_sweep, table
+from jopes.distributions.canonical import host_form, table
 from jopes.distributions.scan import values_of
-from jopes.results.prefix_tree import Ledger, Unexplored, other_values
+from jopes.results.prefix_tree import PrefixTree, Unexplored, other_values
 from jopes.samplers.ghosts import GhostFilter
 from jopes.samplers.opes.rounds import Totals
 
@@ -31,7 +31,7 @@ def open_with(
     epsilon: float,
     most_paths: float,
     sift: GhostFilter | None,
-) -> tuple[Ledger, list[Totals]] | None:
+) -> tuple[PrefixTree, list[Totals]] | None:
     """What the opening has found, and the totals after each of its rounds. None without a table."""
     holds_all = math.prod(distribution.step_dims[:-1]) <= most_paths
     # A few draws cost less than a wait for every path.
@@ -39,8 +39,8 @@ def open_with(
         return None
     if (probs := table(distribution)) is None:
         return None
-    sweep = host_sweep(distribution)
-    dims, cutoff = sweep.dims, sweep.resolution
+    form = host_form(distribution)
+    dims, cutoff = form.dims, form.resolution
     endings = probs.reshape(-1, dims[-1])
     paths = endings @ np.ones(dims[-1])
     with np.errstate(divide="ignore"):
@@ -59,11 +59,11 @@ def open_with(
         leaves = np.log(own * listed)
         if sift is not None:  # no conditional is less than its path's probability
             listed &= ~sift.ghosts(values, leaves, paths.take(numbers))
-        gaps, left_open, hidden = _gaps(paths, dims, numbers, cutoff, sweep.dtype)
+        gaps, left_open, hidden = _gaps(paths, dims, numbers, cutoff, form.dtype)
         rest = Unexplored(*np.log([left_open, hidden + own[~listed].sum()]).tolist())
-    ledger = Ledger(values, gaps, np.where(listed, leaves, -np.inf).astype(sweep.dtype))
+    prefix_tree = PrefixTree(values, gaps, np.where(listed, leaves, -np.inf).astype(form.dtype))
     times = arrivals.take(numbers) - arrivals[order[0]]
-    return ledger, _rounds(rng, ledger, times, paths.take(numbers), rest)
+    return prefix_tree, _rounds(rng, prefix_tree, times, paths.take(numbers), rest)
 
 
 def _gaps(
@@ -95,7 +95,7 @@ def _gaps(
 
 def _rounds(
     rng: np.random.Generator,
-    ledger: Ledger,
+    prefix_tree: PrefixTree,
     times: Float[np.ndarray, " count"],
     probs: Float[np.ndarray, " count"],
     rest: Unexplored,
@@ -111,11 +111,11 @@ def _rounds(
     paths, mass = sums(None), sums(probs)
     # A round's draws are the first of each new path, and those that repeat it within the span.
     draws = paths + rng.poisson(sums(probs * np.maximum(ends.take(spans) - times, 0)))
-    outcomes = sums(np.isfinite(ledger.leaves) @ np.ones(ledger.leaves.shape[1])).cumsum()
+    outcomes = sums(np.isfinite(prefix_tree.leaves) @ np.ones(prefix_tree.leaves.shape[1])).cumsum()
     found_later = np.append(mass[:0:-1].cumsum()[::-1], 0)
     log_open = np.logaddexp(rest.log_open, safe_log(found_later))
     # The distinct prefixes, from the empty one to all but the last step.
-    values, rows, coverage = ledger.values, paths.cumsum(), mass.cumsum()
+    values, rows, coverage = prefix_tree.values, paths.cumsum(), mass.cumsum()
     shared = (values[1:] != values[:-1]).argmax(axis=1).sum()
     contractions = 1 + len(values) * (values.shape[1] - 1) - shared
     return [

@@ -32,7 +32,7 @@ class RoundSizes(NamedTuple):
     @staticmethod
     def of(distribution: Distribution, lanes: int, devices: Devices) -> "RoundSizes":
         least = min(max(_CHEAP_ENTRIES // distribution.lane_entries, _LEAST_DRAWS), lanes)
-        tiled = devices.host_steers and lanes * distribution.num_sites >= _THREAD_STEPS
+        tiled = devices.is_eager and lanes * distribution.num_sites >= _THREAD_STEPS
         return RoundSizes(least, lanes * devices.count, tiled)
 
     def draws(self, outcomes: int, useful: float) -> int:

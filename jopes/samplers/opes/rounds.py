@@ -14,21 +14,21 @@ Table = TypeVar("Table")
 Batch = tuple[Any, ...]
 
 
-def play_round(
+def run_round(
     table: Table,
-    deal: Callable[[Table], tuple[Table, Iterable[Batch]]],
+    allocate: Callable[[Table], tuple[Table, Iterable[Batch]]],
     complete: Callable[[Iterable[Batch]], Iterable[Paths]],
     record: Callable[[Table, Paths], Table],
 ) -> Table:
     """Draw gaps and close them, walk from each to a whole outcome, and record the new paths."""
-    table, batches = deal(table)
+    table, batches = allocate(table)
     for paths in complete(batches):
         table = record(table, paths)
     return table
 
 
 class Totals(NamedTuple):
-    """The work of a round that the host has played, and the state after it."""
+    """The work of a round that the host has run, and the state after it."""
 
     draws: int
     # By device, which shows how evenly a mesh shares the work and the table.

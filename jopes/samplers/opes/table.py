@@ -1,4 +1,4 @@
-"""The ledger in padded arrays of fixed capacity, for rounds inside a compiled program."""
+"""The prefix tree in padded arrays of fixed capacity, for rounds inside a compiled program."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jopes._choice import choose
 from jopes._numerics import log_total, relative, take
-from jopes.distributions.scan import Sweep, outcome_dtype
+from jopes.distributions.scan import CanonicalForm, outcome_dtype
 from jopes.results.prefix_tree import gap_prefixes, root_cell
 from jopes.runtime.devices import Devices
 from jopes.runtime.random import uniform
-from jopes.samplers.opes.rounds import Batch, play_round
+from jopes.samplers.opes.rounds import Batch, run_round
 from jopes.samplers.streams import numbers_needed
 from jopes.samplers.walk import IDLE, Paths, Prefixes, walk
 
@@ -43,10 +43,10 @@ class Table(NamedTuple):
         return log_total(self.block_mass)
 
 
-def row_bytes(sweep: Sweep) -> int:
-    steps = len(sweep.dims)
-    floats = steps * (sweep.width - 1) + sweep.dims[-1] + 1
-    return floats * sweep.dtype.itemsize + steps * outcome_dtype(sweep.dims).itemsize
+def row_bytes(form: CanonicalForm) -> int:
+    steps = len(form.dims)
+    floats = steps * (form.width - 1) + form.dims[-1] + 1
+    return floats * form.dtype.itemsize + steps * outcome_dtype(form.dims).itemsize
 
 
 def round_up(rows: int) -> int:
@@ -54,23 +54,23 @@ def round_up(rows: int) -> int:
     return -(-rows // BLOCK) * BLOCK
 
 
-def empty(sweep: Sweep, capacity: int, has_root: Bool[Array, ""] | bool = True) -> Table:
+def empty(form: CanonicalForm, capacity: int, has_root: Bool[Array, ""] | bool = True) -> Table:
     """A table whose one gap is the empty prefix. The first path overwrites its row."""
-    steps, others = len(sweep.dims), sweep.width - 1
-    mass = jnp.where(has_root, 0, -jnp.inf).astype(sweep.dtype)
+    steps, others = len(form.dims), form.width - 1
+    mass = jnp.where(has_root, 0, -jnp.inf).astype(form.dtype)
 
     def nothing(*shape: int) -> Array:
-        return jnp.full(shape, -jnp.inf, sweep.dtype)
+        return jnp.full(shape, -jnp.inf, form.dtype)
 
     return Table(
-        jnp.zeros((capacity, steps), outcome_dtype(sweep.dims)),
-        nothing(capacity, steps * others).at[0, root_cell(steps, sweep.width)].set(mass),
-        nothing(capacity, sweep.dims[-1]),
+        jnp.zeros((capacity, steps), outcome_dtype(form.dims)),
+        nothing(capacity, steps * others).at[0, root_cell(steps, form.width)].set(mass),
+        nothing(capacity, form.dims[-1]),
         nothing(capacity).at[0].set(mass),
         nothing(capacity // BLOCK).at[0].set(mass),
         jnp.int32(0),
         jnp.int32(0),
-        jnp.zeros((), sweep.dtype),
+        jnp.zeros((), form.dtype),
         nothing(),
     )
 
@@ -153,9 +153,9 @@ def _draw(
     return _enter(table, jnp.where(active, blocks, IDLE), u[1:], close)
 
 
-def play(
+def padded_round(
     table: Table,
-    sweep: Sweep,
+    form: CanonicalForm,
     key: PRNGKeyArray,
     draws: Int[Array, " devices"],
     lanes: int,
@@ -166,10 +166,10 @@ def play(
 
     Unless it is to `keep` them, the table stays as it is, and the draws are independent.
     """
-    numbers = uniform(devices.own_key(key), (_NUMBERS + numbers_needed(sweep), lanes), sweep.dtype)
+    numbers = uniform(devices.own_key(key), (_NUMBERS + numbers_needed(form), lanes), form.dtype)
     walked: list[tuple[Array, Paths]] = []
 
-    def deal(table: Table) -> tuple[Table, list[Batch]]:
+    def allocate(table: Table) -> tuple[Table, list[Batch]]:
         if devices.mesh is None:
             table, prefixes = _draw(table, numbers[:_NUMBERS], draws[0], keep)
         else:
@@ -178,11 +178,11 @@ def play(
 
     def complete(batches: Iterable[Batch]) -> Iterator[Paths]:
         for prefixes, own in batches:
-            paths = walk(sweep, prefixes, own, lanes)
+            paths = walk(form, prefixes, own, lanes)
             walked.append((prefixes.depths != IDLE, paths))
             yield paths._replace(first=paths.first & keep)
 
-    return play_round(table, deal, complete, _record), *walked[0]
+    return run_round(table, allocate, complete, _record), *walked[0]
 
 
 def _exchange(
@@ -202,8 +202,8 @@ def _exchange(
     # Each owner of gaps fills a stretch of the batch that is in proportion to its mass.
     ends = jnp.cumsum(relative(devices.gather(table.log_open))[0])
     shares = jnp.pad(lax.cummax(ends) / jnp.maximum(ends.max(), 1), (1, 0))
-    stops = jnp.cumsum(draws)
-    starts, total = stops - draws, stops[-1].astype(ends.dtype)
+    positions = jnp.cumsum(draws)
+    starts, total = positions - draws, positions[-1].astype(ends.dtype)
     # One number for all devices rounds the edges up or down at random.
     unrounded = shares * total + uniform(shared_key, (), ends.dtype)
     edges = jnp.minimum(unrounded, total).astype(jnp.int32)
@@ -229,7 +229,7 @@ def _exchange(
         jnp.zeros((devices.count, lanes), jnp.int32),
     )
     # The range of workers whose stretches overlap that of this owner.
-    workers = (stops <= start).sum(), (starts < stop).sum()
+    workers = (positions <= start).sum(), (starts < stop).sum()
     table, parcels = lax.fori_loop(*workers, serve, (table, nothing))
     values, depths = devices.send(parcels)
     return table, Prefixes(values, depths + IDLE)

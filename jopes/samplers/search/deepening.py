@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from jopes._numerics import log_total
 from jopes.distributions.base import Distribution
-from jopes.distributions.canonical import halves, host_sweep, table
-from jopes.distributions.scan import Sweep
+from jopes.distributions.canonical import halves, host_form, table
+from jopes.distributions.scan import CanonicalForm
 from jopes.samplers.frontier import just_below
 from jopes.samplers.search import meeting, passes
 from jopes.samplers.search.found import Found, Overflow
@@ -31,7 +31,7 @@ _MEET_BELOW, _OUTCOMES_TO_MEET = 2e-4, 2**24
 class _Question(NamedTuple):
     distribution: Distribution
     cutoff: float | None
-    sweep: Sweep
+    form: CanonicalForm
     table: Table
     goal: Goal
     # The width beyond which a pass overflows.
@@ -42,13 +42,13 @@ def search(
     distribution: Distribution, cutoff: float | None, goal: Goal, budget: int
 ) -> tuple[Found, Cut]:
     """A proven answer, or the best that `budget` paths give."""
-    sweep = host_sweep(distribution, cutoff)
-    most = budget * sweep.dims[-1]  # a path has every value of the last site
+    form = host_form(distribution, cutoff)
+    most = budget * form.dims[-1]  # a path has every value of the last site
     probs = table(distribution) if cutoff is None else None
-    question = _Question(distribution, cutoff, sweep, probs, goal, most)
+    question = _Question(distribution, cutoff, form, probs, goal, most)
     threshold, step = goal.first_threshold(probs), _STEP
     if probs is not None:  # the table may prove the answer without the network
-        threshold = max(threshold, math.log(sweep.resolution))
+        threshold = max(threshold, math.log(form.resolution))
     # The deepest pass that fitted, and the highest threshold that did not.
     fitted: Found | None = None
     too_low = None
@@ -84,12 +84,12 @@ def _merit(found: Found, cut: Cut) -> tuple[bool, bool, float]:
 
 def _pass(question: _Question, threshold: float) -> Found:
     """By the quickest way that is accurate there. Only the network's knows of a cutoff."""
-    distribution, cutoff, sweep, probs, goal, most = question
-    lower = just_below(threshold, sweep.dtype)
-    if probs is not None and threshold >= math.log(sweep.resolution):
-        return passes.over_table(probs, sweep.dims, lower, most)
-    pays = math.prod(sweep.dims) >= _OUTCOMES_TO_MEET and threshold < math.log(_MEET_BELOW)
-    if pays and cutoff is None and meeting.is_accurate(sweep.dtype, threshold, goal.log_epsilon):
+    distribution, cutoff, form, probs, goal, most = question
+    lower = just_below(threshold, form.dtype)
+    if probs is not None and threshold >= math.log(form.resolution):
+        return passes.over_table(probs, form.dims, lower, most)
+    pays = math.prod(form.dims) >= _OUTCOMES_TO_MEET and threshold < math.log(_MEET_BELOW)
+    if pays and cutoff is None and meeting.is_accurate(form.dtype, threshold, goal.log_epsilon):
         both = halves(distribution)
         if found := both and meeting.meet(both, distribution.lanes, lower, most):
             return found

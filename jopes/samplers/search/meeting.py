@@ -70,8 +70,8 @@ def meet(halves: Halves, lanes: int, log_threshold: float, most: int) -> Found |
 
     held = min(most, most_bytes() // (8 * bond * halves.dtype.itemsize))
     searches = [
-        Search(sweep, lanes, log_threshold, held, keep, lists_leaves=False)
-        for sweep in (halves.left, halves.right)
+        Search(form, lanes, log_threshold, held, keep, lists_leaves=False)
+        for form in (halves.left, halves.right)
     ]
     with blas.threads_for(0):  # its threads would go on spinning beside ours
         try:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jopes._numerics import AnyArray, take
 from jopes.distributions.base import Distribution, differentiable, to_columns
-from jopes.distributions.scan import Sweep
+from jopes.distributions.scan import CanonicalForm
 from jopes.results.outcomes import PaddedRanking
 from jopes.runtime.compiling import kernel
 from jopes.samplers import frontier
@@ -18,18 +18,18 @@ from jopes.samplers import frontier
 @kernel(static_argnums=(3, 4))
 def padded_search(
     distribution: Distribution,
-    sweep: Sweep,
+    form: CanonicalForm,
     log_threshold: Float[AnyArray, ""],
     capacity: int,
     k: int | None,
 ) -> PaddedRanking:
     """The outcomes above the threshold in `capacity` rows, or with `k` the likeliest in so many."""
-    lanes, last = min(capacity, math.prod(sweep.dims[:-1])), sweep.dims[-1]
-    start = frontier.start(sweep, lanes, frontier.just_below(log_threshold, sweep.dtype))
-    xs = frontier.steps_of(sweep)
-    end, cells = sweep.scan(frontier.visit_within_lanes, start, xs, lanes, np.int32(1))
-    values = frontier.trace_back(cells, jnp.arange(lanes, dtype=jnp.int32), sweep.width)
-    logs, cut = (x.ravel() for x in frontier.leaves_of(sweep, end, values))
+    lanes, last = min(capacity, math.prod(form.dims[:-1])), form.dims[-1]
+    start = frontier.start(form, lanes, frontier.just_below(log_threshold, form.dtype))
+    xs = frontier.steps_of(form)
+    end, cells = form.scan(frontier.visit_within_lanes, start, xs, lanes, np.int32(1))
+    values = frontier.trace_back(cells, jnp.arange(lanes, dtype=jnp.int32), form.width)
+    logs, cut = (x.ravel() for x in frontier.leaves_of(form, end, values))
 
     rows = k or capacity
     spare = jnp.full(rows + 1, -jnp.inf, logs.dtype)
@@ -44,7 +44,7 @@ def padded_search(
     pruned = jnp.maximum(end.pruned.log_heaviest, runner_up)
     hidden = jnp.maximum(end.hidden.log_heaviest, jnp.where(cut, logs, -jnp.inf).max())
     floor = log_threshold if k is None else log_probs[-1]
-    is_valid = jnp.isfinite(sweep.log_norm) & ~jnp.isnan(log_threshold)
+    is_valid = jnp.isfinite(form.log_norm) & ~jnp.isnan(log_threshold)
     return PaddedRanking(
         outcomes,
         differentiable(distribution, outcomes, jnp.where(is_valid, log_probs, jnp.nan)),

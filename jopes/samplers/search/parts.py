@@ -15,7 +15,7 @@ from jaxtyping import Int
 
 from jopes._numerics import AnyArray, resize
 from jopes.distributions.pausing import Cursor, PausingScan
-from jopes.distributions.scan import Sweep
+from jopes.distributions.scan import CanonicalForm
 from jopes.runtime.compiling import kernel
 from jopes.runtime.machine import on_cpu
 from jopes.runtime.sizes import rounded_bond
@@ -29,7 +29,7 @@ T = TypeVar("T")
 # Each part fills at most this share of the lanes, so that it can grow before it is split again.
 _FILL = 0.75
 
-_trace_back_on_device = kernel(steered=True, static_argnums=2)(frontier.trace_back)
+_trace_back_on_device = kernel(eager=True, static_argnums=2)(frontier.trace_back)
 
 
 class Arrived(NamedTuple):
@@ -52,7 +52,7 @@ class _Job(NamedTuple):
 class Search(Generic[T]):
     def __init__(
         self,
-        sweep: Sweep,
+        form: CanonicalForm,
         lanes: int,
         log_threshold: float,
         most: int,
@@ -62,12 +62,13 @@ class Search(Generic[T]):
         lists_leaves: bool = True,
     ):
         """It overflows beyond `most` prefixes of one length. `keep` takes each arrived part."""
-        self._sweep, self._most, self._keep = sweep, most, keep
-        self._lanes = lanes = max(lanes, sweep.width)
-        xs, y = frontier.steps_of(sweep, lists_leaves), np.zeros(lanes, np.int32)
-        self._scan = PausingScan(sweep, frontier.visit_in_parts, xs, y, lanes)
-        self._start = frontier.start(sweep, lanes, log_threshold, room)
-        # For each stop, how many prefixes each part has held there: a list, as threads share it.
+        self._form, self._most, self._keep = form, most, keep
+        self._lanes = lanes = max(lanes, form.width)
+        xs, y = frontier.steps_of(form, lists_leaves), np.zeros(lanes, np.int32)
+        self._scan = PausingScan(form, frontier.visit_in_parts, xs, y, lanes)
+        self._start = frontier.start(form, lanes, log_threshold, room)
+        # For each position, how many prefixes each part has held there: a list, as threads share
+        # it.
         self._held = collections.defaultdict[int, list[int]](list)
         self.kept: list[T] = []
         self.left_out: list[LeftOut] = []
@@ -76,17 +77,17 @@ class Search(Generic[T]):
     def width(self) -> int:
         return max(map(sum, self._held.values()))
 
-    def _note(self, first_stop: int, counts: list[int]) -> None:
-        for stop, count in enumerate(counts, first_stop):
-            self._held[stop].append(count)
-            if sum(self._held[stop]) > self._most:
+    def _note(self, first_position: int, counts: list[int]) -> None:
+        for position, count in enumerate(counts, first_position):
+            self._held[position].append(count)
+            if sum(self._held[position]) > self._most:
                 raise Overflow
 
     def _work(self, cursor: Cursor, parts: list[Part]) -> tuple[list[T | LeftOut], list[_Job]]:
         if len(parts) > 1:  # one copy at a time, since a wide site can make many parts
             return [], [_Job(self, cursor.copy(), parts[:1]), _Job(self, cursor, parts[1:])]
         if parts:
-            carry, none = cursor.carry._replace(part=parts[0]), Loss.none(self._sweep.dtype)
+            carry, none = cursor.carry._replace(part=parts[0]), Loss.none(self._form.dtype)
             # The first part keeps the account so far.
             cursor = cursor._replace(
                 carry=carry._replace(pruned=none, hidden=none) if parts[0].first else carry
@@ -97,7 +98,7 @@ class Search(Generic[T]):
         if not cursor.live:
             return [self._left_out(cursor)], []
         rows = cursor.live if on_cpu() else min(rounded_bond(cursor.live, False), self._lanes)
-        values = self._values(self._sweep.by_step(*cursor.ys), np.arange(rows, dtype=np.int32))
+        values = self._values(self._form.by_step(*cursor.ys), np.arange(rows, dtype=np.int32))
         arrived = Arrived(cursor.live, values, cursor.carry, self._scan.environments(cursor))
         return [self._left_out(cursor), self._keep(arrived)], []
 
@@ -113,7 +114,7 @@ class Search(Generic[T]):
 
     def _values(self, cells: AnyArray, lanes: Int[np.ndarray, " count"]) -> AnyArray:
         trace_back = frontier.trace_back if on_cpu() else _trace_back_on_device
-        return trace_back(cells, lanes, self._sweep.width)
+        return trace_back(cells, lanes, self._form.width)
 
     def _left_out(self, cursor: Cursor) -> LeftOut:
         losses = cursor.carry.pruned, cursor.carry.hidden
@@ -122,9 +123,9 @@ class Search(Generic[T]):
         return LeftOut(*pruned[:2], *hidden[:2], path if hidden.log_heaviest > -math.inf else None)
 
     def _path_to(self, ys: tuple[AnyArray, ...], step: int, lane: int) -> Int[np.ndarray, " steps"]:
-        cells, lanes = self._sweep.by_step(*ys)[:step], np.array([lane], np.int32)
+        cells, lanes = self._form.by_step(*ys)[:step], np.array([lane], np.int32)
         prefix = np.asarray(self._values(cells, lanes))[0] if step else np.zeros(0, int)
-        return resize(prefix, [len(self._sweep.dims)])
+        return resize(prefix, [len(self._form.dims)])
 
 
 def run(*searches: Search) -> None:

@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 
 from jopes._numerics import AnyArray, log_of, log_total
 from jopes.distributions.base import Distribution
-from jopes.distributions.canonical import steered_sweep
-from jopes.distributions.scan import Sweep, values_of
+from jopes.distributions.canonical import eager_form
+from jopes.distributions.scan import CanonicalForm, values_of
 from jopes.runtime.placement import fetch_rows
 from jopes.samplers.frontier import leaves_of
 from jopes.samplers.ghosts import GhostFilter
@@ -38,25 +38,25 @@ def over_network(
     distribution: Distribution, cutoff: float | None, log_threshold: float, most: int, room: int = 0
 ) -> Found:
     """With `room` it dives: see `Frontier`."""
-    sweep = steered_sweep(distribution, cutoff)
-    sift = GhostFilter.of(distribution, sweep, cutoff)
+    form = eager_form(distribution, cutoff)
+    sift = GhostFilter.of(distribution, form, cutoff)
     # Where leaves could be ghosts, only those that the pass was asked for are worth the test.
     least_listed = -math.inf if sift is None or room else min(log_threshold, sift.log_cutoff)
-    keep = functools.partial(_listed, sweep, sift, least_listed)
-    search = Search(sweep, distribution.lanes, log_threshold, most, keep, room=room)
+    keep = functools.partial(_listed, form, sift, least_listed)
+    search = Search(form, distribution.lanes, log_threshold, most, keep, room=room)
     run(search)
     values, leaves, left_out = zip(*search.kept, strict=True) if search.kept else ((), (), ())
     logs = np.concatenate([np.zeros(0), *leaves], axis=None)
-    decode = functools.partial(_outcomes, sweep, values)
+    decode = functools.partial(_outcomes, form, values)
     return Found.of(logs, decode, LeftOut.joined([*search.left_out, *left_out]), search.width)
 
 
 def _listed(
-    sweep: Sweep, sift: GhostFilter | None, least_listed: float, part: Arrived
+    form: CanonicalForm, sift: GhostFilter | None, least_listed: float, part: Arrived
 ) -> tuple[Values, Float[np.ndarray, "rows last"], LeftOut]:
     """A part's paths, their leaves, and those of the leaves that are not listed."""
     values = part.values
-    logs, cut = map(np.asarray, leaves_of(sweep, part.frontier, values))
+    logs, cut = map(np.asarray, leaves_of(form, part.frontier, values))
     pruned = ~cut & (logs <= least_listed)
     if sift is not None:
         cut = cut | sift.ghosts(values, np.where(cut | pruned, -np.inf, logs), part.frontier.least)
@@ -73,10 +73,10 @@ def _listed(
 
 
 def _outcomes(
-    sweep: Sweep, by_part: tuple[Values, ...], places: Int[np.ndarray, " some"]
+    form: CanonicalForm, by_part: tuple[Values, ...], places: Int[np.ndarray, " some"]
 ) -> Int[np.ndarray, "some steps"]:
     """Off the CPU, only these are fetched."""
-    rows, last_values = np.divmod(places, sweep.dims[-1])
-    chosen = fetch_rows(sweep.xp.concatenate(by_part), rows)
+    rows, last_values = np.divmod(places, form.dims[-1])
+    chosen = fetch_rows(form.xp.concatenate(by_part), rows)
     chosen[:, -1] = last_values
     return chosen

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int
 from jopes._checks import check_count, check_fits, check_fraction, most_bytes
 from jopes._numerics import log_of, log_total
 from jopes.distributions.base import Distribution, to_columns
-from jopes.distributions.canonical import host_sweep, whole_sweep
+from jopes.distributions.canonical import host_form, traced_form
 from jopes.distributions.measure import as_distribution
-from jopes.distributions.scan import Sweep, outcome_dtype
+from jopes.distributions.scan import CanonicalForm, outcome_dtype
 from jopes.results.outcomes import Cover, PaddedRanking, Ranking, remedy_for_cutoff, warn_of_cutoff
 from jopes.results.prefix_tree import Unexplored
 from jopes.results.status import Status
@@ -55,8 +55,8 @@ def top_k(
     distribution, k = as_distribution(state), check_count("k", k)
     if capacity is not None:
         capacity = _check_capacity(distribution, capacity, budget is not None, least=k)
-        sweep = whole_sweep(distribution, cutoff)
-        return padded_search(distribution, sweep, sweep.dtype.type(-np.inf), capacity, k)
+        form = traced_form(distribution, cutoff)
+        return padded_search(distribution, form, form.dtype.type(-np.inf), capacity, k)
     check_runs_now("top_k", distribution, "a capacity or jopes.Explorer")
     budget = _DEFAULT_BUDGET + k if budget is None else check_count("budget", budget)
     return _ranking(distribution.for_listing(), cutoff, Top(k), budget)
@@ -81,28 +81,28 @@ def above(
     values = sum(distribution.dims)
     if capacity is not None:
         capacity = _check_capacity(distribution, capacity, budget != _DEFAULT_BUDGET)
-        sweep = whole_sweep(distribution, cutoff)
+        form = traced_form(distribution, cutoff)
         if is_traced(threshold):
-            log_threshold = jnp.log(lax.stop_gradient(threshold)).astype(sweep.dtype)
+            log_threshold = jnp.log(lax.stop_gradient(threshold)).astype(form.dtype)
         else:
-            log_threshold = sweep.dtype.type(log_of(check_fraction("threshold", threshold)))
+            log_threshold = form.dtype.type(log_of(check_fraction("threshold", threshold)))
         if cutoff is None:
-            sweep = _with_cutoff_under(sweep, jnp.exp(log_threshold) / values)
-        return padded_search(distribution, sweep, log_threshold, capacity, None)
+            form = _with_cutoff_under(form, jnp.exp(log_threshold) / values)
+        return padded_search(distribution, form, log_threshold, capacity, None)
     check_runs_now("above", (distribution, threshold), "a capacity or jopes.Explorer")
     distribution, threshold = distribution.for_listing(), check_fraction("threshold", threshold)
     budget = check_count("budget", budget)
-    if cutoff is None and 0 < threshold / values < host_sweep(distribution).cutoff:
+    if cutoff is None and 0 < threshold / values < host_form(distribution).cutoff:
         cutoff = threshold / values
     return _ranking(distribution, cutoff, Above(log_of(threshold)), budget)
 
 
-def _with_cutoff_under(sweep: Sweep, limit: Float[Array, ""]) -> Sweep:
+def _with_cutoff_under(form: CanonicalForm, limit: Float[Array, ""]) -> CanonicalForm:
     """A limit of 0 comes from asking for all outcomes, which does not ask for ghosts."""
     cutoff, fine = (
-        jnp.where(limit > 0, jnp.minimum(x, limit), x) for x in (sweep.cutoff, sweep.fine_cutoff)
+        jnp.where(limit > 0, jnp.minimum(x, limit), x) for x in (form.cutoff, form.fine_cutoff)
     )
-    return dataclasses.replace(sweep, cutoff=cutoff, fine_cutoff=fine)
+    return dataclasses.replace(form, cutoff=cutoff, fine_cutoff=fine)
 
 
 def _check_capacity(
