@@ -6,7 +6,7 @@ from jopes.runtime.machine import on_cpu
 
 _BATCH_BYTES = 24 * 2**20
 _MAX_LANES = 2048
-_TILE_ENTRIES, _MOST_IN_A_SMALL_TILE = 2**16, 32
+_TILE_ENTRIES, _MOST_IN_A_SMALL_TILE = 2**16, 64
 _ACCELERATOR_FACTOR = 16
 
 # Lanes that never meet go through a block in this many tiles, which stay in the cache.

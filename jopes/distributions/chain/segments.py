@@ -154,10 +154,10 @@ class DensitySegment(ChainSegment):
 
     @classmethod
     def advance(cls, site: Site, env: AnyArray, value: Int[AnyArray, ""]) -> AnyArray:
-        # All values at once, since two large products beat a small one for each lane.
-        half = einsum("lm,mvks->lvks", env, site.conj())
-        chosen = (np.arange(site.shape[1], dtype=np.int32) == value)[None, :, None, None]
-        return einsum("lvkr,lvks->rs", site, namespace(half).where(chosen, half, 0))
+        # Each factor has its legs in the order of its product, so that no lane's is transposed.
+        bra = pick(site.swapaxes(0, 1).conj(), value)
+        ket = pick(site.transpose(1, 3, 0, 2), value)
+        return einsum("rlk,lks->rs", ket, einsum("lm,mks->lks", env, bra))
 
     def marginalise_one(
         self, position: UInt[Array, ""], env: Array

@@ -16,8 +16,8 @@ from jopes.samplers.search import meeting, passes
 from jopes.samplers.search.found import Found, Overflow
 from jopes.samplers.search.goals import Cut, Goal, Table
 
-# In nats: the usual step down.
-_STEP = math.log(16)
+# In nats: the longest step down, but for a far tail.
+_STEP = math.log(32)
 # The budget counts as used up once a pass that fitted is this near to one that did not.
 _NEAR = math.log(2)
 # A pass of less than this width costs the same however little it holds.

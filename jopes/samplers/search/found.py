@@ -46,6 +46,8 @@ class Found(NamedTuple):
     left_out: LeftOut
     # The most prefixes of one length that the pass has held.
     width: int
+    # Whether it lists many outcomes below its threshold, at little cost.
+    looks_ahead: bool = False
 
     @staticmethod
     def of(

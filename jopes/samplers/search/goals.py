@@ -7,18 +7,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jopes._numerics import log_of
+from jopes._numerics import log_of, log_total
 from jopes.distributions.base import Distribution
 from jopes.samplers.foresight import fewest_to_cover, fewest_with
 from jopes.samplers.search.found import Found
 
 # A first pass may hold this many prefixes that turn out to be of no use.
 _LOG_SPARE = math.log(4096)
-# The number of outcomes above a threshold grows about as its inverse to this power, or faster.
-_GROWTH = 0.8
-# In nats: the stretch above a threshold from which the growth is judged, how far a pass aims beyond
-# the end of the answer, and how far one that cannot reach that stays away from it.
-_STRETCH, _BEYOND, _AWAY = 1.5, 0.15, 2.0
+# In nats: the stretch above a threshold over which progress is judged, how far a pass aims beyond
+# the end of the answer, and how far one that cannot reach that stays away from it. The stretch is
+# long, since the probabilities of a symmetric state come in stairs.
+_STRETCH, _BEYOND, _AWAY = 5.0, 0.3, 1.0
+# The least progress that a nat is expected to bring.
+_SLOWEST = 0.3
+# In nats: the step after a pass that looks ahead. It will tell the floor, and needs no guess.
+_STEADY_STEP = math.log(16)
 # In nats: a threshold that is sure to do is preferred to a guess that is only so much higher.
 _WORTH_BEING_SURE = 0.7
 _PATHS_OF_A_SHORT_DIVE = 2048
@@ -51,14 +54,23 @@ class Goal(abc.ABC):
     def log_least_size(self, distribution: Distribution, cutoff: float | None) -> float:
         """The log of a lower bound on the length of the answer, without a search."""
 
-    def shortfall(self, found: Found) -> float:
-        """A guess at how many nats below the bound of `found` the answer ends."""
+    def lack(self, found: Found, threshold: float) -> float:
+        """How far the outcomes above `threshold` fall short. It falls about evenly with that."""
         return math.inf
+
+    def _shortfall(self, found: Found) -> float:
+        """A guess at how many nats below the bound of `found` the answer ends."""
+        bound = found.left_out.log_bound
+        if not found.count_above(bound):
+            return math.inf
+        stretch = min(_STRETCH, float(found.ranked[0]) - bound)
+        now, before = self.lack(found, bound), self.lack(found, bound + stretch)
+        return max(now, 0) / max((before - now) / stretch, _SLOWEST) if now < math.inf else now
 
     def next_threshold(self, found: Found, cut: Cut, step: float) -> float:
         """At most about `step` nats lower. A pass just short of the last would double the work."""
         bound = found.left_out.log_bound
-        sure, likely = bound - cut.floor, self.shortfall(found) + _BEYOND
+        sure, likely = bound - cut.floor, self._shortfall(found) + _BEYOND
         way = sure if sure < likely + _WORTH_BEING_SURE else likely
         return max(cut.floor, bound - (way if way <= step else min(way - _AWAY, step)))
 
@@ -101,12 +113,8 @@ class Top(Goal):
     def log_least_size(self, distribution: Distribution, cutoff: float | None) -> float:
         return min(math.log(self._k), fewest_with(distribution, cutoff, np.zeros_like))
 
-    def shortfall(self, found: Found) -> float:
-        bound = found.left_out.log_bound
-        if not (known := found.count_above(bound)):
-            return math.inf
-        growth = math.log(known / max(found.count_above(bound + _STRETCH), 1)) / _STRETCH
-        return (math.log(self._k) - math.log(known)) / max(_GROWTH * growth, _GROWTH / 2)
+    def lack(self, found: Found, threshold: float) -> float:
+        return math.log(self._k / max(found.count_above(threshold), 1))
 
     def paths_to_dive(self, budget: int) -> int:
         return min(budget, max(self._k, _PATHS_OF_A_SHORT_DIVE))
@@ -137,6 +145,18 @@ class Covering(Goal):
         if self.log_epsilon == -math.inf:
             return fewest_with(distribution, cutoff, np.zeros_like)
         return fewest_to_cover(distribution, cutoff, math.exp(self.log_epsilon))
+
+    def lack(self, found: Found, threshold: float) -> float:
+        """In the log of the odds of being left out."""
+        listed, others = np.split(found.ranked, [max(found.count_above(threshold), 1)])
+        log_left_out = float(np.logaddexp(self._log_rest(found), log_total(others)))
+        log_odds_wanted = self.log_epsilon - log_of(-math.expm1(self.log_epsilon))
+        return log_left_out - float(log_total(listed)) - log_odds_wanted
+
+    def next_threshold(self, found: Found, cut: Cut, step: float) -> float:
+        if found.looks_ahead:
+            return max(cut.floor, found.left_out.log_bound - _STEADY_STEP)
+        return super().next_threshold(found, cut, step)
 
     def _log_rest(self, found: Found) -> float:
         """What is left out. If the cutoff hides more than epsilon, the rest alone must do."""

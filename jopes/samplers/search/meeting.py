@@ -56,7 +56,7 @@ def is_accurate(dtype: np.dtype, log_threshold: float, log_epsilon: float) -> bo
 
 
 def meet(halves: Halves, lanes: int, log_threshold: float, most: int) -> Found | None:
-    """None if this way has too much to hold or to try."""
+    """None if this way has too much to hold or to try. Beyond `most` outcomes it overflows."""
     threshold, bond = math.exp(log_threshold), len(halves.schmidt)
 
     def keep(part: Arrived) -> _Half:
@@ -81,9 +81,9 @@ def meet(halves: Halves, lanes: int, log_threshold: float, most: int) -> Found |
             if not (left_parts and right_parts):
                 return Found.of(np.zeros(0), np.asarray, LeftOut(0.0, log_threshold), width)
             left, right, least = _within_reach(halves, left_parts, right_parts, threshold, most)
-            pairs = _pair(left, right, least, threshold, most)
         except Overflow:
             return None
+        pairs = _pair(left, right, least, threshold, most)
 
     def decode(places: Int[np.ndarray, " some"]) -> Int[np.ndarray, "some steps"]:
         first = left.values.take(pairs.left_rows.take(places), axis=0)
@@ -93,7 +93,7 @@ def meet(halves: Halves, lanes: int, log_threshold: float, most: int) -> Found |
     backwards = right.values[:, ::-1].copy()
     left_out = LeftOut(log_of(max(1 - pairs.probs.sum(), 0)), log_threshold)
     width = max(width, int((pairs.probs > threshold).sum()))
-    return Found.of(np.log(pairs.probs), decode, left_out, width)
+    return Found.of(np.log(pairs.probs), decode, left_out, width)._replace(looks_ahead=True)
 
 
 def _within_reach(
