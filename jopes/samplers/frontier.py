@@ -23,6 +23,7 @@ from jopes._numerics import (
     inverse_power_of_two,
     largest,
     log_scaled,
+    namespace,
     scan,
     take,
     total,
@@ -38,17 +39,53 @@ _ALL = np.iinfo(np.int32).max
 
 
 class Loss(NamedTuple):
-    """Some prefixes that the search does not follow."""
+    """The prefixes that the search does not follow: those pruned, and those below the cutoff."""
 
-    log_total: Float[AnyArray, ""]
-    log_heaviest: Float[AnyArray, ""]
+    log_total: Float[AnyArray, "2"]
+    log_heaviest: Float[AnyArray, "2"]
     # The step at which the heaviest was lost, and the lane of its parent.
-    step: Int[AnyArray, ""]
-    lane: Int[AnyArray, ""]
+    step: Int[AnyArray, "2"]
+    lane: Int[AnyArray, "2"]
+
+
+class LossByLane(NamedTuple):
+    """A `Loss` for each lane, so that a step need not sum over them."""
+
+    total: Float[AnyArray, "2 lanes"]
+    heaviest: Float[AnyArray, "2 lanes"]
+    exponent: Int[AnyArray, "2 lanes"]
+    step: Int[AnyArray, "2 lanes"]
 
     @staticmethod
-    def none(dtype: np.dtype) -> "Loss":
-        return Loss(dtype.type(-np.inf), dtype.type(-np.inf), np.int32(0), np.int32(0))
+    def none(lanes: int, dtype: np.dtype) -> "LossByLane":
+        zeros, steps = np.zeros((2, lanes), dtype), np.zeros((2, lanes), np.int32)
+        return LossByLane(zeros, zeros, steps + _NO_EXPONENT, steps)
+
+    def plus(
+        self, lost: Float[Array, "2 lanes width"], exponents: Int[Array, " lanes"], step: Array
+    ) -> "LossByLane":
+        sums, most = (jax.vmap(jax.vmap(reduce))(lost) for reduce in (total, largest))
+        inverse, shift = inverse_power_of_two(most)
+        of_new = jnp.where(most > 0, exponents[None] + shift, _NO_EXPONENT)
+        exponent = jnp.maximum(self.exponent, of_new)
+        old, new = (two_to_the(x - exponent, most.dtype) for x in (self.exponent, of_new))
+        before, now = self.heaviest * old, most * inverse * new
+        return LossByLane(
+            self.total * old + sums * inverse * new,
+            jnp.maximum(before, now),
+            exponent,
+            jnp.where(now > before, step, self.step),
+        )
+
+    def summed(self) -> Loss:
+        xp = namespace(*self)
+        top = self.exponent.max(axis=1)
+        # What is far below the heaviest counts for a little too much, which keeps NumPy quick.
+        below = xp.maximum(self.exponent - top[:, None], -100)
+        whole, heaviest = xp.ldexp(self.total, below), xp.ldexp(self.heaviest, below)
+        lane = heaviest.argmax(axis=1).astype(np.int32)
+        logs = log_scaled(whole.sum(axis=1), top), log_scaled(heaviest.max(axis=1), top)
+        return Loss(*logs, self.step[np.arange(2, dtype=np.int32), lane], lane)
 
 
 class Part(NamedTuple):
@@ -65,9 +102,8 @@ class Frontier(NamedTuple):
     least: Float[AnyArray, " lanes"]
     # The conditionals of the latest step, with those below the cutoff as negative numbers.
     latest: Float[AnyArray, "lanes width"]
-    pruned: Loss
-    # Below the cutoff.
-    hidden: Loss
+    lost: LossByLane
+    live: Int[AnyArray, ""]
     threshold: Product
     # If not 0, the search *dives*: each prefix keeps its likeliest child, to reach an outcome.
     # The other children pass only while the frontier is narrower than this.
@@ -89,8 +125,8 @@ def start(form: CanonicalForm, lanes: int, log_threshold: Any, room: int = 0) ->
     ones, exponents = Product.one(lanes, dtype)
     probs = Product(np.where(np.arange(lanes) == 0, ones, 0), exponents)
     whole = Part(*np.array([0, _ALL, min(room, _ALL)], np.int32))
-    latest, none = np.zeros((lanes, form.width), dtype), Loss.none(dtype)
-    return Frontier(probs, ones, latest, none, none, threshold, whole.room, whole)
+    latest, none = np.zeros((lanes, form.width), dtype), LossByLane.none(lanes, dtype)
+    return Frontier(probs, ones, latest, none, np.int32(1), threshold, whole.room, whole)
 
 
 def steps_of(form: CanonicalForm, lists_leaves: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -110,23 +146,22 @@ Chosen = Bool[Array, "lanes width"]
 
 
 def _visit(
-    choose: Callable[[Frontier, _Children, Chosen], Chosen],
+    may_pass: Callable[[_Children, Chosen], Chosen],
     frontier: Frontier,
     given: Conditionals,
     x: tuple[Array, Array],
 ) -> tuple[Frontier, Choice, Int[Array, " lanes"]]:
-    """`choose` says which children go on, from those above the threshold."""
+    """`may_pass` can thin out the children that are above the threshold."""
     (step, is_last), (lanes, width), part = x, given.kept.shape, frontier.part
     mantissas, exponents = frontier.probs.scaled()
     children = _Children(mantissas[:, None] * given.kept, exponents)
     # No child's mantissa reaches 4, so a larger limit says the same.
     scale = two_to_the(jnp.minimum(frontier.threshold.exponent - exponents, 2), mantissas.dtype)
     above = children.masses > (frontier.threshold.mantissa * scale)[:, None]
-    in_place = (mantissas > 0)[:, None] & (np.arange(width) == 0)[None]
-    chosen = jnp.where(is_last, in_place, choose(frontier, children, above))
+    chosen, rank = _choose(frontier, children, may_pass(children, above) & ~is_last, is_last)
 
-    rank = jnp.cumsum(chosen.ravel(), dtype=jnp.int32) - part.first
-    places = jnp.where(chosen.ravel() & (rank > 0), rank - 1, lanes)
+    rank -= part.first
+    places = jnp.where(chosen & (rank > 0), rank - 1, lanes)
     at_places = jnp.zeros(lanes, jnp.int32).at[places]
     cells = at_places.set(lax.iota(jnp.int32, len(rank)), mode="drop", wrap_negative_indices=False)
     live = jnp.minimum(rank[-1], part.size)
@@ -137,12 +172,13 @@ def _visit(
 
     # The first part of a step accounts for all of it, and the leaves are accounted for later.
     counted = jnp.where(is_last | (part.first > 0), 0, mantissas)[:, None]
+    pruned = jnp.where(chosen.reshape(lanes, width), 0, given.kept)
     after = Frontier(
         Product(probs, take(exponents, parents)),
         jnp.minimum(take(frontier.least, parents), conditionals),
         given.kept - given.hidden,
-        _with_lost(frontier.pruned, step, exponents, jnp.where(chosen, 0, counted * given.kept)),
-        _with_lost(frontier.hidden, step, exponents, counted * given.hidden),
+        frontier.lost.plus(counted[None] * jnp.stack([pruned, given.hidden]), exponents, step),
+        live,
         frontier.threshold,
         part.room,
         Part(np.int32(0), np.int32(_ALL), part.room),
@@ -150,48 +186,28 @@ def _visit(
     return after, Choice(values, parents, live), cells
 
 
-def _with_lost(
-    loss: Loss, step: Array, exponents: Int[Array, " lanes"], lost: Float[Array, "lanes width"]
-) -> Loss:
-    sums, most = jax.vmap(total)(lost), jax.vmap(largest)(lost)
-    inverse, shift = inverse_power_of_two(most)
-    exponents = jnp.where(most > 0, exponents + shift, _NO_EXPONENT)
+def _choose(
+    frontier: Frontier, children: _Children, passing: Chosen, is_last: Array
+) -> tuple[Bool[Array, " cells"], Int[Array, " cells"]]:
+    """Which children go on, and how many do up to each.
 
-    top = exponents.max()
+    In a dive each lane keeps its likeliest child. So it does at the last step, to hold its leaves.
+    """
+    (lanes, width), dives = passing.shape, frontier.room > 0
+    keepers = jnp.where(dives | is_last, frontier.live, 0)
+    lane, value = (lax.broadcasted_iota(jnp.int32, (lanes, width), axis) for axis in range(2))
+    best = jnp.where(is_last, 0, lax.argmax(children.masses, 1, jnp.int32)[:, None])
+    kept = (lane < keepers) & (value == best)
+    kept_so_far = jnp.minimum(lane + (value >= best).astype(jnp.int32), keepers)
 
-    def join(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        return a[0] + b[0], jnp.maximum(a[1], b[1]), jnp.where(b[1] > a[1], b[2], a[2])
-
-    def added() -> Loss:
-        scale = inverse * two_to_the(exponents - top, most.dtype)
-        # One reduction of all three is a single loop, where each of its own would wake threads.
-        terms = sums * scale, most * scale, lax.iota(jnp.int32, len(lost))
-        nothing = *np.zeros(2, most.dtype), np.int32(0)
-        whole, heaviest, lane = lax.reduce(terms, nothing, join, (0,))
-        log_heaviest = log_scaled(heaviest, top)
-        is_heavier = log_heaviest > loss.log_heaviest
-        return Loss(
-            jnp.logaddexp(loss.log_total, log_scaled(whole, top)),
-            jnp.maximum(loss.log_heaviest, log_heaviest),
-            jnp.where(is_heavier, step, loss.step),
-            jnp.where(is_heavier, lane, loss.lane),
-        )
-
-    return lax.cond(top > _NO_EXPONENT, added, lambda: loss)
+    others = (passing & ~kept).ravel()
+    others_so_far = jnp.cumsum(others, dtype=jnp.int32)
+    spare = jnp.where(dives, jnp.maximum(frontier.room - keepers, 0), _ALL)
+    chosen = kept.ravel() | (others & (others_so_far <= spare))
+    return chosen, kept_so_far.ravel() + jnp.minimum(others_so_far, spare)
 
 
-def _all_or_dive(frontier: Frontier, children: _Children, above: Chosen) -> Chosen:
-    def dive() -> Chosen:
-        values = jnp.arange(above.shape[1], dtype=jnp.int32)[None]
-        best = lax.argmax(children.masses, 1, jnp.int32)[:, None]
-        likeliest = (values == best) & (children.masses > 0)
-        rank = jnp.cumsum((above & ~likeliest).ravel(), dtype=jnp.int32).reshape(above.shape)
-        return likeliest | (above & (rank <= frontier.room - likeliest.sum(dtype=jnp.int32)))
-
-    return lax.cond(frontier.room > 0, dive, lambda: above)
-
-
-def _heaviest(frontier: Frontier, children: _Children, above: Chosen) -> Chosen:
+def _heaviest(children: _Children, above: Chosen) -> Chosen:
     def as_many_as_fit() -> Chosen:
         logs = log_scaled(children.masses, children.exponents[:, None])
         _, cells = lax.top_k(logs.ravel(), len(above))
@@ -201,7 +217,7 @@ def _heaviest(frontier: Frontier, children: _Children, above: Chosen) -> Chosen:
 
 
 # A choice of this one may outgrow the lanes, and is for a `PausingScan`.
-visit_in_parts = functools.partial(_visit, _all_or_dive)
+visit_in_parts = functools.partial(_visit, lambda _, above: above)
 # This one prunes the lightest children that do not fit, and is for any scan.
 visit_within_lanes = functools.partial(_visit, _heaviest)
 

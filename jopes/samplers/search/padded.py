@@ -41,8 +41,9 @@ def padded_search(
     log_probs = jnp.where(mask, ranked[:rows], -jnp.inf)
 
     runner_up = take(ranked, mask.sum(dtype=jnp.int32))
-    pruned = jnp.maximum(end.pruned.log_heaviest, runner_up)
-    hidden = jnp.maximum(end.hidden.log_heaviest, jnp.where(cut, logs, -jnp.inf).max())
+    pruned, hidden = end.lost.summed().log_heaviest
+    pruned = jnp.maximum(pruned, runner_up)
+    hidden = jnp.maximum(hidden, jnp.where(cut, logs, -jnp.inf).max())
     floor = log_threshold if k is None else log_probs[-1]
     is_valid = jnp.isfinite(form.log_norm) & ~jnp.isnan(log_threshold)
     return PaddedRanking(

@@ -21,7 +21,7 @@ from jopes.runtime.machine import on_cpu
 from jopes.runtime.sizes import rounded_bond
 from jopes.runtime.threads import branching
 from jopes.samplers import frontier
-from jopes.samplers.frontier import Frontier, Loss, Part
+from jopes.samplers.frontier import Frontier, Loss, LossByLane, Part
 from jopes.samplers.search.found import LeftOut, Overflow
 
 T = TypeVar("T")
@@ -30,6 +30,7 @@ T = TypeVar("T")
 _FILL = 0.75
 
 _trace_back_on_device = kernel(eager=True, static_argnums=2)(frontier.trace_back)
+_sum_on_device = kernel(eager=True)(LossByLane.summed)
 
 
 class Arrived(NamedTuple):
@@ -87,11 +88,9 @@ class Search(Generic[T]):
         if len(parts) > 1:  # one copy at a time, since a wide site can make many parts
             return [], [_Job(self, cursor.copy(), parts[:1]), _Job(self, cursor, parts[1:])]
         if parts:
-            carry, none = cursor.carry._replace(part=parts[0]), Loss.none(self._form.dtype)
             # The first part keeps the account so far.
-            cursor = cursor._replace(
-                carry=carry._replace(pruned=none, hidden=none) if parts[0].first else carry
-            )
+            lost = self._start.lost if parts[0].first else cursor.carry.lost
+            cursor = cursor._replace(carry=cursor.carry._replace(part=parts[0], lost=lost))
         cursor = self._scan.advance(cursor, self._note)
         if self._scan.has_paused(cursor):
             return [], [_Job(self, cursor, self._parts(cursor))]
@@ -117,8 +116,9 @@ class Search(Generic[T]):
         return trace_back(cells, lanes, self._form.width)
 
     def _left_out(self, cursor: Cursor) -> LeftOut:
-        losses = cursor.carry.pruned, cursor.carry.hidden
-        pruned, hidden = (Loss(*(np.asarray(x).item() for x in loss)) for loss in losses)
+        lost = cursor.carry.lost
+        loss = LossByLane(*map(np.asarray, lost)).summed() if on_cpu() else _sum_on_device(lost)
+        pruned, hidden = map(Loss._make, zip(*(x.tolist() for x in loss), strict=True))
         path = functools.partial(self._path_to, cursor.ys, hidden.step, hidden.lane)
         return LeftOut(*pruned[:2], *hidden[:2], path if hidden.log_heaviest > -math.inf else None)
 
