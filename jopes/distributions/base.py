@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from jopes._numerics import with_gradient_of
+from jopes._numerics import AnyArray, with_gradient_of
 from jopes.distributions.canonical import Gaugeable, log_norm
 from jopes.distributions.measurement import plain
 from jopes.runtime.sizes import lanes_that_fit
@@ -32,6 +32,8 @@ class Distribution(Gaugeable):
     A network implements `gauge` for drawing, and `log_weight_function` and `log_norm` for
     gradients, since the gauge has no derivative at rank-deficient tensors.
     """
+
+    of_pauli_strings: ClassVar[bool] = False
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -73,6 +75,19 @@ class Distribution(Gaugeable):
     def approximation(self) -> list[int]:
         """The settings that fix which nearby distribution that is; none for the true one."""
         return []
+
+    def reference_bonds(self) -> tuple[int, ...]:
+        """Bonds for `true_log_probs`: the one to trust, and if it truncates, one to check it by."""
+        return ()
+
+    def true_log_probs(
+        self, outcomes: Int[AnyArray, "count sites"], bond: int
+    ) -> Float[AnyArray, " count"]:
+        """If it is `approximate`: those in the state itself. All share the error of its norm."""
+        raise TypeError(f"{self!r} is not approximate; use jopes.log_prob")
+
+    def warn_if_unphysical(self) -> None:
+        """Every public call that is given the distribution calls this."""
 
     def unconditioned(self) -> "Distribution":
         """A distribution whose norm is that of the whole state."""

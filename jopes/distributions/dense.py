@@ -9,6 +9,7 @@ from typing import Self, cast
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, UInt
 
 from jopes._checks import check_fits
@@ -48,6 +49,8 @@ class TableSegment(LaneSegment):
     firsts: Int[AnyArray, " positions"]
     width: int = static()
 
+    holds_all_outcomes = True
+
     @property
     def capacity(self) -> int:
         return len(self.dims)
@@ -59,6 +62,9 @@ class TableSegment(LaneSegment):
         positions = [power_of_two(max(count, _LEAST_POSITIONS))]
         dims, firsts = resize(segment.dims, positions), resize(segment.firsts, positions)
         return [(cls(segment.start, norms, dims, firsts, segment.width), count)]
+
+    def outcome_norms(self, steps: Int[Array, ""], outcomes: int) -> Float[Array, " outcomes"]:
+        return lax.dynamic_slice_in_dim(self.norms, self.firsts[steps - 1], outcomes)
 
     def marginalise_one(
         self, position: UInt[Array, ""], env: Array

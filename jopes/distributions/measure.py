@@ -19,14 +19,16 @@ from jopes.distributions.pauli import ChainPaulis, DensePaulis
 from jopes.distributions.perturbation import perturbed, withstands
 from jopes.distributions.tree import TreeDistribution
 from jopes.distributions.underflow import loses_a_branch, refuse_condition
-from jopes.runtime.compiling import runs_now
+from jopes.runtime.compiling import is_traced, runs_now
+from jopes.runtime.memo import remembered
 from jopes.runtime.placement import on_the_states_device, placed
 from jopes.states.base import State, in_working_precision
 from jopes.states.chain import Chain
 from jopes.states.dense import Dense
 from jopes.states.lattice import PEPS
 from jopes.states.mpo import MPO
-from jopes.states.tree import Tree
+from jopes.states.tree import TTN, Tree
+from jopes.states.unfold import unfold
 
 _DISTRIBUTIONS: dict[type, type[Distribution]] = {
     MPO: MPODistribution,  # before the chains, of which it is one
@@ -35,6 +37,8 @@ _DISTRIBUTIONS: dict[type, type[Distribution]] = {
     Dense: DenseDistribution,
     PEPS: LatticeDistribution,
 }
+# A site of the chain costs the cube of this for each draw.
+_MAX_BOND_OF_A_TREE = 256
 
 
 def _kind(state: Any) -> type[Distribution]:
@@ -52,8 +56,7 @@ def as_distribution(state: State | Distribution, mesh: Mesh | None = None) -> Di
     if not isinstance(state, Distribution):
         state = _kind(state)(state, plain(state.dims))
     distribution = in_working_precision(state)
-    if isinstance(distribution, MPODistribution):
-        distribution.warn_of_clipping()
+    distribution.warn_if_unphysical()
     return placed(distribution, mesh)
 
 
@@ -131,3 +134,15 @@ def pauli(state: State) -> Distribution:
         "Pauli strings need an MPS: convert the TTN with ttn.to_mps().state; only jopes.magic "
         "takes a tree as it is"
     )
+
+
+def pauli_in_any_order(state: Any) -> Distribution:
+    """`pauli`, for a caller to whom the order of the qubits is all the same. It takes a tree."""
+    if isinstance(state, Distribution) and state.of_pauli_strings:
+        return state
+    if isinstance(state, TTN) and set(state.dims) == {2}:
+        tree = in_working_precision(state)
+        if is_traced(tree):
+            return pauli(unfold(tree, _MAX_BOND_OF_A_TREE))
+        state = remembered("unfolded", tree, lambda: unfold(tree, _MAX_BOND_OF_A_TREE))
+    return pauli(state)

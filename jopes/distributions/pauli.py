@@ -60,6 +60,8 @@ class PauliSegment(AmplitudeSegment):
 class ChainPaulis(Distribution):
     state: Chain
 
+    of_pauli_strings = True
+
     @property
     def pure(self) -> bool:
         return False
@@ -90,6 +92,8 @@ class ChainPaulis(Distribution):
 
 
 class DensePaulis(DenseDistribution):
+    of_pauli_strings = True
+
     @property
     def _on_amplitudes(self) -> bool:
         return True

@@ -19,7 +19,6 @@ from jopes.distributions.canonical import check_valid, log_norm, traced_form
 from jopes.distributions.lost_branches import floor_to_watch, mended, watched_roots
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.outcomes import as_outcomes, rows_in_range
-from jopes.distributions.pauli import ChainPaulis, DensePaulis
 from jopes.distributions.scan import CanonicalForm
 from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import kernel
@@ -101,7 +100,7 @@ def log_amplitude(
 def check_has_amplitudes(distribution: Distribution) -> None:
     state, measurement = distribution.state, distribution.measurement
     instead = "jopes.log_prob gives the probabilities"
-    if isinstance(distribution, ChainPaulis | DensePaulis):
+    if distribution.of_pauli_strings:
         raise ValueError(f"Pauli strings have no amplitudes; {instead}")
     if isinstance(state, PEPS):
         raise ValueError(f"a PEPS does not offer amplitudes; {instead}")

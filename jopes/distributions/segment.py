@@ -9,12 +9,12 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt
+from jaxtyping import Array, Float, Inexact, Int, UInt
 
 from jopes._numerics import AnyArray, namespace, pick, repeated, resize, take
 from jopes.runtime.machine import on_cpu
@@ -88,6 +88,8 @@ class LaneSegment(Segment):
 
     # The environment of the empty prefix. Later segments use only its shape.
     start: AnyArray
+    # Whether it offers `outcome_norms`.
+    holds_all_outcomes: ClassVar[bool] = False
 
     @abc.abstractmethod
     def marginalise_one(
@@ -104,6 +106,16 @@ class LaneSegment(Segment):
         value: Int[Array, ""],
     ) -> Array:
         """The environment after `value`, which has `weight`."""
+
+    def as_vectors(
+        self, envs: Inexact[Array, " count *env"], is_complex: bool
+    ) -> Inexact[Array, "count size"]:
+        """Such that two prefixes have the same future if their vectors are parallel."""
+        return envs.reshape(len(envs), -1)
+
+    def outcome_norms(self, steps: Int[Array, ""], outcomes: int) -> Float[Array, " outcomes"]:
+        """The square root of each outcome's weight."""
+        raise NotImplementedError
 
     def on_device(self) -> Self:
         # On a CPU the start stays in NumPy, where `receive` repeats it without compiling.

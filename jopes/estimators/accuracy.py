@@ -9,7 +9,6 @@ from jopes._checks import check_count, check_key
 from jopes._numerics import relative
 from jopes.distributions.base import Distribution
 from jopes.distributions.measure import as_distribution
-from jopes.estimators.reweighting import truncated
 from jopes.runtime.compiling import runs_now
 from jopes.runtime.placement import on_the_states_device
 from jopes.samplers.shots import sample
@@ -35,12 +34,12 @@ def accuracy(
     """
     distribution, key = as_distribution(distribution), check_key(key)
     shots = check_count("shots", shots, 2)
-    if (nearby := truncated(distribution)) is None:
+    if not distribution.approximate:
         return Accuracy(0.0, 1.0)
     if not runs_now((distribution, key)):
         raise TypeError("accuracy cannot run inside jit, vmap or grad; call it outside")
     drawn = sample(distribution, key, shots)
-    true = nearby.true_log_probs(drawn.outcomes, nearby.reference_bonds()[0])
+    true = distribution.true_log_probs(drawn.outcomes, distribution.reference_bonds()[0])
     log_ratios = np.asarray(true, float) - np.asarray(drawn.log_probs)
     spread = log_ratios.std(ddof=1) if np.isfinite(log_ratios).all() else np.inf
     weights, _ = relative(log_ratios)

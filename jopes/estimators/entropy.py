@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Literal
+from typing import Literal
 
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
@@ -10,25 +10,16 @@ from jaxtyping import PRNGKeyArray
 from jopes._checks import check_real
 from jopes._numerics import LN2
 from jopes.distributions.base import Distribution
-from jopes.distributions.measure import as_distribution, pauli
-from jopes.distributions.pauli import ChainPaulis, DensePaulis
+from jopes.distributions.measure import as_distribution, pauli_in_any_order
 from jopes.estimators.beam_entropy import beam_entropy
 from jopes.estimators.estimate import Estimate
-from jopes.estimators.reweighting import truncated
 from jopes.estimators.survey import survey
 from jopes.estimators.survey_entropy import survey_entropy
 from jopes.estimators.verification import verified
-from jopes.runtime.compiling import is_traced
-from jopes.runtime.memo import remembered
 from jopes.runtime.placement import on_the_states_device
-from jopes.states.base import State, in_working_precision
-from jopes.states.tree import TTN
-from jopes.states.unfold import unfold
+from jopes.states.base import State
 
 Method = Literal["beam", "opes", "plain"]
-
-# A site of the chain costs the cube of this for each draw.
-_MAX_BOND_OF_A_TREE = 256
 
 
 @on_the_states_device
@@ -68,7 +59,7 @@ def entropy(
     else:
         raise ValueError(f"method must be 'beam', 'opes' or 'plain', got {method!r}")
     estimate = verified(estimate, state, order, cutoff, from_beams=method == "beam")
-    return dataclasses.replace(estimate, approximate=truncated(state) is not None)
+    return dataclasses.replace(estimate, approximate=state.approximate)
 
 
 @on_the_states_device
@@ -86,20 +77,8 @@ def magic(
 
     A tree is laid out as a chain without truncation, if that needs no bond above 256.
     """
-    strings = _strings(state)
+    strings = pauli_in_any_order(state)
     estimate = entropy(
         strings, key, order=order, budget=budget, method=method, cutoff=cutoff, mesh=mesh
     )
     return dataclasses.replace(estimate, value=estimate.value - strings.num_sites * LN2)
-
-
-def _strings(state: Any) -> Distribution:
-    """The Pauli strings, with the qubits in any order."""
-    if isinstance(state, ChainPaulis | DensePaulis):
-        return state
-    if isinstance(state, TTN) and set(state.dims) == {2}:
-        tree = in_working_precision(state)
-        if is_traced(tree):
-            return pauli(unfold(tree, _MAX_BOND_OF_A_TREE))
-        state = remembered("unfolded", tree, lambda: unfold(tree, _MAX_BOND_OF_A_TREE))
-    return pauli(state)

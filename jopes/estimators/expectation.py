@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, Shaped
 
 from jopes.distributions.base import Distribution
+from jopes.distributions.measure import as_distribution
 from jopes.estimators.estimate import (
     Estimate,
     aligned,
@@ -20,7 +21,7 @@ from jopes.estimators.estimate import (
     weighted,
 )
 from jopes.estimators.observable import apply
-from jopes.estimators.reweighting import reweighted, truncated
+from jopes.estimators.reweighting import reweighted
 from jopes.estimators.survey import Survey, survey
 from jopes.runtime.compiling import is_traced
 from jopes.runtime.placement import on_the_states_device
@@ -54,10 +55,10 @@ def expectation(
     """
     if not callable(f):
         raise TypeError(f"f must be a function of one outcome, got {type(f).__name__}")
-    nearby = truncated(state)
+    state = as_distribution(state, mesh) if isinstance(mesh, Mesh) else as_distribution(state)
     if bounds is not None:
         bounds = _check_bounds(bounds)
-        if nearby is not None:
+        if state.approximate:
             raise ValueError(
                 "bounds would not hold for certain on a PEPS with a truncated boundary; leave them "
                 "out, or raise boundary_bond until the distribution is not approximate"
@@ -69,8 +70,8 @@ def expectation(
         raise TypeError("bounds needs a real f, but f is complex")
     if not is_traced((values, outcomes, bounds)):
         _check_values(np.asarray(values), np.asarray(outcomes), bounds)
-    if nearby is not None:
-        return reweighted(nearby, rows, values)
+    if state.approximate:
+        return reweighted(state, rows, values)
     return _estimate(rows, values, bounds)
 
 

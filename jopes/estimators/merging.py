@@ -14,11 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jopes._numerics import AnyArray, abs2, log_total, rescale, resize
+from jopes._numerics import AnyArray, abs2, log_total, rescale
 from jopes.distributions.base import Distribution
-from jopes.distributions.chain.segments import ChainSegment, VectorSegment
-from jopes.distributions.dense import TableSegment
-from jopes.distributions.mpo.segment import MPOSegment
 from jopes.distributions.scan import CanonicalForm, Conditionals, default_cutoff
 from jopes.distributions.segment import LaneSegment
 from jopes.estimators.beam import Growth, grow
@@ -41,7 +38,7 @@ class _Groups(NamedTuple):
 
 
 def can_merge(form: CanonicalForm) -> bool:
-    return isinstance(form.segments[0], ChainSegment | MPOSegment | TableSegment)
+    return isinstance(form.segments[0], LaneSegment)
 
 
 def merged_entropy(
@@ -51,9 +48,8 @@ def merged_entropy(
     segments: Any = form.segments
     xp, lanes = form.xp, min(_LANES, distribution.lanes)
     is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(distribution)))
-    in_pairs = is_complex and isinstance(segments[0], VectorSegment)
     limits = form.cutoff, default_cutoff(form.dtype, form.from_amplitudes)
-    if isinstance(segments[0], TableSegment):
+    if segments[0].holds_all_outcomes:
         return _of_table(math.prod(form.dims), segments[0], len(form.dims), order, limits), wanted
 
     def attempt(slack: AnyArray) -> tuple[Growth, Bool[AnyArray, ""]]:
@@ -62,7 +58,7 @@ def merged_entropy(
         for segment, count in zip(segments, form.counts, strict=True):
             groups = groups._replace(envs=segment.receive(groups.envs, lanes))
             groups, own = _over_segment(
-                in_pairs, segment, np.int32(count), order, limits, slack, groups
+                is_complex, segment, np.int32(count), order, limits, slack, groups
             )
             steps.append(own)
             if form.eager and not groups.whole:
@@ -80,7 +76,7 @@ def merged_entropy(
 
 @kernel(eager=True, whole_loops=True, static_argnums=0)
 def _over_segment(
-    in_pairs: bool,
+    is_complex: bool,
     segment: LaneSegment,
     count: Any,
     order: Order,
@@ -88,7 +84,6 @@ def _over_segment(
     slack: Any,
     groups: _Groups,
 ) -> tuple[_Groups, Growth]:
-    """`in_pairs` says that an environment holds each complex number as two real ones."""
     cutoff, noise = limits
 
     def children_of(position: Array, env: Array) -> tuple[Array, Array]:
@@ -104,7 +99,7 @@ def _over_segment(
         log_weights, growth = grow(order, noise, groups.log_weights, _split(weights, cutoff))
         envs = envs.reshape(-1, *envs.shape[2:])
         leaders, log_weights, whole = _merge(
-            _vectors(envs, in_pairs), log_weights.ravel(), len(groups.envs), slack
+            segment.as_vectors(envs, is_complex), log_weights.ravel(), len(groups.envs), slack
         )
         rows = jax.tree.map(lambda all_, new: all_.at[position].set(new), rows, growth)
         return position + 1, _Groups(envs[leaders], log_weights, whole), rows
@@ -116,12 +111,10 @@ def _over_segment(
 
 
 @kernel(eager=True, static_argnums=0)
-def _of_table(
-    outcomes: int, segment: TableSegment, steps: Any, order: Order, limits: Any
-) -> Growth:
+def _of_table(outcomes: int, segment: LaneSegment, steps: Any, order: Order, limits: Any) -> Growth:
     """A dense state has all its outcomes at hand, as the children of the empty prefix."""
     cutoff, noise = limits
-    norms = lax.dynamic_slice_in_dim(segment.norms, segment.firsts[steps - 1], outcomes)
+    norms = segment.outcome_norms(steps, outcomes)
     given = _split(rescale(norms)[0][:, None] ** 2, jnp.minimum(cutoff, noise))
     return grow(order, noise, jnp.zeros(1, norms.dtype), given)[1]
 
@@ -131,14 +124,6 @@ def _split(weights: Float[Array, "values lanes"], cutoff: Float[Array, ""]) -> C
     probs = weights / jnp.where(total > 0, total, 1)
     kept = probs >= jnp.minimum(cutoff, probs.max(axis=0, keepdims=True))
     return Conditionals(jnp.where(kept, probs, 0), jnp.where(kept, 0, abs(probs)))
-
-
-def _vectors(envs: Inexact[Array, " count *env"], in_pairs: bool) -> Inexact[Array, "count size"]:
-    flat = envs.reshape(len(envs), -1)
-    if not in_pairs:
-        return flat
-    flat = resize(flat, (len(flat), flat.shape[1] + flat.shape[1] % 2))
-    return lax.complex(flat[:, ::2], flat[:, 1::2])
 
 
 def _merge(

@@ -1,7 +1,6 @@
 """Carry a mean over from the distribution that was drawn from to the true one near it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +8,17 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from jopes._numerics import AnyArray
-from jopes.distributions.lattice import LatticeDistribution
-from jopes.distributions.measure import as_distribution
+from jopes.distributions.base import Distribution
 from jopes.estimators import doubts
 from jopes.estimators.estimate import Estimate, by_row, error_of_a_mean, sum_with_error, weighted
 from jopes.estimators.survey import Survey
-from jopes.states.lattice import PEPS
 
 # Beyond these, outcomes that were not drawn may matter more than the error bar shows.
 _LEAST_EFFECTIVE, _MOST_LOG_MEAN = 0.8, 0.1
 
 
-def truncated(state: Any) -> LatticeDistribution | None:
-    """The distribution of `state`, if it is only near the true one."""
-    own = as_distribution(state) if isinstance(state, PEPS) else state
-    return own if isinstance(own, LatticeDistribution) and own.approximate else None
-
-
 def reweighted(
-    distribution: LatticeDistribution, rows: Survey, values: Inexact[Array, "entries ..."]
+    distribution: Distribution, rows: Survey, values: Inexact[Array, "entries ..."]
 ) -> Estimate:
     """The mean of the `values` of the outcomes of `rows` in the true state."""
     outcomes = rows.outcomes.reshape(len(values), -1)

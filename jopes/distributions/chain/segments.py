@@ -10,6 +10,7 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, UInt
 
 from jopes._numerics import (
@@ -145,6 +146,14 @@ class VectorSegment(AmplitudeSegment):
     @staticmethod
     def branches(site: Site, env: Array) -> Array:
         return einsum("l,lx->x", env, site.reshape(len(env), -1)).reshape(-1, len(env))
+
+    def as_vectors(
+        self, envs: Inexact[Array, "count bond"], is_complex: bool
+    ) -> Inexact[Array, "count size"]:
+        if not is_complex:
+            return envs
+        pairs = resize(envs, (len(envs), envs.shape[1] + envs.shape[1] % 2))
+        return lax.complex(pairs[:, ::2], pairs[:, 1::2])
 
 
 class DensitySegment(ChainSegment):

@@ -184,7 +184,6 @@ class LatticeDistribution(Distribution):
         return table_of(form) if self.tabled else None
 
     def reference_bonds(self) -> tuple[int, ...]:
-        """Bonds for `true_log_probs`: the one to trust, and if it truncates, one to check it by."""
         bond = 2 * max(self.boundary_bond, self._default_bond)
         full = self._ranks.projected
         return (full,) if full <= bond else (bond, 3 * bond // 4)
@@ -192,7 +191,6 @@ class LatticeDistribution(Distribution):
     def true_log_probs(
         self, outcomes: Int[AnyArray, "count sites"], bond: int
     ) -> Float[AnyArray, " count"]:
-        """The log probabilities in the state itself. All share the error of its norm."""
         form: Any = traced_form(self)
         # The one value of a given site is 0, which a spare column supplies.
         columns = np.full(self.state.num_sites, self.num_sites)

@@ -102,8 +102,8 @@ class MPODistribution(Distribution):
         """Whether more than round-off is clipped."""
         return bool(self.clipped > np.finfo(self.real_dtype).eps ** 0.5)
 
-    def warn_of_clipping(self) -> None:
-        """Once for each state and measurement."""
+    def warn_if_unphysical(self) -> None:
+        """Of clipping, once for each state and measurement."""
 
         def check() -> None:
             if self._clips:
