@@ -248,7 +248,9 @@ def row_sums(x: Float[Array, "dim size"]) -> Float[Array, " dim"]:
     zeros = [x.dtype.type(0)] * len(x)
     sums = lax.reduce(list(x), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
     # Selects fuse with whatever reads them, where stacking would be a loop of its own.
-    return lax.select_n(lax.iota(np.int32, len(x)), *(jnp.full(len(x), own) for own in sums))
+    return lax.select_n(
+        lax.iota(np.int32, len(x)), *(jnp.full(len(x), row_sum) for row_sum in sums)
+    )
 
 
 class Product(NamedTuple):

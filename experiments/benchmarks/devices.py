@@ -17,7 +17,7 @@ from experiments.benchmarks.report import DEVICES, Row, Settings, number
 from experiments.benchmarks.workloads import key
 from experiments.runtime import best
 from jopes.runtime.devices import Devices
-from jopes.samplers.opes.mesh_table import MeshTable
+from jopes.samplers.opes.device_table import DeviceTable
 
 _COUNT = 4
 
@@ -63,7 +63,7 @@ def _evenness(label: str, state: jopes.MPS, **limit: Any) -> Row:
     def explore() -> None:
         checks.exploration(state, jopes.explore(state, key(), mesh=_mesh(), **limit))
 
-    rounds = _results(MeshTable, "play", explore)
+    rounds = _results(DeviceTable, "play", explore)
     work = np.array([totals.contractions for totals in rounds])
     # A round lasts as long as its busiest device.
     share = float(work.mean(axis=1).sum() / work.max(axis=1).sum())

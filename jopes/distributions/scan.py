@@ -75,9 +75,9 @@ def values_of(
     """The outcomes with these numbers in C order. Looking up two halves beats a division a step."""
     halves = dims[: len(dims) // 2], dims[len(dims) // 2 :]
     dtype, pieces = outcome_dtype(dims), []
-    for half, own in zip(halves, np.divmod(numbers, math.prod(halves[1])), strict=True):
+    for half, places in zip(halves, np.divmod(numbers, math.prod(halves[1])), strict=True):
         all_of_half = np.indices(half, dtype).reshape(len(half), math.prod(half)).T.copy()
-        pieces.append(all_of_half.take(own, axis=0))
+        pieces.append(all_of_half.take(places, axis=0))
     return np.concatenate(pieces, axis=1)
 
 
@@ -125,13 +125,13 @@ class CanonicalForm(Record):
         **extra: Any,
     ) -> Self:
         """From segments with their counts of positions. By default every position is a step."""
-        own, counts = zip(*segments, strict=True)
+        parts, counts = zip(*segments, strict=True)
         dtype = np.dtype(log_norm.dtype)
         cutoffs = default_cutoff(dtype, from_amplitudes), default_cutoff(dtype, True)
         positions = tuple(range(len(dims)) if positions is None else positions)
-        underflow = _underflow(own, dtype)
+        underflow = _underflow(parts, dtype)
         return cls(
-            own, log_norm, *cutoffs, underflow, dims, counts, positions, from_amplitudes, **extra
+            parts, log_norm, *cutoffs, underflow, dims, counts, positions, from_amplitudes, **extra
         )
 
     def with_cutoff(self, cutoff: float | None) -> Self:
@@ -200,9 +200,9 @@ class CanonicalForm(Record):
     ) -> tuple[Any, Any]:
         """Call `go` on each segment in turn, with its rows of `xs`, and hand on what it leaves."""
         handed, pieces = None, []
-        for segment, count, limits, own in self.by_segment(xs, most_rows):
+        for segment, count, limits, its_xs in self.by_segment(xs, most_rows):
             loop = segment.receive(handed, lanes), live, carry
-            (handed, live, carry), ys = go(self.width, lanes, segment, count, limits, loop, own)
+            (handed, live, carry), ys = go(self.width, lanes, segment, count, limits, loop, its_xs)
             pieces.append(ys)
         return carry, jax.tree.map(self.by_step, *pieces)
 
@@ -214,8 +214,10 @@ class CanonicalForm(Record):
         start = 0
         for segment, count in zip(self.segments, self.counts, strict=True):
             rows = int(min(segment.capacity, most_rows)) if self.eager else count
-            own, own_dims = jax.tree.map(functools.partial(_rows, start, count, rows), (xs, dims))
-            yield segment, np.int32(count), (self.cutoff, self.underflow, own_dims), own
+            its_xs, its_dims = jax.tree.map(
+                functools.partial(_rows, start, count, rows), (xs, dims)
+            )
+            yield segment, np.int32(count), (self.cutoff, self.underflow, its_dims), its_xs
             start += count
 
     def _by_position(self, x: AnyArray) -> AnyArray:
@@ -388,8 +390,8 @@ def _go_in_tiles(
     @jax.jit  # traced once for both uses
     def go(start: Array, by_lane: Any) -> tuple[Any, Any]:
         received, carry = tile(by_lane, start, 0)
-        loop, own = (received, None, carry), tile(xs, start, 1)
-        (left, _, carry), ys = _go_over(visit, width, size, segment, count, limits, loop, own)
+        loop, its_xs = (received, None, carry), tile(xs, start, 1)
+        (left, _, carry), ys = _go_over(visit, width, size, segment, count, limits, loop, its_xs)
         return (left, carry), ys
 
     def update(index: Array, wholes: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -39,10 +39,10 @@ class Samples(Outcomes):
     if not TYPE_CHECKING:  # which would let every misspelt attribute pass
 
         def __getattr__(self, name: str) -> Any:
-            own = vars(self)
-            if name == "log_probs" and (pending := own.get("_pending")):
-                own.setdefault(name, pending(len(self)))
-                own.pop("_pending", None)  # it holds a copy of the state
+            fields = vars(self)
+            if name == "log_probs" and (pending := fields.get("_pending")):
+                fields.setdefault(name, pending(len(self)))
+                fields.pop("_pending", None)  # it holds a copy of the state
             return object.__getattribute__(self, name)
 
     def _first_log_probs(self, count: int) -> Float[Array | np.ndarray, " count"]:

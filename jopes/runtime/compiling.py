@@ -84,8 +84,8 @@ def kernel(
         plain = jax.jit(function, **jit_options)
         options = _WHOLE_LOOPS if whole_loops else {}
         for_cpu: list[Callable[..., Any]] = [
-            jax.jit(function, compiler_options=own, **jit_options)
-            for own in (options | _OLD_GENERATOR, options)
+            jax.jit(function, compiler_options=chosen, **jit_options)
+            for chosen in (options | _OLD_GENERATOR, options)
         ]
 
         @functools.wraps(function)

@@ -52,8 +52,8 @@ class Devices:
             return function(split, *shared)
 
         def local(split: Any, *shared: Any) -> tuple[Any, Any]:
-            own, common = function(jax.tree.map(lambda x: x[0], split), *shared)
-            return jax.tree.map(lambda x: x[None], own), common
+            part, common = function(jax.tree.map(lambda x: x[0], split), *shared)
+            return jax.tree.map(lambda x: x[None], part), common
 
         apart, whole = PartitionSpec(self.mesh.axis_names), PartitionSpec()
         return jax.shard_map(
@@ -122,12 +122,12 @@ class Devices:
         letters = np.frombuffer(text.encode()[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES), np.uint8)
         return self._from_all(letters)[0].tobytes().decode(errors="replace").rstrip()
 
-    def _from_all(self, own: np.ndarray) -> np.ndarray:
+    def _from_all(self, vector: np.ndarray) -> np.ndarray:
         """A row for each device, with the vector that its process holds."""
-        return self.fetch(self.put(np.tile(own, (self.count, 1))))
+        return self.fetch(self.put(np.tile(vector, (self.count, 1))))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _gathered(devices: Devices, split: Array) -> Array:
     """Among the mesh's processes only: JAX's own helper waits for every process of the job."""
-    return devices.run(lambda own: (None, devices.gather(own)), split)[1]
+    return devices.run(lambda part: (None, devices.gather(part)), split)[1]

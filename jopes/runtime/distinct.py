@@ -24,9 +24,9 @@ def map_distinct(
     results = np.empty(len(firsts), dtype)
 
     def fill(part: slice) -> None:
-        own = rows[firsts[part]]
-        padded = resize(own, (lanes, *own.shape[1:]))
-        results[part] = np.asarray(work(padded, len(own)))[: len(own)]
+        batch = rows[firsts[part]]
+        padded = resize(batch, (lanes, *batch.shape[1:]))
+        results[part] = np.asarray(work(padded, len(batch)))[: len(batch)]
 
     in_shares(fill, len(firsts), lanes)
     return results[places]

@@ -101,9 +101,9 @@ def _groups(root: Path, controller: str) -> Iterator[Path]:
                 mounts = _mounts(root, controller)
             case _:
                 continue
-        own = PurePosixPath(group)
+        innermost = PurePosixPath(group)
         for top, folder in mounts:
-            for enclosing in (own, *own.parents):
+            for enclosing in (innermost, *innermost.parents):
                 if enclosing.is_relative_to(top):
                     yield root / folder.lstrip("/") / enclosing.relative_to(top)
 

@@ -66,8 +66,8 @@ def deferred_stop(catch_term: bool) -> Iterator[Stop]:
 
     With `catch_term`, SIGTERM waits too, and ends the process once the block is left.
     """
-    if (stop := _command_line_stop()) is not None:
-        # This outlasts the block, since the command has its files and its table still to write.
+    if (stop := _outer_stop()) is not None:
+        # This outlasts the block, since whoever installed it has results still to write.
         stop.deferred = True
         yield stop
         return
@@ -84,12 +84,12 @@ def deferred_stop(catch_term: bool) -> Iterator[Stop]:
 
 @contextlib.contextmanager
 def unattended() -> Iterator[None]:
-    """Under the command line, let the system end the process on a signal during the block.
+    """Under an outer `Stop`, let the system end the process on a signal during the block.
 
     This is for native code with nothing to save, such as Aer's, during which Python runs no signal
     handler. A shell reports the same status as it would for the handler's exit.
     """
-    stop = _command_line_stop()
+    stop = _outer_stop()
     # The system ends no container's first process, so there the signal would be lost.
     if stop is None or os.getpid() == 1:
         yield
@@ -104,8 +104,8 @@ def unattended() -> Iterator[None]:
             signal.signal(number, stop)
 
 
-def _command_line_stop() -> Stop | None:
-    """The handler that the command line has installed, if this runs under it."""
+def _outer_stop() -> Stop | None:
+    """The handler that a program around this call has installed, if any."""
     if threading.current_thread() is not threading.main_thread():
         return None
     handlers = map(signal.getsignal, _DEFAULTS)

@@ -42,12 +42,12 @@ def completions(
     own_rng = rng.spawn(1)[0]
 
     def batch(part: slice) -> tuple[Prefixes, np.ndarray]:
-        own = Prefixes(prefixes.values[part], prefixes.depths[part])
-        shape = numbers_needed(form), len(own.depths)
-        return own, host_uniform(own_rng, shape, form.dtype)
+        starts = Prefixes(prefixes.values[part], prefixes.depths[part])
+        shape = numbers_needed(form), len(starts.depths)
+        return starts, host_uniform(own_rng, shape, form.dtype)
 
-    def complete(own: Prefixes, numbers: np.ndarray) -> Paths:
-        return walk(form, own, numbers, size)
+    def complete(starts: Prefixes, numbers: np.ndarray) -> Paths:
+        return walk(form, starts, numbers, size)
 
     if devices.is_eager:
         walked = side_by_side(complete, map(batch, parts), len(parts))
@@ -97,8 +97,8 @@ def _on_mesh(
 
 @kernel(static_argnums=0)
 def _walk_on_each(devices: Devices, form: CanonicalForm, shares: tuple[Array, ...]) -> Paths:
-    def walk_own(own: tuple[Array, ...], form: CanonicalForm) -> tuple[Paths, None]:
-        values, depths_over_idle, numbers = own
+    def walk_share(share: tuple[Array, ...], form: CanonicalForm) -> tuple[Paths, None]:
+        values, depths_over_idle, numbers = share
         return walk(form, Prefixes(values, depths_over_idle + IDLE), numbers.T, len(values)), None
 
-    return devices.run(walk_own, shares, form)[0]
+    return devices.run(walk_share, shares, form)[0]

@@ -228,9 +228,9 @@ def trace_back(
     """The values that led to `lanes`, from the ys of the visits."""
 
     def back(lanes: AnyArray, row: AnyArray) -> tuple[AnyArray, Any]:
-        own = row.take(lanes, mode="clip")
-        parents = own // width
-        return parents, (own - parents * width).astype(outcome_dtype((width,)))
+        taken = row.take(lanes, mode="clip")
+        parents = taken // width
+        return parents, (taken - parents * width).astype(outcome_dtype((width,)))
 
     return scan(back, lanes, cells, reverse=True)[1].T
 

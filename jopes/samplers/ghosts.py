@@ -66,8 +66,8 @@ class GhostFilter:
     def __call__(self, paths: Paths, lanes: int) -> Paths:
         """`paths`, with the leaves that round-off made counted as hidden."""
         leaves = paths.leaves
-        own = np.where(paths.first[:, None], leaves, -np.inf)
-        if not (ghosts := self.ghosts(paths.values, own, paths.least, lanes)).any():
+        distinct = np.where(paths.first[:, None], leaves, -np.inf)
+        if not (ghosts := self.ghosts(paths.values, distinct, paths.least, lanes)).any():
             return paths
         hidden = np.logaddexp(paths.hidden, log_total(np.where(ghosts, leaves, -np.inf)))
         return paths._replace(leaves=np.where(ghosts, -np.inf, leaves), hidden=hidden)
@@ -86,16 +86,16 @@ class GhostFilter:
         rows = np.flatnonzero(suspects.any(axis=1))
         lanes = lanes or lanes_for(self._distribution.lanes, len(rows))
         for first in range(0, len(rows), lanes):
-            own = rows[first : first + lanes]
+            batch = rows[first : first + lanes]
             prefixes = Prefixes(
-                fetch_rows(values, own), np.full(len(own), values.shape[1] - 1, np.int32)
+                fetch_rows(values, batch), np.full(len(batch), values.shape[1] - 1, np.int32)
             )
-            versions = [leaves[own], *self._perturbed_leaves(prefixes, lanes, 0)]
+            versions = [leaves[batch], *self._perturbed_leaves(prefixes, lanes, 0)]
             # One ghost in some thousands comes out alike each time, though never to many digits.
             narrowly = withstands(versions, _NATS) & ~withstands(versions, _NATS / 100)
-            if (suspects[own] & narrowly).any():
+            if (suspects[batch] & narrowly).any():
                 versions += self._perturbed_leaves(prefixes, lanes, 1)
-            suspects[own] &= ~withstands(versions, _NATS)
+            suspects[batch] &= ~withstands(versions, _NATS)
         return suspects
 
 

@@ -13,13 +13,13 @@ def retrace(form: CanonicalForm, values: Int[np.ndarray, "paths steps"], lanes: 
     turns = Masses(np.empty(shape, form.dtype), np.empty(shape, bool))
     alone = np.arange(lanes, dtype=np.int32), np.ones(lanes, bool)
     for start in range(0, len(values), lanes):
-        own = values[start : start + lanes]
-        padded = resize(own.astype(np.int32), (lanes, own.shape[1]))
+        batch = values[start : start + lanes]
+        padded = resize(batch.astype(np.int32), (lanes, batch.shape[1]))
         (mantissas, exponents), signed, _ = form.follow(padded)
         logs = log_scaled(mantissas[..., None] * abs(signed), exponents[..., None])
         found = Masses(logs, signed < 0)
         leaves = form.refine(padded, Masses(*(x[-1, :, :last] for x in found)), *alone)
         for whole, by_step, endings in zip(turns, found, leaves, strict=True):
-            whole[start : start + lanes] = by_step.swapaxes(0, 1)[: len(own)]
-            whole[start : start + lanes, -1, :last] = endings[: len(own)]
+            whole[start : start + lanes] = by_step.swapaxes(0, 1)[: len(batch)]
+            whole[start : start + lanes, -1, :last] = endings[: len(batch)]
     return turns

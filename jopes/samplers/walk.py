@@ -250,10 +250,10 @@ def _leaves(
 ) -> Masses:
     """Every ending in the order of its value, from the path's own and those `beside` it."""
     xp = form.xp
-    own = Masses(whole[:, None], np.zeros((len(last), 1), bool))
+    taken = Masses(whole[:, None], np.zeros((len(last), 1), bool))
     endings = np.arange(form.dims[-1], dtype=np.int32)
     places = (endings[None] - last[:, None].astype(np.int32)) % form.width
-    in_turn = (xp.concatenate(pair, axis=1) for pair in zip(own, beside, strict=True))
+    in_turn = (xp.concatenate(pair, axis=1) for pair in zip(taken, beside, strict=True))
     return Masses(*(xp.take_along_axis(x, places, axis=1) for x in in_turn))
 
 

@@ -44,8 +44,8 @@ def weighed_later(distribution: Distribution, outcomes: Int[AnyArray, "count sit
         same = jax.enable_x64.value == double  # even an equal value would make JAX compile again
         precision = contextlib.nullcontext() if same else jax.enable_x64(double)
         with outside_any_trace(), working_on(device), precision:
-            own = form()
-            logs = map_distinct(functools.partial(weigh, own), values[:count], lanes, own.dtype)
+            ready = form()
+            logs = map_distinct(functools.partial(weigh, ready), values[:count], lanes, ready.dtype)
             return _put(logs, place)
 
     return Samples._deferred(outcomes, pending, distribution.dims)

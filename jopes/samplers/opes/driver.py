@@ -22,9 +22,9 @@ from jopes.results.status import Status
 from jopes.runtime.devices import Devices
 from jopes.runtime.random import host_generator
 from jopes.samplers.ghosts import GhostFilter
+from jopes.samplers.opes.device_table import DeviceTable
 from jopes.samplers.opes.host_table import HostTable
 from jopes.samplers.opes.limits import Limits
-from jopes.samplers.opes.mesh_table import MeshTable
 from jopes.samplers.opes.opening import open_with
 from jopes.samplers.opes.plan import RoundSizes
 from jopes.samplers.opes.resume import starting_point
@@ -66,7 +66,7 @@ class Driver:
         prefix_tree, self.rest = starting_point(resume, distribution, cutoff)
         self._outcomes = int(np.isfinite(prefix_tree.leaves).sum())
         # What is known, until a round needs a table of it.
-        self._known: PrefixTree | HostTable | MeshTable = prefix_tree
+        self._known: PrefixTree | HostTable | DeviceTable = prefix_tree
 
     @property
     def now(self) -> Any:
@@ -116,7 +116,7 @@ class Driver:
         )
         self._lines.append(_NOTHING_YET._make(line))
 
-    def _table(self) -> HostTable | MeshTable:
+    def _table(self) -> HostTable | DeviceTable:
         if isinstance(self._known, PrefixTree):
             start = self._known, self.rest, self._max_bytes
             if self._devices.is_eager:
@@ -124,7 +124,7 @@ class Driver:
                 self._known = HostTable(form, *start, self._sift)
             else:
                 on_devices = self._devices, self._likely_paths, self._sift
-                self._known = MeshTable(self._form, *start, *on_devices)
+                self._known = DeviceTable(self._form, *start, *on_devices)
         return self._known
 
     @property

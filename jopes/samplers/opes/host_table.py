@@ -1,4 +1,4 @@
-"""The table of `explore` without a mesh. It is NumPy, so it grows and compiles nothing."""
+"""The table of `explore` on a CPU. It is NumPy, so it grows and compiles nothing."""
 
 import functools
 from collections.abc import Iterable, Iterator

@@ -53,14 +53,14 @@ def open_with(
 
     numbers = np.sort(order[:count])
     values = values_of(numbers * dims[-1], dims)
-    own = endings.take(numbers, axis=0)
-    listed = own >= cutoff * paths.take(numbers)[:, None]
+    found = endings.take(numbers, axis=0)
+    listed = found >= cutoff * paths.take(numbers)[:, None]
     with np.errstate(divide="ignore"):
-        leaves = np.log(own * listed)
+        leaves = np.log(found * listed)
         if sift is not None:  # no conditional is less than its path's probability
             listed &= ~sift.ghosts(values, leaves, paths.take(numbers))
         gaps, left_open, hidden = _gaps(paths, dims, numbers, cutoff, form.dtype)
-        rest = Unexplored(*np.log([left_open, hidden + own[~listed].sum()]).tolist())
+        rest = Unexplored(*np.log([left_open, hidden + found[~listed].sum()]).tolist())
     prefix_tree = PrefixTree(values, gaps, np.where(listed, leaves, -np.inf).astype(form.dtype))
     times = arrivals.take(numbers) - arrivals[order[0]]
     return prefix_tree, _rounds(rng, prefix_tree, times, paths.take(numbers), rest)

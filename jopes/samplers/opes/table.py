@@ -177,8 +177,8 @@ def padded_round(
         return table, [(prefixes, numbers[_NUMBERS:])]
 
     def complete(batches: Iterable[Batch]) -> Iterator[Paths]:
-        for prefixes, own in batches:
-            paths = walk(form, prefixes, own, lanes)
+        for prefixes, for_walking in batches:
+            paths = walk(form, prefixes, for_walking, lanes)
             walked.append((prefixes.depths != IDLE, paths))
             yield paths._replace(first=paths.first & keep)
 
@@ -219,8 +219,8 @@ def _exchange(
         # Idle lanes are all zeros, since the parcels of all owners are summed.
         parcel = Prefixes(jnp.where(depths[:, None] == IDLE, 0, values), depths - IDLE)
 
-        def in_place(by_worker: Array, own: Array) -> Array:
-            return by_worker.at[worker].set(jnp.roll(own, low, axis=0))
+        def in_place(by_worker: Array, rows: Array) -> Array:
+            return by_worker.at[worker].set(jnp.roll(rows, low, axis=0))
 
         return table, jax.tree.map(in_place, parcels, parcel)
 

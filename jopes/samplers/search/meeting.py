@@ -101,7 +101,9 @@ def _within_reach(
 ) -> tuple[_Half, _Half, float]:
     """Those of each half that may pass, heaviest first, and the least probability to list."""
     bond = len(halves.schmidt)
-    of_left, of_right = (np.sort(np.concatenate([x.weights for x in own])) for own in (left, right))
+    of_left, of_right = (
+        np.sort(np.concatenate([x.weights for x in parts])) for parts in (left, right)
+    )
 
     def tries(least: float) -> int:
         return int((len(of_right) - of_right.searchsorted(least / of_left)).sum())

@@ -27,7 +27,7 @@ _FIRST_CAPACITY = 65536
 _MODEST_BYTES = 2**28
 
 
-class MeshTable:
+class DeviceTable:
     def __init__(
         self,
         form: CanonicalForm,
@@ -47,13 +47,13 @@ class MeshTable:
         # No table needs more rows than there are prefixes.
         self._possible_rows = math.prod(form.dims[:-1])
         self._max_rows = min(max(max_bytes // self._row_bytes, 1), self._possible_rows)
-        allocated = [
+        shares = [
             PrefixTree(*(x[k :: devices.count] for x in prefix_tree)) for k in range(devices.count)
         ]
-        self._rows = np.array([len(own.values) for own in allocated], np.int32)
+        self._rows = np.array([len(share.values) for share in shares], np.int32)
         most = int(self._rows.max())
         self._capacity = max(self._capacity_for(most), tables.round_up(most))
-        self._table = self._restored(allocated) if most else _empty(devices, form, self._capacity)
+        self._table = self._restored(shares) if most else _empty(devices, form, self._capacity)
 
     @property
     def rows(self) -> int:
@@ -93,14 +93,12 @@ class MeshTable:
         self._table = _without(self._devices, self._table, new.rows, self._devices.put(ghosts))
         return ghosts.sum(axis=(1, 2))
 
-    def _restored(self, allocated: list[PrefixTree]) -> Table:
+    def _restored(self, shares: list[PrefixTree]) -> Table:
         parts = []
-        for arrays, fill in zip(zip(*allocated, strict=True), (0, -np.inf, -np.inf), strict=True):
-            part = np.full(
-                (len(allocated), self._capacity, arrays[0].shape[1]), fill, arrays[0].dtype
-            )
-            for own, rows in zip(part, arrays, strict=True):
-                own[: len(rows)] = rows
+        for arrays, fill in zip(zip(*shares, strict=True), (0, -np.inf, -np.inf), strict=True):
+            part = np.full((len(shares), self._capacity, arrays[0].shape[1]), fill, arrays[0].dtype)
+            for on_device, rows in zip(part, arrays, strict=True):
+                on_device[: len(rows)] = rows
             parts.append(self._devices.put(part))
         return _restore(self._devices, (*parts, self._devices.put(self._rows.copy())))
 
@@ -138,7 +136,7 @@ class _NewPaths(NamedTuple):
 
 @kernel(static_argnums=(0, 2))
 def _first_rows(devices: Devices, table: Table, count: int) -> tuple[Array, ...]:
-    return devices.run(lambda own: (tuple(x[:count] for x in own[:3]), None), table)[0]
+    return devices.run(lambda part: (tuple(x[:count] for x in part[:3]), None), table)[0]
 
 
 @kernel(static_argnums=0, donate_argnums=1)
@@ -164,12 +162,12 @@ def _empty(devices: Devices, form: CanonicalForm, capacity: int) -> Table:
 
 @kernel(static_argnums=0, donate_argnums=1)
 def _restore(devices: Devices, parts: tuple[Array, ...]) -> Table:
-    return devices.run(lambda own: (tables.from_rows(*own), None), parts)[0]
+    return devices.run(lambda part: (tables.from_rows(*part), None), parts)[0]
 
 
 @kernel(static_argnums=(0, 2))
 def _grow(devices: Devices, table: Table, capacity: int) -> Table:
-    return devices.run(lambda own: (tables.grow(own, capacity), None), table)[0]
+    return devices.run(lambda part: (tables.grow(part, capacity), None), table)[0]
 
 
 @kernel(static_argnums=(0, 3), donate_argnums=1)
