@@ -17,7 +17,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jopes._numerics import AnyArray, Product, largest, namespace, pick, resize, safe_log, total
+from jopes._numerics import (
+    AnyArray,
+    Product,
+    largest,
+    log_scaled,
+    namespace,
+    pick,
+    resize,
+    safe_log,
+    total,
+)
 from jopes.distributions.segment import Choice, Live, Segment
 from jopes.runtime.compiling import kernel
 from jopes.runtime.machine import on_cpu
@@ -35,6 +45,10 @@ class Conditionals(NamedTuple):
     # Below the cutoff: never drawn or listed, but still owed by every bound.
     hidden: Float[Array, "*lanes width"]
 
+    def signed(self) -> Float[Array, "*lanes width"]:
+        """Both in one array, with the hidden ones negative, so that a loop moves half as much."""
+        return self.kept - self.hidden
+
 
 class Masses(NamedTuple):
     """Log probabilities, and which of them lie below the cutoff."""
@@ -42,9 +56,14 @@ class Masses(NamedTuple):
     logs: Float[AnyArray, "..."]
     cut: Bool[AnyArray, "..."]
 
+    @staticmethod
+    def of_signed(mantissas: Float[AnyArray, "..."], exponents: Int[AnyArray, "..."]) -> "Masses":
+        """From multiples of `Conditionals.signed`, and their binary exponents."""
+        return Masses(log_scaled(abs(mantissas), exponents), mantissas < 0)
+
 
 class Followed(NamedTuple):
-    """At each step of some paths. A conditional probability below the cutoff is negative."""
+    """At each step of some paths. The conditionals are `signed`."""
 
     # The probability of the prefix before the step.
     before: Product
@@ -273,7 +292,7 @@ def _rows(start: int, count: int, rows: int, x: AnyArray) -> AnyArray:
 def _follow(
     product: Product, given: Conditionals, value: Array
 ) -> tuple[Product, Choice, Followed]:
-    signed = given.kept - given.hidden
+    signed = given.signed()
     taken = jax.vmap(pick)(signed, value)
     return product.times(abs(taken)), Choice(value), Followed(product.scaled(), signed, taken)
 

@@ -100,7 +100,7 @@ class Frontier(NamedTuple):
     # Each lane's probability, which is zero if it is not in use, and its least conditional.
     probs: Product
     least: Float[AnyArray, " lanes"]
-    # The conditionals of the latest step, with those below the cutoff as negative numbers.
+    # The `signed` conditionals of the latest step.
     latest: Float[AnyArray, "lanes width"]
     lost: LossByLane
     live: Int[AnyArray, ""]
@@ -176,7 +176,7 @@ def _visit(
     after = Frontier(
         Product(probs, take(exponents, parents)),
         jnp.minimum(take(frontier.least, parents), conditionals),
-        given.kept - given.hidden,
+        given.signed(),
         frontier.lost.plus(counted[None] * jnp.stack([pruned, given.hidden]), exponents, step),
         live,
         frontier.threshold,

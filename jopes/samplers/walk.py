@@ -22,7 +22,6 @@ from jopes._numerics import (
     AnyArray,
     Product,
     largest,
-    log_scaled,
     log_total,
     pick,
     resize,
@@ -122,7 +121,7 @@ def walk(
 
     values, signed, exponents = (x[:, :count] for x in passed)
     # The logs are taken here, since NumPy's are several times as fast as XLA's.
-    beside = Masses(log_scaled(abs(signed), exponents), signed < 0)
+    beside = Masses.of_signed(signed, exponents)
     first = xp.asarray(end.groups.leads)
     whole, open_, groups, least, contractions = jax.tree.map(
         lambda x: xp.asarray(x)[:count],
@@ -163,38 +162,37 @@ def _visit(
     carry: _Carry, shared: Conditionals, x: tuple[Array, Array, Array]
 ) -> tuple[_Carry, Choice, tuple[Array, ...]]:
     """One step: a lane takes its prefix's value, or once it is `free` of that, chooses one."""
-    (task, groups, product, u, open_, latest, least, contractions), (step, forced, fresh) = carry, x
-    width = shared.kept.shape[1]
+    (step, forced, fresh), task, groups = x, carry.task, carry.groups
     free, is_last = step >= task.depths, step == task.last_step
-    # One gather serves both, with the hidden probabilities as negative numbers.
-    signed = take(shared.kept - shared.hidden, groups.of_lane)
+    signed = take(shared.signed(), groups.of_lane)
+    width = signed.shape[1]
 
-    u = refreshed(fresh, u)
-    drawn, rest = jax.vmap(choose)(_options(signed, task.greedy), u)
+    u = refreshed(fresh, carry.u)
+    drawn, rest_of_u = jax.vmap(choose)(_options(signed, task.greedy), u)
     values = jnp.where(free, drawn, forced.astype(jnp.int32))
     chosen = jax.vmap(pick)(abs(signed), values)
 
     # Lanes that differ only at the last step stay one group, and each lists all its endings.
     children, origins, taken = _split(groups, jnp.where(is_last, 0, values), task, width)
     owned = is_last | ((groups.leads & free)[:, None] & ~taken)
-    mantissa, exponent = product.scaled()
-    signed_masses = mantissa[:, None] * _others_in_turn(jnp.where(owned, signed, 0), values)
+    mantissa, exponent = carry.product.scaled()
+    beside = mantissa[:, None] * _others_in_turn(jnp.where(owned, signed, 0), values)
     # Summed one step late, which keeps the sum out of the choice's loop, and the endings out of it.
-    in_gaps = Product(jax.vmap(total)(jnp.maximum(latest, 0)), product.exponent)
+    in_gaps = Product(jax.vmap(total)(jnp.maximum(carry.latest, 0)), carry.product.exponent)
 
-    carry = _Carry(
+    after = _Carry(
         task,
-        children,
-        product.times(chosen),
-        jnp.where(free, rest, u),
-        open_.plus(in_gaps),
-        signed_masses,
-        jnp.where(is_last, least, jnp.minimum(least, chosen)),
-        contractions + groups.leads.astype(jnp.int32),
+        groups=children,
+        product=carry.product.times(chosen),
+        u=jnp.where(free, rest_of_u, u),
+        open=carry.open.plus(in_gaps),
+        latest=beside,
+        least=jnp.where(is_last, carry.least, jnp.minimum(carry.least, chosen)),
+        contractions=carry.contractions + groups.leads.astype(jnp.int32),
     )
     parents, turns = lax.div(origins, jnp.int32(width)), lax.rem(origins, jnp.int32(width))
-    passed = values.astype(forced.dtype), signed_masses, exponent[:, None]
-    return carry, Choice(turns, parents, children.number), passed
+    passed = values.astype(forced.dtype), beside, exponent[:, None]
+    return after, Choice(turns, parents, children.number), passed
 
 
 def _options(
