@@ -106,10 +106,10 @@ def _earlier(arguments: Namespace) -> Exploration | None:
 def explore(arguments: Namespace) -> int:
     targets.check(arguments, (*targets.TABLES, ".npz"))
     limits = _options(arguments, "epsilon", "max_outcomes", "max_rounds", "max_bytes", "cutoff")
-    course = _options(arguments, "batch_size", "progress", "checkpoint", "checkpoint_every")
+    long_run = _options(arguments, "batch_size", "progress", "checkpoint", "checkpoint_every")
     earlier, key = _earlier(arguments), jax.random.key(arguments.seed)
     distribution = _distribution(arguments)
-    result = jopes.explore(distribution, key, resume=earlier, **limits, **course)
+    result = jopes.explore(distribution, key, resume=earlier, **limits, **long_run)
     _report(distribution, result, arguments)
     return INTERRUPTED if result.status is jopes.Status.INTERRUPTED else 0
 

@@ -117,7 +117,7 @@ def _visit(
 def _step(
     order: Order, noise: Array, goes_on: Array, parents: Prefixes, given: Conditionals, u: Array
 ) -> tuple[Prefixes, Prefixes, Tally, Int[Array, " size"]]:
-    """One step of one beam. Lanes stay in place at the last, and at a stop that is not reported."""
+    """One step of one beam. Lanes stay in place at the last, and at a site that is not reported."""
     size, kept, probs = len(parents.certain), given.kept > 0, given.kept + given.hidden
     log_weights, growth = grow(order, noise, parents.log_weights, given)
     children = Prefixes(
@@ -154,11 +154,11 @@ def grow(
     log_weights = of_parents[None] + jnp.where(probs > 0, order.value * log_probs, -np.inf)
     top = jnp.where(kept, log_weights, -jnp.inf).max()
     weights = jnp.exp(log_weights - top)
-    whole = jnp.where(kept, weights, 0).sum()
+    total = jnp.where(kept, weights, 0).sum()
     growth = Growth(
-        entropy=_gain(order, noise, of_parents, given, log_probs, top + jnp.log(whole)),
-        cut=jnp.where(given.hidden >= noise, weights, 0).sum() / whole,
-        faint=jnp.where(probs < noise, weights, 0).sum() / whole,
+        entropy=_gain(order, noise, of_parents, given, log_probs, top + jnp.log(total)),
+        cut=jnp.where(given.hidden >= noise, weights, 0).sum() / total,
+        faint=jnp.where(probs < noise, weights, 0).sum() / total,
     )
     return jnp.where(kept, log_weights - top, -jnp.inf), growth
 

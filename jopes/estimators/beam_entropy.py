@@ -17,7 +17,7 @@ from jopes._numerics import AnyArray, with_gradient_of
 from jopes.distributions.base import Distribution, log_weights, to_columns
 from jopes.distributions.canonical import eager_form, traced_form
 from jopes.distributions.scan import CanonicalForm
-from jopes.estimators import doubts
+from jopes.estimators import diagnostics
 from jopes.estimators.beam import Beams, Tally, outcomes_of, run_beams
 from jopes.estimators.estimate import Estimate
 from jopes.estimators.order import Order
@@ -36,7 +36,7 @@ _BEAMS = 16
 # The most bytes and prefixes in a beam. Beyond these a budget buys more beams instead.
 _BEAM_BYTES, _MAX_SIZE = 2**28, 2**16
 # Small states share the program for this many lanes.
-_LEAST_WHOLE = 2048
+_LEAST_EXACT = 2048
 # The number of plain shots that check the beams, for each unit of the budget.
 _SHOTS = 1 / 8
 
@@ -56,7 +56,7 @@ def _plan(distribution: Distribution, budget: int) -> _Plan:
     widest = min(max(_BEAM_BYTES // distribution.lane_bytes, 16), _MAX_SIZE)
     prefixes = math.prod(distribution.step_dims[:-1])
     if prefixes <= min(budget, widest):  # one beam holds them all, and is exact
-        return _Plan(1, min(power_of_two(max(prefixes, _LEAST_WHOLE)), budget, widest), 1)
+        return _Plan(1, min(power_of_two(max(prefixes, _LEAST_EXACT)), budget, widest), 1)
     beams = max(min(_BEAMS, budget), -(-budget // widest))
     size = budget // beams
     # At least two batches, for two cores.
@@ -113,14 +113,14 @@ def _in_one_program(
         def batch(start: Array, count: int) -> Beams:
             return run_beams(form, order, seed, first + start.astype(np.uint32), count, plan.size)
 
-        own = in_tiles(batch, each, max(distribution.lanes // plan.size, 1))
-        return None, jax.tree.map(lambda x: x[: plan.beams], devices.join(own))
+        on_device = in_tiles(batch, each, max(distribution.lanes // plan.size, 1))
+        return None, jax.tree.map(lambda x: x[: plan.beams], devices.join(on_device))
 
     _, beams = devices.run(share, None, form, order, seed)
     entropies = jnp.where(jnp.isfinite(form.log_norm), beams.tally.entropy, jnp.nan)
     tally = beams.tally._replace(entropy=entropies)
     estimate = _pooled(tally, order, shots, _extent(distribution))
-    value = with_gradient_of(estimate.value, _reweighted, distribution, beams, order)
+    value = with_gradient_of(estimate.value, _surrogate, distribution, beams, order)
     return dataclasses.replace(estimate, value=value)
 
 
@@ -137,24 +137,24 @@ def _pooled(tally: Tally, order: Order, shots: Shots, extent: tuple[Any, Any]) -
     unexplored = jnp.minimum(tally.unexplored.mean(), 1)
     log_open = jnp.log(jnp.maximum(unexplored, jnp.finfo(value.dtype).tiny))
     log_likeliest = tally.log_likeliest.max()
-    settled = doubts.is_settled(value, order, log_open, log_likeliest, log_outcomes)
+    settled = diagnostics.is_settled(value, order, log_open, log_likeliest, log_outcomes)
     exact = (log_likeliest == -jnp.inf) | settled
-    alike = stderr <= doubts.round_off(value, sites)
+    alike = stderr <= diagnostics.round_off(value, sites)
     # Beams that agree to the last digit still carry round-off.
-    stderr = jnp.where(exact, stderr, jnp.hypot(stderr, doubts.round_off(value, 0)))
-    doubt = doubts.of_cutoff(value, stderr, order, tally.cut.mean(), tally.faint.mean())
+    stderr = jnp.where(exact, stderr, jnp.hypot(stderr, diagnostics.round_off(value, 0)))
+    code = diagnostics.of_cutoff(value, stderr, order, tally.cut.mean(), tally.faint.mean())
     if shots is not None:
         spread = stderr * abs(order.excess)
-        of_chance = doubts.first_of(
-            doubts.of_beams(count, spread),
-            doubts.of_shots(value, spread, order, shots),
-            doubts.when(alike, doubts.BEAMS_ALIKE),
+        of_chance = diagnostics.first_of(
+            diagnostics.of_beams(count, spread),
+            diagnostics.of_shots(value, spread, order, shots),
+            diagnostics.when(alike, diagnostics.BEAMS_ALIKE),
         )
-        doubt = doubts.first_of(doubt, doubts.when(~exact, of_chance))
-    return Estimate(value, stderr, unexplored, _doubt=doubt.astype(value.dtype))
+        code = diagnostics.first_of(code, diagnostics.when(~exact, of_chance))
+    return Estimate(value, stderr, unexplored, _doubt=code.astype(value.dtype))
 
 
-def _reweighted(distribution: Distribution, beams: Beams, order: Order) -> Float[Array, ""]:
+def _surrogate(distribution: Distribution, beams: Beams, order: Order) -> Float[Array, ""]:
     """How the estimate changes with the state, if the beams keep the outcomes they ended with."""
     endings, size = beams.endings, beams.picks.shape[2]
     trace_back = functools.partial(outcomes_of, width=endings.certain.shape[1] // size)

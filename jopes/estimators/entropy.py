@@ -13,8 +13,8 @@ from jopes.distributions.base import Distribution
 from jopes.distributions.measure import as_distribution, pauli_in_any_order
 from jopes.estimators.beam_entropy import beam_entropy
 from jopes.estimators.estimate import Estimate
-from jopes.estimators.survey import survey
-from jopes.estimators.survey_entropy import survey_entropy
+from jopes.estimators.stratified import stratified_sample
+from jopes.estimators.survey_entropy import _from_sample
 from jopes.estimators.verification import verified
 from jopes.runtime.placement import on_the_states_device
 from jopes.states.base import State
@@ -54,8 +54,8 @@ def entropy(
     if method == "beam":
         estimate = beam_entropy(state, key, order, budget, cutoff, mesh)
     elif method in ("opes", "plain"):
-        rows = survey(state, key, budget, method, cutoff, mesh, look_ahead=True)
-        estimate = survey_entropy(rows, order, sum(map(math.log, state.dims)))
+        rows = stratified_sample(state, key, budget, method, cutoff, mesh, look_ahead=True)
+        estimate = _from_sample(rows, order, sum(map(math.log, state.dims)))
     else:
         raise ValueError(f"method must be 'beam', 'opes' or 'plain', got {method!r}")
     estimate = verified(estimate, state, order, cutoff, from_beams=method == "beam")

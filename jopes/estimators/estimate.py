@@ -1,4 +1,4 @@
-"""Weigh the rows of a survey into a value, its error and its gradient."""
+"""Weigh the rows of a stratified sample into a value, its error and its gradient."""
 
 import decimal
 import math
@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jopes.estimators import doubts
-from jopes.estimators.survey import Survey
+from jopes.estimators import diagnostics
+from jopes.estimators.stratified import StratifiedSample
 from jopes.runtime.compiling import is_traced
 
 
@@ -25,8 +25,8 @@ class Estimate(eqx.Module):
     # Bounds that hold for certain, if the range of the function is known.
     lower: Float[Array, "..."] | None = None
     upper: Float[Array, "..."] | None = None
-    # A number from `doubts`, as a float so that `jax.jacobian` takes the whole result. None for a
-    # mean that is not reweighted, whose doubts follow from the other fields.
+    # A code from `diagnostics`, as a float so that `jax.jacobian` takes the whole result. None for
+    # a mean that is not reweighted, whose code follows from the other fields.
     _doubt: Float[Array, "..."] | None = None
     # Whether the draws came from a distribution near the true one, as for a truncated PEPS.
     approximate: bool = eqx.field(static=True, default=False, kw_only=True)
@@ -34,7 +34,7 @@ class Estimate(eqx.Module):
     @property
     def reliable(self) -> Bool[Array, "..."]:
         """False if there is a sign that `stderr` is wrong. `remedy` then says what to do."""
-        return self._doubts() == doubts.NONE
+        return self._diagnostic() == diagnostics.NONE
 
     @property
     def remedy(self) -> str:
@@ -45,13 +45,15 @@ class Estimate(eqx.Module):
                 "there, or return the estimate and read its remedy outside"
             )
         with jax.ensure_compile_time_eval():
-            found = np.asarray(self._doubts())
-        return " ".join(text for doubt, text in doubts.REMEDIES.items() if (found == doubt).any())
+            found = np.asarray(self._diagnostic())
+        return " ".join(
+            text for code, text in diagnostics.REMEDIES.items() if (found == code).any()
+        )
 
-    def _doubts(self) -> Array:
+    def _diagnostic(self) -> Array:
         if self._doubt is not None:
             return self._doubt
-        return _doubts_of_a_mean(self.value, self.stderr, self.unexplored)
+        return diagnose_mean(self.value, self.stderr, self.unexplored)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -69,11 +71,13 @@ class Estimate(eqx.Module):
 
 
 @jax.jit
-def _doubts_of_a_mean(value: Array, stderr: Array, unexplored: Array) -> Int[Array, "..."]:
+def diagnose_mean(value: Array, stderr: Array, unexplored: Array) -> Int[Array, "..."]:
     # With an error of zero, the little that is unexplored may be the ghosts below the cutoff.
     much = aligned(unexplored, stderr) > float(jnp.finfo(stderr.dtype).eps) ** 0.5
     alike = (stderr <= 16 * _round_off(value, unexplored)) & (much | (stderr > 0))
-    return jnp.where(jnp.isfinite(value), doubts.when(alike, doubts.ALIKE), doubts.INVALID)
+    return jnp.where(
+        jnp.isfinite(value), diagnostics.when(alike, diagnostics.ALIKE), diagnostics.INVALID
+    )
 
 
 def _round_off(value: Array, unexplored: Array) -> Float[Array, "..."]:
@@ -84,29 +88,29 @@ def _round_off(value: Array, unexplored: Array) -> Float[Array, "..."]:
 
 
 def error_of_a_mean(
-    survey: Survey, values: Inexact[Array, "rows last *shape"], value: Array, stderr: Array
+    rows: StratifiedSample, values: Inexact[Array, "rows last *shape"], value: Array, stderr: Array
 ) -> Float[Array, "*shape"]:
     """`stderr`, but mere round-off where the draws are alike, which `reliable` then recognises.
 
     If what they stand for is too little to change `value`, the error is zero.
     """
     values, value, stderr = lax.stop_gradient((values, value, stderr))
-    eps, unexplored = float(jnp.finfo(stderr.dtype).eps), survey.unexplored.astype(stderr.dtype)
+    eps, unexplored = float(jnp.finfo(stderr.dtype).eps), rows.unexplored.astype(stderr.dtype)
     settled = unexplored * abs(values).max(axis=(0, 1)) < eps * abs(value)
     # Where much is unexplored, an error of zero is recognised too.
     least = jnp.where(settled | (unexplored > eps**0.5), 0, _round_off(value, unexplored))
-    return jnp.where(survey.alike(values), least, stderr)
+    return jnp.where(rows.alike(values), least, stderr)
 
 
 def weighted(weights: Float[Array, "rows last"], values: Inexact[Array, "rows ..."]) -> Array:
     return aligned(weights, values).astype(values.dtype) * values
 
 
-def by_row(survey: Survey, values: Array) -> Inexact[Array, "rows last ..."]:
-    """The values of the survey's outcomes, in a type that also holds its probabilities."""
+def by_row(rows: StratifiedSample, values: Array) -> Inexact[Array, "rows last ..."]:
+    """The values of the sample's outcomes, in a type that also holds its probabilities."""
     with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(values, survey.log_probs)
-    return values.astype(dtype).reshape(*survey.log_probs.shape, *values.shape[1:])
+        dtype = jnp.result_type(values, rows.log_probs)
+    return values.astype(dtype).reshape(*rows.log_probs.shape, *values.shape[1:])
 
 
 def _with_error(value: complex, stderr: float) -> str:
@@ -127,18 +131,18 @@ def aligned(x: Array, like: Array) -> Array:
 
 
 def sum_with_error(
-    survey: Survey, terms: Inexact[Array, "rows last *shape"], power: float | Array = 1.0
+    rows: StratifiedSample, terms: Inexact[Array, "rows last *shape"], power: float | Array = 1.0
 ) -> tuple[Inexact[Array, "*shape"], Float[Array, "*shape"]]:
     """The sum of the weighted `terms` and its standard error.
 
     In the gradient each term also follows its outcome's probability to the given `power`.
     """
     value = terms.sum(axis=(0, 1))
-    rows = lax.stop_gradient(terms).sum(axis=1)
-    fresh = aligned(survey.fresh, rows)
-    draws = jnp.maximum(survey.fresh.sum(), 2).astype(terms.dtype)
-    mean = jnp.where(fresh, rows, 0).sum(0, keepdims=True) / draws
-    deviations = jnp.where(fresh, rows - mean, 0)
+    row_sums = lax.stop_gradient(terms).sum(axis=1)
+    fresh = aligned(rows.fresh, row_sums)
+    draws = jnp.maximum(rows.fresh.sum(), 2).astype(terms.dtype)
+    mean = jnp.where(fresh, row_sums, 0).sum(0, keepdims=True) / draws
+    deviations = jnp.where(fresh, row_sums - mean, 0)
     # Scaled first, since the square of an error of 1e-30 is zero in single precision.
     scale = abs(deviations).max(axis=0)
     squares = ((abs(deviations) / jnp.where(scale > 0, scale, 1)[None]) ** 2).sum(axis=0)
@@ -146,9 +150,9 @@ def sum_with_error(
 
     # The baseline of a fresh row is the estimate without it, which keeps the gradient unbiased.
     baseline = lax.stop_gradient(value)[None] - deviations * draws / (draws - 1)
-    logs = jnp.where(jnp.isfinite(survey.log_probs), survey.log_probs, 0)
+    logs = jnp.where(jnp.isfinite(rows.log_probs), rows.log_probs, 0)
     change = jnp.expm1(power * (logs - lax.stop_gradient(logs)))
-    linear = power * jnp.expm1(logs - lax.stop_gradient(logs)) * jnp.exp(survey.log_weights())
+    linear = power * jnp.expm1(logs - lax.stop_gradient(logs)) * jnp.exp(rows.log_weights())
     # These are zero, and only add their derivatives.
     slopes = weighted(change, terms) - weighted(linear, baseline[:, None])
     return value + slopes.sum(axis=(0, 1)), stderr

@@ -22,7 +22,7 @@ from jopes.estimators.estimate import (
 )
 from jopes.estimators.observable import apply
 from jopes.estimators.reweighting import reweighted
-from jopes.estimators.survey import Survey, survey
+from jopes.estimators.stratified import StratifiedSample, stratified_sample
 from jopes.runtime.compiling import is_traced
 from jopes.runtime.placement import on_the_states_device
 from jopes.states.base import State, as_numbers
@@ -63,7 +63,7 @@ def expectation(
                 "bounds would not hold for certain on a PEPS with a truncated boundary; leave them "
                 "out, or raise boundary_bond until the distribution is not approximate"
             )
-    rows = survey(state, key, budget, method, cutoff, mesh)
+    rows = stratified_sample(state, key, budget, method, cutoff, mesh)
     outcomes = rows.outcomes.reshape(-1, rows.outcomes.shape[-1]).astype(jnp.int32)
     values = apply(f, outcomes)
     if bounds is not None and jnp.iscomplexobj(values):
@@ -98,7 +98,9 @@ def _check_values(values: np.ndarray, outcomes: np.ndarray, bounds: Any) -> None
 
 
 @jax.jit
-def _estimate(rows: Survey, values: Shaped[Array, "entries ..."], bounds: Any) -> Estimate:
+def _estimate(
+    rows: StratifiedSample, values: Shaped[Array, "entries ..."], bounds: Any
+) -> Estimate:
     values = by_row(rows, values)
     terms = weighted(jnp.exp(rows.log_weights()), values)
     value, stderr = sum_with_error(rows, terms)

@@ -34,7 +34,7 @@ class _Groups(NamedTuple):
     envs: Inexact[AnyArray, " lanes *env"]
     log_weights: Float[AnyArray, " lanes"]
     # Whether every prefix has found a lane.
-    whole: Bool[AnyArray, ""]
+    complete: Bool[AnyArray, ""]
 
 
 def can_merge(form: CanonicalForm) -> bool:
@@ -57,21 +57,21 @@ def merged_entropy(
         groups, steps = _Groups(None, only_the_root, wanted), []
         for segment, count in zip(segments, form.counts, strict=True):
             groups = groups._replace(envs=segment.receive(groups.envs, lanes))
-            groups, own = _over_segment(
+            groups, growth = _over_segment(
                 is_complex, segment, np.int32(count), order, limits, slack, groups
             )
-            steps.append(own)
-            if form.eager and not groups.whole:
+            steps.append(growth)
+            if form.eager and not groups.complete:
                 break
-        return jax.tree.map(lambda *parts: xp.concatenate(parts).sum(), *steps), groups.whole
+        return jax.tree.map(lambda *parts: xp.concatenate(parts).sum(), *steps), groups.complete
 
     # A tiny entry may be a branch that grows later, so it is taken for round-off only at need.
     slacks = np.array([0, 1], form.dtype)
     if form.eager:
         strict = attempt(slacks[0])
         return strict if strict[1] else attempt(slacks[1])
-    totals, whole = lax.map(attempt, slacks)
-    return jax.tree.map(lambda x: jnp.where(whole[0], x[0], x[1]), (totals, whole))
+    totals, complete = lax.map(attempt, slacks)
+    return jax.tree.map(lambda x: jnp.where(complete[0], x[0], x[1]), (totals, complete))
 
 
 @kernel(eager=True, whole_loops=True, static_argnums=0)
@@ -98,15 +98,15 @@ def _over_segment(
         envs, weights = extend(groups.envs)
         log_weights, growth = grow(order, noise, groups.log_weights, _split(weights, cutoff))
         envs = envs.reshape(-1, *envs.shape[2:])
-        leaders, log_weights, whole = _merge(
+        leaders, log_weights, complete = _merge(
             segment.as_vectors(envs, is_complex), log_weights.ravel(), len(groups.envs), slack
         )
         rows = jax.tree.map(lambda all_, new: all_.at[position].set(new), rows, growth)
-        return position + 1, _Groups(envs[leaders], log_weights, whole), rows
+        return position + 1, _Groups(envs[leaders], log_weights, complete), rows
 
     blank = Growth(*jnp.zeros((3, segment.capacity), cutoff.dtype))
     start = jnp.int32(0), groups, blank
-    _, groups, rows = lax.while_loop(lambda loop: (loop[0] < count) & loop[1].whole, step, start)
+    _, groups, rows = lax.while_loop(lambda loop: (loop[0] < count) & loop[1].complete, step, start)
     return groups, rows
 
 

@@ -11,14 +11,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jopes.distributions.scan import default_cutoff
-from jopes.estimators import doubts
+from jopes.estimators import diagnostics
 from jopes.estimators.estimate import Estimate, sum_with_error
 from jopes.estimators.order import Order
-from jopes.estimators.survey import Survey
+from jopes.estimators.stratified import StratifiedSample
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def survey_entropy(rows: Survey, order: float, log_outcomes: Any) -> Estimate:
+def _from_sample(rows: StratifiedSample, order: float, log_outcomes: Any) -> Estimate:
     weights = rows.log_weights()
     logs = jnp.where(jnp.isinf(rows.log_probs), 0, lax.stop_gradient(rows.log_probs))
     if order == 1:
@@ -36,12 +36,12 @@ def survey_entropy(rows: Survey, order: float, log_outcomes: Any) -> Estimate:
         moment, error = sum_with_error(rows, terms, order)
         value = (jnp.log(moment) + shift) / (1 - order)
         stderr = error / lax.stop_gradient(moment) / abs(1 - order)
-    doubt = _doubt(*lax.stop_gradient((rows, terms, error, value, stderr)), order, log_outcomes)
-    return Estimate(value, stderr, rows.unexplored, _doubt=doubt.astype(value.dtype))
+    code = _diagnose(*lax.stop_gradient((rows, terms, error, value, stderr)), order, log_outcomes)
+    return Estimate(value, stderr, rows.unexplored, _doubt=code.astype(value.dtype))
 
 
-def _doubt(
-    rows: Survey,
+def _diagnose(
+    rows: StratifiedSample,
     terms: Float[Array, "rows last"],
     error: Float[Array, ""],
     value: Float[Array, ""],
@@ -65,11 +65,11 @@ def _doubt(
     spread = error / jnp.where(rows.fresh[:, None], terms, 0).sum()
     # Less 1, since a log near zero is no more accurate than its probability.
     alike = rows.alike(rows.log_probs - 1)
-    alike &= ~doubts.is_settled(value, exponent, rows.log_open, rows.log_open, log_outcomes)
-    of_draws = doubts.of_draws(rows.fresh.sum(), spread, exponent)
-    return doubts.first_of(
-        doubts.of_cutoff(value, stderr, exponent, cut, faint),
-        doubts.of_cancellation(stderr, exponent),
-        doubts.when(min(order, 1) * rows.log_open > math.log(eps), of_draws),
-        doubts.when(alike, doubts.ALIKE),
+    alike &= ~diagnostics.is_settled(value, exponent, rows.log_open, rows.log_open, log_outcomes)
+    of_draws = diagnostics.of_draws(rows.fresh.sum(), spread, exponent)
+    return diagnostics.first_of(
+        diagnostics.of_cutoff(value, stderr, exponent, cut, faint),
+        diagnostics.of_cancellation(stderr, exponent),
+        diagnostics.when(min(order, 1) * rows.log_open > math.log(eps), of_draws),
+        diagnostics.when(alike, diagnostics.ALIKE),
     )

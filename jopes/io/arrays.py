@@ -74,9 +74,15 @@ def as_dense(array: Numbers, dims: Dims) -> Dense:
 def convert(array: Numbers, dims: Dims = None) -> Dense:
     """As `as_dense`, with a warning if the numbers look like something other than amplitudes."""
     state = as_dense(array, dims)
-    if dims is None and (doubt := lookalikes.doubt_of_shape(array.shape)):
-        warn(f"{doubt}; if each axis is a site, give dims (--dims) or use jopes.Dense(array, dims)")
+    if dims is None and (suspicion := lookalikes.suspicion_of_shape(array.shape)):
+        warn(
+            f"{suspicion}; if each axis is a site, give dims (--dims) or use jopes.Dense(array, dims)"
+        )
     is_known_vector = not is_traced(array) and not state.mixed
-    if is_known_vector and (doubt := lookalikes.doubt(np.ravel(array), labelled=False)):
-        warn(f"{doubt}; if they are amplitudes, make the array complex or use jopes.Dense(array)")
+    if is_known_vector and (
+        suspicion := lookalikes.suspicion_of_values(np.ravel(array), labelled=False)
+    ):
+        warn(
+            f"{suspicion}; if they are amplitudes, make the array complex or use jopes.Dense(array)"
+        )
     return state

@@ -84,8 +84,8 @@ def _networks(h5py: Any, top: Any) -> tuple[dict[str, str], list[str]]:
         elif text(group.attrs.get("module", "")).startswith("tenpy.linalg"):
             continue  # thousands of small groups, and never a state
         else:
-            if _OTHER_NETWORK.search(own := _class(group)):
-                unread.append(f"{group.name} (of the type {own}, which jopes cannot read)")
+            if _OTHER_NETWORK.search(class_name := _class(group)):
+                unread.append(f"{group.name} (of the type {class_name}, which jopes cannot read)")
             for name in group:
                 link = group.get(name, getlink=True)
                 if isinstance(link, h5py.ExternalLink):

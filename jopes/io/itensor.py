@@ -40,7 +40,7 @@ def _block_sparse(
     edges = [[0, *hdf5.values(index["space/dims"]).cumsum().tolist()] for index in _indices(tensor)]
     places, blocks = [], []
     for *numbers, start in hdf5.values(storage["offsets"]).reshape(-1, len(edges) + 1).tolist():
-        place = [(own[k - 1], own[k]) for own, k in zip(edges, numbers, strict=True)]
+        place = [(starts[k - 1], starts[k]) for starts, k in zip(edges, numbers, strict=True)]
         shape = [stop - first for first, stop in place]
         if min(numbers) < 1 or not 0 <= start <= len(data) - math.prod(shape):
             raise ValueError(f"{tensor.name} has a block outside its data")
@@ -96,11 +96,13 @@ def _network(group: Any) -> tuple[list[Labelled], list[dict[_Index, int]]]:
     saved = _saved_tensors(group)
     check_tensors_fit("the tensors", map(_shape, saved))
     legs = [tuple(map(_identity, _indices(tensor))) for tensor in saved]
-    tensors = [Labelled(_array(tensor), own) for tensor, own in zip(saved, legs, strict=True)]
-    uses = collections.Counter(leg for own in legs for leg in own)
+    tensors = [
+        Labelled(_array(tensor), indices) for tensor, indices in zip(saved, legs, strict=True)
+    ]
+    uses = collections.Counter(leg for indices in legs for leg in indices)
     open_indices = [
-        {leg: size for leg, size in zip(own, tensor.array.shape, strict=True) if uses[leg] == 1}
-        for own, tensor in zip(legs, tensors, strict=True)
+        {leg: size for leg, size in zip(indices, tensor.array.shape, strict=True) if uses[leg] == 1}
+        for indices, tensor in zip(legs, tensors, strict=True)
     ]
     return tensors, open_indices
 

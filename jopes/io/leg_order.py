@@ -24,12 +24,12 @@ _BOTH_OR_NEITHER = ("", "lr")
 _ANY = ("", "l", "r", "lr")
 
 
-def _own_order(legs: str) -> str:
+def _standard_order(legs: str) -> str:
     return "".join(sorted(legs, key="lpabr".find))
 
 
 def check_legs(legs: Any) -> None:
-    if legs is not None and not (isinstance(legs, str) and _own_order(legs) in _CHAINS):
+    if legs is not None and not (isinstance(legs, str) and _standard_order(legs) in _CHAINS):
         raise ValueError(
             "legs must have the letters l, p and r (left, physical, right) in the order of the "
             f"axes, and for a mixed state also a (ancilla) or b (bra), got {legs!r}"
@@ -46,7 +46,7 @@ def _site(tensor: Values, legs: str, absent: str, trimmed: bool) -> Values | Non
     if tensor.ndim > len(present) or (tensor.ndim < len(present) and not trimmed):
         return None
     whole = tensor.reshape(tensor.shape + (1,) * (len(legs) - tensor.ndim))
-    return whole.transpose([[*present, *absent].index(leg) for leg in _own_order(legs)])
+    return whole.transpose([[*present, *absent].index(leg) for leg in _standard_order(legs)])
 
 
 def _reading(
@@ -55,7 +55,7 @@ def _reading(
     """The tensors in jopes' order, if their bonds match with these legs."""
     for outer in left_out:
         absent = [outer.replace("r", ""), *[""] * (len(tensors) - 2), outer.replace("l", "")]
-        sites = [_site(t, legs, own, trimmed) for t, own in zip(tensors, absent, strict=True)]
+        sites = [_site(t, legs, lacks, trimmed) for t, lacks in zip(tensors, absent, strict=True)]
         chain = [site for site in sites if site is not None]
         lefts, rights = [len(site) for site in chain], [site.shape[-1] for site in chain]
         if len(chain) == len(tensors) and [*lefts, 1] == [1, *rights]:
@@ -65,7 +65,7 @@ def _reading(
 
 def _other_orders(tensors: Sequence[Values], legs: str, trimmed: bool) -> list[str]:
     """The other places for the bonds that fit the shapes too, and give other tensors."""
-    own = _reading(tensors, legs, trimmed)
+    as_given = _reading(tensors, legs, trimmed)
     orders = []
     for order in map("".join, itertools.permutations(legs)):
         if "a" in order and order.index("a") < order.index("p"):  # no shape tells these apart
@@ -73,7 +73,7 @@ def _other_orders(tensors: Sequence[Values], legs: str, trimmed: bool) -> list[s
         chain = _reading(tensors, order, trimmed, _BOTH_OR_NEITHER)
         if chain is None or any(site.shape[1] == 1 for site in chain):
             continue
-        if own is None or not all(map(np.array_equal, chain, own)):
+        if as_given is None or not all(map(np.array_equal, chain, as_given)):
             orders.append(order)
     return orders
 
@@ -121,4 +121,4 @@ def as_chain(tensors: Sequence[Values], legs: str | None, trimmed: bool) -> Chai
             f"also fit {_spelled(others[0])}, which is another state; say which order they have "
             f"with {_choices([order, *others])}"
         )
-    return _CHAINS[_own_order(order)](sites)
+    return _CHAINS[_standard_order(order)](sites)

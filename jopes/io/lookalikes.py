@@ -37,7 +37,7 @@ def _are_counts(values: Float[np.ndarray, " size"], labelled: bool) -> bool:
     return shots >= _LEAST_SHOTS and (labelled or is_round)
 
 
-def doubt(values: Shaped[np.ndarray, " size"], labelled: bool) -> str | None:
+def suspicion_of_values(values: Shaped[np.ndarray, " size"], labelled: bool) -> str | None:
     """What `values` look like, if not like amplitudes. `labelled`: each came with its outcome."""
     if np.iscomplexobj(values) or values.min() < 0 or not values.any():
         return None
@@ -51,7 +51,7 @@ def doubt(values: Shaped[np.ndarray, " size"], labelled: bool) -> str | None:
     return None
 
 
-def doubt_of_shape(shape: tuple[int, ...]) -> str | None:
+def suspicion_of_shape(shape: tuple[int, ...]) -> str | None:
     """What an array with a site on each axis looks like, if some axes match as bonds do."""
     axes = [size for size in shape if size > 1]
     repeats = sorted(collections.Counter(axes).values())

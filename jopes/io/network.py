@@ -94,11 +94,11 @@ def _chain_arrays(
         array, legs = _without(tensor, [k for k in sizes if sizes[k] == 1 and k != leg])
         following = tensors[site + 1].legs if site + 1 < len(tensors) else ()
         left, right = right, [k for k in legs if k in following]
-        own = [k for k in legs if k in others]
-        order = [*left, leg, *own, *right]
+        extra = [k for k in legs if k in others]
+        order = [*left, leg, *extra, *right]
         if collections.Counter(order) != collections.Counter(legs):
             return None
-        shape = [math.prod(sizes[k] for k in group) for group in (left, [leg], own, right)]
+        shape = [math.prod(sizes[k] for k in group) for group in (left, [leg], extra, right)]
         arrays.append(array.transpose([legs.index(k) for k in order]).reshape(shape))
     return arrays
 
@@ -130,9 +130,9 @@ def as_tree(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> TTN:
     legs: list[list[int | str]] = []
     for tensor in tensors:
         sizes = zip(tensor.legs, tensor.array.shape, strict=True)
-        array, own = _without(tensor, [k for k, size in sizes if size == 1 and k not in sites])
+        array, kept = _without(tensor, [k for k, size in sizes if size == 1 and k not in sites])
         arrays.append(array)
-        legs.append([sites.get(leg, f"bond {leg}") for leg in own])
+        legs.append([sites.get(leg, f"bond {leg}") for leg in kept])
 
     pieces = _Pieces(len(tensors))
     holder: dict[int | str, int] = {}

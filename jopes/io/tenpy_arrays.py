@@ -46,8 +46,8 @@ def _possible_edges(leg: Any, sizes: dict[int, int]) -> list[Edges]:
 def _keeps_charge(array: Any, edges: Sequence[Edges], numbers: Numbers) -> bool:
     """Whether the charges of each block add up to that of the array, as TeNPy demands."""
     excess = -hdf5.values(array["total_charge"])
-    for leg, own, used in zip(items(array["legs"]), edges, numbers.T, strict=True):
-        excess = excess + leg.attrs["qconj"] * hdf5.values(leg["charges"])[own[used]]
+    for leg, starts, used in zip(items(array["legs"]), edges, numbers.T, strict=True):
+        excess = excess + leg.attrs["qconj"] * hdf5.values(leg["charges"])[starts[used]]
     modulus = hdf5.values(array["chinfo/U1_ZN"])  # 1 stands for none
     return not np.where(modulus > 1, excess % modulus, excess).any()
 
@@ -76,7 +76,7 @@ def dense(array: Any) -> Inexact[np.ndarray, "..."]:
     else:
         edges = [_saved_edges(leg) for leg in legs]
     places = [
-        [(own[k], own[k + 1]) for own, k in zip(edges, row, strict=True)]
+        [(starts[k], starts[k + 1]) for starts, k in zip(edges, row, strict=True)]
         for row in numbers.tolist()
     ]
     return hdf5.from_blocks(array.attrs["shape"].tolist(), places, blocks)

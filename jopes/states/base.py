@@ -111,9 +111,9 @@ def warn(message: str) -> None:
 
 def _traced_array(value: Any) -> Array:
     """Lists may mix types, and hold NumPy arrays, which JAX would read after the call returns."""
-    own = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, value)
+    copied = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, value)
     with jax.numpy_dtype_promotion("standard"):
-        return jnp.asarray(own)
+        return jnp.asarray(copied)
 
 
 def as_numbers(name: str, value: Any) -> Tensor:

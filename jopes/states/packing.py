@@ -25,7 +25,7 @@ _LEAST_SHARE = 0.05
 class Packed:
     """What `pack` makes of tensors of these shapes."""
 
-    blocks: tuple[Inexact[Array, "run bond ... bond"], ...]
+    blocks: tuple[Inexact[Array, "sites bond ... bond"], ...]
     shapes: tuple[tuple[int, ...], ...]
 
 
@@ -85,8 +85,8 @@ def repack(stacks: Sequence[Tensor], shapes: Sequence[tuple[int, ...]]) -> Packe
     blocks = []
     for start, stop, shape in _layout(shapes):
         parts = [
-            own[max(start - first, 0) : max(stop - first, 0)]
-            for own, first in zip(stacks, firsts, strict=True)
+            source[max(start - first, 0) : max(stop - first, 0)]
+            for source, first in zip(stacks, firsts, strict=True)
         ]
         padded = [resize(part, (len(part), *shape)) for part in parts if len(part)]
         blocks.append(to_device(namespace(*padded).concatenate(padded)))

@@ -87,8 +87,8 @@ def analyse(
 ) -> Topology:
     legs = _as_legs(labels, shapes)
     ends = collections.defaultdict(list)
-    for tensor, (own, shape) in enumerate(zip(legs, shapes, strict=True)):
-        for leg, size in zip(own, shape, strict=True):
+    for tensor, (its_legs, shape) in enumerate(zip(legs, shapes, strict=True)):
+        for leg, size in zip(its_legs, shape, strict=True):
             ends[leg].append((tensor, size))
 
     sites = sorted(leg for leg in ends if isinstance(leg, int))
@@ -125,10 +125,10 @@ def analyse(
     nodes = []
     for tensor, bond in reversed(_parents(neighbours, root).items()):
         up = loose[0] if bond is None and loose else bond
-        own = legs[tensor]
-        behind = {k: lowest.get(leg, len(sites)) for k, leg in enumerate(own) if leg != up}
+        its_legs = legs[tensor]
+        behind = {k: lowest.get(leg, len(sites)) for k, leg in enumerate(its_legs) if leg != up}
         lowest[up] = min(behind.values(), default=len(sites))
         down = tuple(sorted(behind, key=behind.__getitem__))
-        nodes.append(Node(tensor, None if up is None else own.index(up), down))
+        nodes.append(Node(tensor, None if up is None else its_legs.index(up), down))
     dims = tuple(ends[site][0][1] for site in sites)
     return Topology(legs, tuple(shapes), mixed, tuple(nodes), dims)

@@ -80,8 +80,8 @@ class Tree(State):
         for k, layer in enumerate(layers):
             below = leaves if k + 1 == len(layers) else [f"{k + 1}.{j}" for j in range(4 << k)]
             for j, tensor in enumerate(layer):
-                own = below[2 * j], below[2 * j + 1], f"{k}.{j}" if k else "top"
-                legs.append(own if k or np.ndim(tensor) > 2 else own[:2])
+                three_legs = below[2 * j], below[2 * j + 1], f"{k}.{j}" if k else "top"
+                legs.append(three_legs if k or np.ndim(tensor) > 2 else three_legs[:2])
         return cls([tensor for layer in layers for tensor in layer], legs)  # type: ignore[call-arg]
 
     @property
@@ -153,7 +153,7 @@ class Tree(State):
         groups = shape_groups(self._topology).items()
         for block, (shape, group) in zip(self._blocks, groups, strict=True):
             tensors.update(zip(group, unpack([block], [shape] * len(group)), strict=True))
-        return [tensors[i] for i in range(len(tensors))], [list(own) for own in self.legs]
+        return [tensors[i] for i in range(len(tensors))], [list(labels) for labels in self.legs]
 
     def __repr__(self) -> str:
         bond = max(self.bond_dims, default=1)

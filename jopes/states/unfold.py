@@ -21,7 +21,7 @@ def unfold(tree: TTN, max_bond: int) -> MPS:
         return MPS(_without_compression(nodes, max_bond))
     tree.validate()
     place: dict[Label, int] = {site: k for k, site in enumerate(_sites(nodes))}
-    legs = [[place.get(leg, leg) for leg in own] for own in tree.legs]
+    legs = [[place.get(leg, leg) for leg in labels] for labels in tree.legs]
     chain, discarded = TTN(tree.definition()[0], legs).to_mps(max_bond)
     if discarded > np.finfo(tree.dtype).eps:
         raise ValueError(

@@ -170,7 +170,7 @@ def test_the_same_under_jit_vmap_and_on_a_mesh():
         (lambda: jopes.expectation(LONG, jnp.all, KEY), "same value"),
     ],
 )
-def test_a_doubtful_error_bar_names_its_remedy(call, remedy):
+def test_an_unreliable_error_bar_names_its_remedy(call, remedy):
     estimate = call()
     assert not estimate.reliable and remedy in estimate.remedy
     assert repr(estimate).endswith(f", not reliable: {estimate.remedy})")
@@ -186,7 +186,7 @@ def test_a_branch_that_the_beams_lose_is_noticed(sharp_sites):
     assert abs(jopes.entropy(state, KEY, order=2, method="plain").value - truth) < 0.15
 
 
-def test_sound_error_bars_are_not_doubted():
+def test_sound_error_bars_are_reliable():
     assert jopes.entropy(LONG, KEY).reliable
     assert jopes.expectation(LONG, jnp.sum, KEY).reliable
     assert jopes.entropy(STATE, KEY, order=2, method="plain").reliable

@@ -110,7 +110,7 @@ def test_stabilizer_and_product_states_stay_reliable():
 def test_beams_that_agree_are_not_reliable_without_an_exact_value():
     # Random phases between the two branches leave too many environments to tell apart.
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random((20, 2, 2, 1)))
-    tensors = [np.eye(2)[:, None] * own for own in phases]
+    tensors = [np.eye(2)[:, None] * phase for phase in phases]
     tensors = [np.ones((1, 2, 2)), *tensors, np.eye(2)[:, :, None]]
     estimate = jopes.entropy(jopes.MPS(tensors), KEYS[0], order=2)
     assert estimate.value == pytest.approx(22 * LN2) and "beams gave the same" in estimate.remedy

@@ -255,5 +255,5 @@ def test_arrays_that_look_like_no_amplitudes_warn_unless_complex(tmp_path, value
     "values",
     [[1, 0], [3, 4], [0.5, 0.5], [0.9999, 0.01], [1, 1e-9], range(16), [0.6, -0.1, 0.5, 0]],
 )
-def test_true_amplitudes_raise_no_doubt(values):
+def test_true_amplitudes_raise_no_warning(values):
     np.testing.assert_array_equal(jopes.as_state(np.array(values)).to_dense(), values)

@@ -19,9 +19,9 @@ def by_symmray(psi):
     whole = psi.contract(all, output_inds=legs).data
     whole = whole.to_blocksparse() if hasattr(whole, "to_blocksparse") else whole
     holders = [next(t for t in psi if leg in t.inds) for leg in legs]
-    own = [t.data.indices[t.inds.index(leg)] for t, leg in zip(holders, legs, strict=True)]
-    if hasattr(own[0], "chargemap"):  # the flat layout drops none
-        whole = whole.copy_with(indices=tuple(sr.BlockIndex(index.chargemap) for index in own))
+    of_sites = [t.data.indices[t.inds.index(leg)] for t, leg in zip(holders, legs, strict=True)]
+    if hasattr(of_sites[0], "chargemap"):  # the flat layout drops none
+        whole = whole.copy_with(indices=tuple(sr.BlockIndex(index.chargemap) for index in of_sites))
     return whole.to_dense().ravel()
 
 

@@ -84,15 +84,15 @@ def test_a_new_file_follows_the_umask(tmp_path):
 def test_the_rights_of_one_group_do_not_pass_to_another(tmp_path, monkeypatch, may_choose_group):
     target = tmp_path / "shared.csv"
     target.touch(0o640)
-    own = target.stat().st_gid
-    others = [own + 1] if os.geteuid() == 0 else sorted(set(os.getgroups()) - {own})
+    default = target.stat().st_gid
+    others = [default + 1] if os.geteuid() == 0 else sorted(set(os.getgroups()) - {default})
     if not others:
         pytest.skip("this user is in one group only")
     os.chown(target, -1, others[0])
     if not may_choose_group:
         monkeypatch.setattr(os, "chown", refuse)
     RESULT.to_csv(target)
-    expected = (others[0], 0o640) if may_choose_group else (own, 0o600)
+    expected = (others[0], 0o640) if may_choose_group else (default, 0o600)
     assert (target.stat().st_gid, mode(target)) == expected
 
 

@@ -14,7 +14,7 @@ _ZERO = np.array([1, 0], complex).reshape(1, 2, 1)
 _NEVER = 1e-18
 
 
-def _own_wires(program: Program) -> dict[int, int]:
+def _separate_wires(program: Program) -> dict[int, int]:
     """A wire for each written bit, in the order of the bits. Bits that share one get copies."""
     wires: dict[int, int] = {}
     taken = set()
@@ -50,7 +50,7 @@ def _chain_order(circuit: Any, program: Program, read: list[int]) -> list[int]:
 
 def measured_state(circuit: Any, program: Program, max_bond: int | None) -> tuple[MPS, list[int]]:
     """A state, and the site of it that each classical bit reads. The others are to be traced."""
-    wire_of_bit = _own_wires(program)
+    wire_of_bit = _separate_wires(program)
     order = _chain_order(circuit, program, list(wire_of_bit.values()))
     chain, _ = simulator.run(program, order, max_bond)
 

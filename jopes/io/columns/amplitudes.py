@@ -128,7 +128,7 @@ def values(table: Table, columns: Sequence[int]) -> Values:
     return total if total.imag.any() else total.real
 
 
-def _doubt_of_pairs(table: Table, found: Values) -> str | None:
+def _suspicion_of_pairs(table: Table, found: Values) -> str | None:
     """What two unlabelled columns look like, if not like real and imaginary parts."""
     real, imaginary = found.real, found.imag
     if len(found) >= _LEAST_SHOTS and _are_bits(table.columns) and (real * imaginary).any():
@@ -153,11 +153,11 @@ def warn_of_lookalikes(table: Table, labels: Labels, columns: Sequence[int], fou
     )
     if vouched:
         return
-    if len(table.columns) == len(columns) == 2 and (doubt := _doubt_of_pairs(table, found)):
+    if len(table.columns) == len(columns) == 2 and (suspicion := _suspicion_of_pairs(table, found)):
         warn(
-            f"{doubt}, but all is read as real and imaginary parts; the header 're,im' confirms it"
+            f"{suspicion}, but all is read as real and imaginary parts; the header 're,im' confirms it"
         )
     elif len(table.columns) == 1 and spelling.are_bitstrings(table.columns[0]):
         warn(f"the numbers look like a list of shots, but are read as amplitudes; {_VOUCH}")
-    elif doubt := lookalikes.doubt(found, labelled=bool(labels.columns)):
-        warn(f"{doubt}; {_VOUCH}")
+    elif suspicion := lookalikes.suspicion_of_values(found, labelled=bool(labels.columns)):
+        warn(f"{suspicion}; {_VOUCH}")

@@ -140,6 +140,8 @@ def find(above: Sequence[str], mark: str | None, width: int) -> Header:
     nearest = candidates[0]
     if set(roles(nearest.names, nearest.spaced)) <= {Role.UNKNOWN, Role.ROW_NUMBER}:
         # The nearest line may be a comment, or give the units.
-        sure = (own for own in candidates if len(own.names) == width and _is_sure(own.names))
+        sure = (
+            other for other in candidates if len(other.names) == width and _is_sure(other.names)
+        )
         return next(sure, nearest)
     return nearest

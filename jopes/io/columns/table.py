@@ -39,15 +39,15 @@ def _join_decimal_commas(
         return rows
     if not all(spelling.is_number(text) and "." not in text for text in map(",".join, parts)):
         return rows
-    if not keyed and spelling.are_surely_bitstrings([own[0] for own in parts]):
+    if not keyed and spelling.are_surely_bitstrings([split[0] for split in parts]):
         return rows
-    fractional = [row for row, own in enumerate(parts) if len(own) == 2 and own[1].strip("0")]
+    fractional = [row for row, split in enumerate(parts) if len(split) == 2 and split[1].strip("0")]
     # No decimal comma is followed by a space or a bracket.
     if any(re.search(r"\d,[ (]", lines[rows[row].line - 1]) for row in fractional):
         return rows
     names_one_column = len(roles) == 1 and roles[0] not in (Role.UNKNOWN, *_LABELS)
     # Two columns would have no row without a comma, and no number such as the 05 of 0,05.
-    is_one_column = any(len(own) == 1 or re.match(r"0\d", own[1]) for own in parts)
+    is_one_column = any(len(split) == 1 or re.match(r"0\d", split[1]) for split in parts)
     if names_one_column or is_one_column or not fractional:
         return [Row(line, [*cells[:start], ",".join(cells[start:])]) for line, cells in rows]
     key = "index," if keyed else ""
@@ -135,7 +135,7 @@ def _named(
     roles = header.roles(names, spaced)
     if not names or _is_title(roles, columns):
         return [""] * len(columns), [Role.UNKNOWN] * len(columns)
-    roles = [_believed(*own, roles) for own in zip(names, roles, columns, strict=True)]
+    roles = [_believed(*column, roles) for column in zip(names, roles, columns, strict=True)]
     if len(roles) == 2 and roles[0] in _LABELS and roles[1] == Role.INDEX:
         roles[1] = Role.UNKNOWN  # in "index,state", the state is the vector
     return names, roles

@@ -1,8 +1,8 @@
 """Spend a budget of draws: first on exploring, while that pays, then on the unexplored rest.
 
-The result is a *survey* of the distribution, in two parts. The *known* paths were found by
-exploring, and count with their exact probabilities. The *fresh* ones are independent draws from the
-rest, and stand for all of it.
+The result is a sample with two strata. The *known* paths were found by exploring, and count with
+their exact probabilities. The *fresh* ones are independent draws from the rest, and stand for all
+of it.
 """
 
 import functools
@@ -37,7 +37,7 @@ _LEAST, _MOST = 1 / 8, 3 / 4
 _TABLE_BYTES = 2**28
 
 
-class Survey(NamedTuple):
+class StratifiedSample(NamedTuple):
     """Each row is a path with every value of its last site. Unused entries have -inf."""
 
     outcomes: Int[Array, "rows last sites"]
@@ -72,11 +72,11 @@ class Survey(NamedTuple):
         blur = eps * (1 + jnp.where(drawn, abs(logs), 0).max())
         row, last = jnp.unravel_index(jnp.argmax(chances), chances.shape)
 
-        def of_entry(own: Inexact[Array, "rows last"]) -> Bool[Array, ""]:
-            shares = chances.astype(own.real.dtype)
-            changes = jnp.where(drawn, own - own[row, last], 0)
-            noise = eps * jnp.where(drawn, abs(own), 0).max()
-            means = (chances.astype(own.dtype) * changes).sum(axis=1)
+        def of_entry(entry: Inexact[Array, "rows last"]) -> Bool[Array, ""]:
+            shares = chances.astype(entry.real.dtype)
+            changes = jnp.where(drawn, entry - entry[row, last], 0)
+            noise = eps * jnp.where(drawn, abs(entry), 0).max()
+            means = (chances.astype(entry.dtype) * changes).sum(axis=1)
             spread = jnp.where(self.fresh, abs(means - means[row]), 0).max()
             within_rows = (shares * abs(changes)).sum(axis=1).max()
             same_means = spread <= noise + blur.astype(shares.dtype) * within_rows
@@ -88,7 +88,7 @@ class Survey(NamedTuple):
         return jax.vmap(of_entry, 2)(entries).reshape(values.shape[2:]) & self.fresh.any()
 
 
-def survey(
+def stratified_sample(
     state: State | Distribution,
     key: Any,
     budget: Any,
@@ -96,7 +96,7 @@ def survey(
     cutoff: Any,
     mesh: Mesh | None,
     look_ahead: bool = False,
-) -> Survey:
+) -> StratifiedSample:
     """With `look_ahead`, "opes" also gives `log_hidden_ahead` for a cutoff of the caller's."""
     distribution, key, devices = set_up(state, key, mesh)
     budget = check_count("budget", budget, 2)
@@ -106,11 +106,11 @@ def survey(
         shots = sample(distribution, key, budget, cutoff=cutoff, mesh=mesh)
         everything = jnp.zeros((), shots.log_probs.dtype)
         rows = jnp.expand_dims(shots.outcomes, 1), jnp.expand_dims(shots.log_probs, 1)
-        return Survey(*rows, jnp.ones(budget, bool), everything, everything - jnp.inf)
+        return StratifiedSample(*rows, jnp.ones(budget, bool), everything, everything - jnp.inf)
     if method != "opes":
         raise ValueError(f"method must be 'opes' or 'plain', got {method!r}")
     form = traced_form(distribution, cutoff)
-    return _survey(distribution, form, key, budget, devices, look_ahead and bool(cutoff))
+    return _explore_and_draw(distribution, form, key, budget, devices, look_ahead and bool(cutoff))
 
 
 class _Progress(NamedTuple):
@@ -144,9 +144,9 @@ def _rounds(
             (index + 1) * lanes <= capacity
         )
         shares = (draws + jnp.arange(devices.count, dtype=jnp.int32)) // devices.count
-        own_key = jax.random.fold_in(key, index)
+        round_key = jax.random.fold_in(key, index)
         table, drew, paths = tables.padded_round(
-            table, form, own_key, shares, lanes, devices, exploring
+            table, form, round_key, shares, lanes, devices, exploring
         )
         known, fresh = paths.first & exploring, drew & ~exploring
         # The variance goes as the square of the unexplored mass over the draws left for it. This
@@ -181,14 +181,14 @@ def _hidden_share(form: CanonicalForm, values: Int[Array, "rows steps"]) -> Floa
 
 
 @kernel(static_argnums=(3, 4, 5))
-def _survey(
+def _explore_and_draw(
     distribution: Distribution,
     form: CanonicalForm,
     key: PRNGKeyArray,
     budget: int,
     devices: Devices,
     look_ahead: bool,
-) -> Survey:
+) -> StratifiedSample:
     def run(_: None, form: CanonicalForm, key: PRNGKeyArray) -> tuple[None, Any]:
         return None, _rounds(form, key, budget, distribution.lanes, devices)
 
@@ -210,4 +210,4 @@ def _survey(
     logs = jnp.where(jnp.isfinite(form.log_norm), logs, jnp.nan)
     logs = differentiable(distribution, outcomes, logs)
     by_row = outcomes.reshape(rows, last, -1), logs.reshape(rows, last)
-    return Survey(*by_row, fresh, log_open, log_hidden, log_ahead)
+    return StratifiedSample(*by_row, fresh, log_open, log_hidden, log_ahead)

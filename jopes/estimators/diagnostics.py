@@ -1,7 +1,7 @@
 """Signs that an error bar cannot be trusted, and what to do about each.
 
-A doubt is a number, so that it can leave a compiled program. How often these signs miss a wrong
-error bar, or mark a right one, is measured by `python -m experiments.benchmarks entropies`.
+A diagnostic is an integer code, so that it can leave a compiled program. How often these signs miss
+a wrong error bar, or mark a right one, is measured by `python -m experiments.benchmarks entropies`.
 """
 
 import functools
@@ -47,12 +47,12 @@ _DRAW_SPREAD, _BEAM_SPREAD = 0.1, 0.15
 _FAR_MORE = 200
 
 
-def when(condition: Bool[AnyArray, "..."] | bool, doubt: int | Array) -> Int[Array, "..."]:
-    return jnp.where(condition, doubt, NONE)
+def when(condition: Bool[AnyArray, "..."] | bool, code: int | Array) -> Int[Array, "..."]:
+    return jnp.where(condition, code, NONE)
 
 
-def first_of(*doubts: Int[Array, "..."]) -> Int[Array, "..."]:
-    return functools.reduce(lambda first, later: jnp.where(first != NONE, first, later), doubts)
+def first_of(*codes: Int[Array, "..."]) -> Int[Array, "..."]:
+    return functools.reduce(lambda first, later: jnp.where(first != NONE, first, later), codes)
 
 
 def matters(error: Float[Array, ""], stderr: Float[Array, ""]) -> Bool[Array, ""]:
