@@ -3,16 +3,13 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from jopes._arrays import class_names
 from jopes.distributions.base import Distribution
 from jopes.distributions.measure import measure as measure_state
-from jopes.distributions.measurement import parse
-from jopes.io.circuits.bits import measured_state
+from jopes.io.circuits.bits import measure_bits
 from jopes.io.circuits.program import Program
 from jopes.io.circuits.states import final_state
-from jopes.io.network import check_max_bond, limit_bond
+from jopes.io.convert import check_max_bond, limit_bond
 from jopes.states.base import State
 
 
@@ -51,58 +48,10 @@ def measure(
             raise ValueError("boundary_bond is only for a PEPS; a circuit takes max_bond")
         program = Program(state)
         if program.wire_of_bit:
-            return _measure_bits(state, program, sites, basis, povm, given, limit)
+            return measure_bits(state, program, sites, basis, povm, given, limit)
         state = final_state(state, program, limit)
     elif isinstance(state, State):
         state = limit_bond(state, limit)
     return measure_state(
         state, sites=sites, basis=basis, povm=povm, given=given, boundary_bond=boundary_bond
     )
-
-
-def _by_site(value: Any, rank: int, site_of_bit: list[int]) -> Any:
-    """A basis or POVM by site, from one by bit. The entry for one bit has `rank` axes."""
-    if value is None:
-        return None
-    if isinstance(value, Mapping):
-        return {site_of_bit[bit]: entry for bit, entry in value.items()}
-    one_for_each_bit = len(value) == len(site_of_bit) and all(
-        entry is None or isinstance(entry, str) or np.ndim(entry) == rank for entry in value
-    )
-    return dict(zip(site_of_bit, value, strict=True)) if one_for_each_bit else value
-
-
-def _check_basis_applies(circuit: Any, program: Program) -> None:
-    if program.disturbance or len(set(program.wire_of_bit.values())) < circuit.num_clbits:
-        raise ValueError(
-            "basis and povm need each classical bit to be the final measurement of a qubit of its "
-            "own; to measure the qubits instead, pass jopes.as_state(circuit)"
-        )
-
-
-def _measure_bits(
-    circuit: Any,
-    program: Program,
-    sites: Any,
-    basis: Any,
-    povm: Any,
-    given: Any,
-    max_bond: int | None,
-) -> Distribution:
-    # Checked before the simulation, and while the messages can still name the caller's numbers.
-    dims = (2,) * circuit.num_clbits
-    reported = parse(dims, np.dtype("float32"), sites, basis, povm, given).sites
-    if basis is not None or povm is not None:
-        _check_basis_applies(circuit, program)
-    state, site_of_bit = measured_state(circuit, program, max_bond)
-    given_by_site = {site_of_bit[bit]: value for bit, value in (given or {}).items()}
-    try:
-        return measure_state(
-            state,
-            sites=[site_of_bit[bit] for bit in reported],
-            basis=_by_site(basis, 2, site_of_bit),
-            povm=_by_site(povm, 3, site_of_bit),
-            given=given_by_site,
-        )
-    except ValueError as error:  # an impossible condition is told in the caller's bits
-        raise ValueError(str(error).replace(f"given={given_by_site}", f"given={given}")) from None

@@ -82,13 +82,13 @@ def _status_of(argv: Sequence[str] | None) -> int:
 def _run(arguments: Namespace, owns_process: bool) -> int:
     import jax
 
-    from jopes.cli import commands, compile_cache, demo
+    from jopes.cli import commands, compile_cache
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         if not compile_cache.heal(str(message)):
             note(f"warning: {message}")
 
-    command = demo.run if arguments.command == "demo" else getattr(commands, arguments.command)
+    command = getattr(commands, arguments.command)
     if owns_process:
         compile_cache.enable()
     with warnings.catch_warnings(), jax.enable_x64(True):

@@ -1,4 +1,4 @@
-"""The commands that take a file. Each returns its exit status."""
+"""The commands. Each returns its exit status."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from jopes.distributions.queries import check_has_amplitudes
 from jopes.io.files import load_circuit
 from jopes.results import checkpoint
 from jopes.results.exploration import Exploration
-from jopes.results.outcomes import Outcomes
+from jopes.results.outcomes import Outcomes, format_probability
 from jopes.states.base import State
 
 INTERRUPTED = 130
@@ -208,4 +208,38 @@ def info(arguments: Namespace) -> int:
         _exploration_info(loaded, arguments)
     else:
         _state_info(loaded, arguments)
+    return 0
+
+
+def demo(arguments: Namespace) -> int:
+    """OPES beside the standard sampler, on a state with a long tail."""
+    targets.check(arguments)
+    sites, base, epsilon, most_shots = 16, 1.01, 1e-20, 100_000
+    state = jopes.examples.decaying(sites, base)
+    explore_key, sample_key = jax.random.split(jax.random.key(arguments.seed))
+    print(f"A state of {sites} qubits, whose outcome number i has a probability ~ {base}^-i.")
+    print(f"Exploring it until at most {epsilon:g} of the probability is left.\n", flush=True)
+    result = jopes.explore(state, explore_key, epsilon=epsilon, batch_size=64, progress=True)
+    report.draw(result, arguments.plot)
+    report.print_rows(result, 5)
+    print(f"# ... {len(result):,} outcomes, unexplored {format_probability(result.log_unexplored)}")
+    if result.status is jopes.Status.INTERRUPTED:
+        return INTERRUPTED
+
+    draws = int(result.history.draws[-1])
+    lines = [("OPES", draws, result.history.contractions[-1], len(result), result.unexplored)]
+    shots = jopes.sample(state, sample_key, most_shots)
+    # The shot at which each outcome is first seen.
+    numbers = np.asarray(shots.outcomes) @ 2 ** np.arange(sites)
+    firsts = np.unique(numbers, return_index=True)[1]
+    for count in (draws, most_shots):
+        seen = np.exp(np.asarray(shots.log_probs)[firsts[firsts < count]])
+        lines.append(("standard", count, count * sites, len(seen), 1 - seen.sum()))
+    print(f"\n{'sampler':<9}{'draws':>12}{'contractions':>15}{'outcomes':>11}{'unexplored':>13}")
+    for line in lines:
+        print("{:<9}{:>12,}{:>15,}{:>11,}{:>13.2e}".format(*line))
+    print(
+        f"\nThe standard sampler would take {1 / result.unexplored:.0e} shots on average to draw "
+        "one outcome that OPES has not listed.\nTry a state of your own: jopes explore FILE"
+    )
     return 0

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jopes._numerics import AnyArray, safe_log
-from jopes.estimators.order import Order
+from jopes.estimators.renyi import Order
 
 NONE, INVALID, CUTOFF, ROUND_OFF, NEAR_ONE, FEW, BEAMS, LOST, TAILS, ALIKE, UNEVEN = range(11)
 BEAMS_ALIKE, REFUTED = 11, 12

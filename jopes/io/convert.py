@@ -1,4 +1,4 @@
-"""Other libraries' objects as jopes states."""
+"""Other libraries' objects as jopes states, and the `max_bond` that limits any of them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,11 +7,15 @@ import jax
 import numpy as np
 
 from jopes._arrays import class_names, is_foreign, to_host
-from jopes.io import aer, arrays, circuits, qtealeaves, quimb, tenpy
-from jopes.io.network import check_max_bond, limit_bond
+from jopes._checks import check_count
+from jopes.io import aer, arrays, qtealeaves, quimb, tenpy
+from jopes.io.circuits.states import from_qiskit
 from jopes.runtime.compiling import is_traced
-from jopes.states.base import State
+from jopes.states.base import State, check_single, warn
 from jopes.states.chain import MPS
+from jopes.states.dense import Dense
+from jopes.states.lattice import PEPS
+from jopes.states.tree import TTN
 
 
 def _convert(obj: Any, max_bond: int | None) -> State:
@@ -20,7 +24,7 @@ def _convert(obj: Any, max_bond: int | None) -> State:
     if isinstance(obj, np.ndarray | jax.Array) or is_foreign(obj):
         return arrays.convert(obj if is_traced(obj) else to_host(obj))
     if class_names(obj, "qiskit"):
-        return circuits.convert(obj, max_bond)
+        return from_qiskit(obj, max_bond)
     for package, module in (("quimb", quimb), ("tenpy", tenpy), ("qtealeaves", qtealeaves)):
         if class_names(obj, package):
             return module.convert(obj)
@@ -49,3 +53,30 @@ def as_state(obj: Any, *, max_bond: int | None = None) -> State:
     """
     limit = check_max_bond(max_bond)
     return limit_bond(_convert(obj, limit), limit)
+
+
+def check_max_bond(max_bond: Any) -> int | None:
+    return None if max_bond is None else check_count("max_bond", max_bond)
+
+
+def limit_bond(state: State, max_bond: int | None) -> State:
+    """`state` itself if its bonds are within `max_bond`, or else an MPS whose bonds are."""
+    if max_bond is None:
+        return state
+    check_single(state)
+    if isinstance(state, Dense) and not state.mixed:
+        return MPS.from_dense(state.array, state.dims, max_bond=max_bond)
+    bonds = getattr(state, "bond_dims", None)
+    if bonds is not None and max(bonds, default=1) <= max_bond:
+        return state
+    if isinstance(state, MPS):  # only a tree has a method that truncates
+        legs = [(f"{site}", site, f"{site + 1}") for site in range(state.num_sites)]
+        state = TTN(state.definition()[0], legs)
+    if isinstance(state, PEPS):
+        raise ValueError("max_bond cannot truncate a PEPS; boundary_bond sets what sampling costs")
+    if not isinstance(state, TTN):
+        raise ValueError("max_bond cannot truncate a mixed state; leave it out")
+    chain, discarded = state.to_mps(max_bond)
+    if discarded:
+        warn(f"max_bond={max_bond} discards {discarded:.3g} of the state's weight")
+    return chain

@@ -7,7 +7,6 @@ from jopes._archive import read_npy
 from jopes._writing import PathLike, as_path
 from jopes.io import (
     arrays,
-    circuits,
     columns,
     hdf5,
     itensor,
@@ -15,14 +14,13 @@ from jopes.io import (
     matlab,
     native,
     npz,
-    qasm,
-    qpy,
     qtealeaves,
     tenpy,
     variables,
 )
-from jopes.io.convert import as_state
-from jopes.io.network import check_max_bond, limit_bond
+from jopes.io.circuits.formats import is_qasm, parse_qasm, read_qpy
+from jopes.io.circuits.states import simulate
+from jopes.io.convert import as_state, check_max_bond, limit_bond
 from jopes.io.source import Source, opened
 from jopes.results.exploration import Exploration
 from jopes.states.base import State
@@ -55,7 +53,7 @@ def _identify(source: Source) -> tuple[str, str]:
     if source.format != "text":
         return source.format, ""
     content = source.text()
-    if qasm.detect(content):
+    if is_qasm(content):
         return ".qasm", content
     suffix = qtealeaves.detect(content) or source.suffix
     if suffix in (".qasm", *qtealeaves.SUFFIXES):
@@ -67,9 +65,9 @@ def _identify(source: Source) -> tuple[str, str]:
 
 def _circuit(source: Source, kind: str, content: str) -> Any:
     if kind == ".qasm":
-        return qasm.parse(content, source.folder)
+        return parse_qasm(content, source.folder)
     with open(source.path, "rb") as file:
-        return qpy.read(file)
+        return read_qpy(file)
 
 
 def _read(
@@ -92,7 +90,7 @@ def _read(
     if kind == "hdf5":
         return hdf5.read_state(source.path, group, _HDF5_READERS)
     if kind in _CIRCUITS:
-        return circuits.simulate(_circuit(source, kind, content), max_bond)
+        return simulate(_circuit(source, kind, content), max_bond)
     return qtealeaves.read(content, kind)
 
 

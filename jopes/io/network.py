@@ -1,20 +1,19 @@
-"""What the converters share: other libraries' tensors as chains and trees, and `max_bond`."""
+"""What the converters share: tensors with named legs as a chain, a tree or a lattice."""
 
 import collections
 import math
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Inexact
 
 from jopes._arrays import to_host
-from jopes._checks import check_count, check_fits
+from jopes._checks import check_fits
 from jopes.runtime.compiling import is_traced
-from jopes.states.base import State, Tensor, check_single, warn
+from jopes.states.base import Tensor
 from jopes.states.chain import LPTN, MPS
-from jopes.states.dense import Dense
-from jopes.states.lattice import PEPS
+from jopes.states.lattice import PEPS, PERIODIC
 from jopes.states.mpo import MPO
 from jopes.states.tree import TTN
 
@@ -152,28 +151,41 @@ def as_tree(tensors: Sequence[Labelled], physical: Sequence[Hashable]) -> TTN:
     return TTN(arrays, legs)
 
 
-def check_max_bond(max_bond: Any) -> int | None:
-    return None if max_bond is None else check_count("max_bond", max_bond)
+def _site_tensor(
+    sites: Mapping[tuple[int, int], Labelled], row: int, column: int, physical: Hashable
+) -> Tensor:
+    """The array of one site, with the legs (up, right, down, left, physical)."""
+    array, legs = sites[row, column]
+
+    def axes_towards(place: tuple[int, int]) -> list[int]:
+        shared = set(legs).intersection(sites[place].legs if place in sites else ())
+        # Sorted, so that both ends fuse several bonds in the same order.
+        return [legs.index(leg) for leg in sorted(shared, key=str)]
+
+    around = (row - 1, column), (row, column + 1), (row + 1, column), (row, column - 1)
+    groups = [*map(axes_towards, around), [legs.index(physical)]]
+    axes = [axis for group in groups for axis in group]
+    others = [axis for axis in range(array.ndim) if axis not in axes]
+    if any(array.shape[axis] > 1 for axis in others):
+        raise ValueError(
+            f"site {(row, column)} has a bond to a site that is not beside it: {PERIODIC}"
+        )
+    shape = [math.prod(array.shape[axis] for axis in group) for group in groups]
+    return array.transpose(axes + others).reshape(shape)
 
 
-def limit_bond(state: State, max_bond: int | None) -> State:
-    """`state` itself if its bonds are within `max_bond`, or else an MPS whose bonds are."""
-    if max_bond is None:
-        return state
-    check_single(state)
-    if isinstance(state, Dense) and not state.mixed:
-        return MPS.from_dense(state.array, state.dims, max_bond=max_bond)
-    bonds = getattr(state, "bond_dims", None)
-    if bonds is not None and max(bonds, default=1) <= max_bond:
-        return state
-    if isinstance(state, MPS):  # only a tree has a method that truncates
-        legs = [(f"{site}", site, f"{site + 1}") for site in range(state.num_sites)]
-        state = TTN(state.definition()[0], legs)
-    if isinstance(state, PEPS):
-        raise ValueError("max_bond cannot truncate a PEPS; boundary_bond sets what sampling costs")
-    if not isinstance(state, TTN):
-        raise ValueError("max_bond cannot truncate a mixed state; leave it out")
-    chain, discarded = state.to_mps(max_bond)
-    if discarded:
-        warn(f"max_bond={max_bond} discards {discarded:.3g} of the state's weight")
-    return chain
+def as_lattice(tensors: Sequence[Labelled], physical: Sequence[Hashable], width: int) -> PEPS:
+    """`physical` has the leg of each site, row by row. A missing bond gets size 1."""
+    if (in_order := in_site_order(tensors, physical)) is None:
+        raise ValueError(
+            f"a PEPS has one tensor for each site, but this network has {len(tensors)} tensors for "
+            f"{len(physical)} sites; contract any gates into it first"
+        )
+    sites = {divmod(site, width): tensor for site, tensor in enumerate(in_order)}
+    return PEPS(
+        [
+            _site_tensor(sites, row, column, physical[row * width + column])
+            for column in range(width)
+        ]
+        for row in range(len(sites) // width)
+    )

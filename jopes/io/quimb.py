@@ -9,13 +9,13 @@ import jax.numpy as jnp
 
 from jopes._arrays import class_names, to_host
 from jopes.io import symmray
-from jopes.io.lattice import as_lattice
 from jopes.io.network import (
     CYCLIC,
     OPERATOR,
     HasLoop,
     Labelled,
     as_chain,
+    as_lattice,
     as_mpo,
     as_tree,
     in_site_order,

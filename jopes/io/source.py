@@ -1,5 +1,6 @@
-"""Files, pipes and standard input: each as a file on the disk, with its format."""
+"""Files, pipes and standard input: each as a file on the disk, with its format and its text."""
 
+import codecs
 import contextlib
 import os
 import re
@@ -11,9 +12,8 @@ from typing import IO, NamedTuple
 
 from jopes._checks import check_fits
 from jopes._writing import PathLike, as_path
-from jopes.io import qpy
-from jopes.io.text import decode
 
+QPY_MAGIC = b"QISKIT"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # HDF5 lets a writer put a block of its own before the signature.
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
@@ -34,6 +34,16 @@ _BINARY_SUFFIXES = {
 }
 # Parsing makes a Python object of every line and cell.
 _MEMORY_PER_TEXT_BYTE = 50
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\u00a0": " ", "\u202f": " "}
+# East Asian keyboards type wide forms of the ASCII characters, at a fixed distance from them.
+_WIDE, _WIDE_OFFSET = re.compile("[\uff01-\uff5e]"), 0xFEE0
 
 
 class Source(NamedTuple):
@@ -67,7 +77,7 @@ def _format(head: bytes, suffix: str) -> str:
     if head.startswith(b"\x93NUMPY"):
         return "npy"
     # A title may begin with the same word, but no text goes on with a version byte.
-    if head.startswith(qpy.MAGIC) and b"\0" in head[:32]:
+    if head.startswith(QPY_MAGIC) and b"\0" in head[:32]:
         return "qpy"
     if any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
         return "mat-hdf5" if head.startswith(b"MATLAB") else "hdf5"
@@ -121,3 +131,36 @@ def opened(name: PathLike) -> Iterator[Source]:
                 yield Source(path, _format(file.read(_HEAD_BYTES), suffix), suffix, path.parent)
     except ValueError as error:
         raise ValueError(f"{'standard input' if is_stdin else path}: {error}") from None
+
+
+def _encoding(data: bytes) -> str | None:
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    # In UTF-16 without a mark, every second byte of plain characters is zero.
+    head = data[:400]
+    for start, name in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[start::2].count(0) > len(head) // 4 and 0 not in head[1 - start :: 2]:
+            return name
+    return None
+
+
+def decode(data: bytes) -> str:
+    """The text, with plain newlines, spaces, digits and minus signs."""
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ValueError(f"the {encoding} text is cut off or damaged: {error.reason}") from None
+        # Code pages agree on digits, and differ only in titles and comments.
+        text = data.decode("latin-1")
+    text = text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        raise ValueError("this is a binary file in none of the formats that jopes reads")
+    for odd, plain in _LOOKALIKES.items():
+        text = text.replace(odd, plain)
+    text = _WIDE.sub(lambda wide: chr(ord(wide[0]) - _WIDE_OFFSET), text)
+    if not text.strip():
+        raise ValueError("the file is empty")
+    return text

@@ -10,7 +10,6 @@ from jaxtyping import Float, Inexact, Int
 from jopes._arrays import class_names
 from jopes.io import hdf5
 from jopes.io.network import INFINITE, check_tensors_fit
-from jopes.io.tenpy_arrays import dense, items
 from jopes.states.chain import LPTN, MPS
 from jopes.states.mpo import MPO
 
@@ -18,6 +17,11 @@ from jopes.states.mpo import MPO
 Form = tuple[float, float] | None
 # What is on a bond: singular values, or a matrix (left, right) while DMRG's mixer is on.
 Bond = Float[np.ndarray, " bond"] | Inexact[np.ndarray, "left right"] | None
+
+# Where each block of a leg starts, and where the last one stops.
+Edges = Int[np.ndarray, " edges"]
+# For each block of an array, its number on each leg.
+Numbers = Int[np.ndarray, "blocks legs"]
 
 
 class _Site(NamedTuple):
@@ -184,35 +188,104 @@ def convert(psi: Any) -> MPS | LPTN | MPO:
     )
 
 
+def _items(group: Any) -> list[Any]:
+    """The members of a saved list or tuple."""
+    return [group[str(index)] for index in range(int(group.attrs["len"]))]
+
+
+def _saved_edges(leg: Any) -> Edges:
+    if hdf5.text(leg.attrs["format"]) == "compact":
+        return np.append(0, hdf5.values(leg["blockcharges"])[:, 1])
+    return hdf5.values(leg["slices"])
+
+
+def _possible_edges(leg: Any, sizes: dict[int, int]) -> list[Edges]:
+    """The usual ways to cut a flat leg that give the blocks in use their `sizes`."""
+    charges = hdf5.values(leg["charges"])
+    changes = np.flatnonzero((charges[1:] != charges[:-1]).any(axis=1)) + 1
+    ways = [
+        np.array([0, *changes, len(charges)]),  # a block for each run of one charge
+        np.arange(len(charges) + 1),  # a block for each index
+        np.cumsum([0, *(sizes[number] for number in sorted(sizes))]),  # every block is in use
+    ]
+
+    def fits(edges: Edges) -> bool:
+        widths = dict(enumerate(np.diff(edges)))
+        return edges[-1] == len(charges) and sizes.items() <= widths.items()
+
+    return list(filter(fits, ways))
+
+
+def _keeps_charge(array: Any, edges: Sequence[Edges], numbers: Numbers) -> bool:
+    """Whether the charges of each block add up to that of the array, as TeNPy demands."""
+    excess = -hdf5.values(array["total_charge"])
+    for leg, starts, used in zip(_items(array["legs"]), edges, numbers.T, strict=True):
+        excess = excess + leg.attrs["qconj"] * hdf5.values(leg["charges"])[starts[used]]
+    modulus = hdf5.values(array["chinfo/U1_ZN"])  # 1 stands for none
+    return not np.where(modulus > 1, excess % modulus, excess).any()
+
+
+def _flat_edges(array: Any, numbers: Numbers, shapes: Sequence[Sequence[int]]) -> Sequence[Edges]:
+    """The format "flat" saves the charge of each index, but not where the blocks end."""
+    ways = []
+    for axis, leg in enumerate(_items(array["legs"])):
+        sizes = {k: shape[axis] for k, shape in zip(numbers[:, axis].tolist(), shapes, strict=True)}
+        ways.append(_possible_edges(leg, sizes))
+    for edges in itertools.product(*ways):
+        if _keeps_charge(array, edges, numbers):
+            return edges
+    raise ValueError(
+        f"the legs of {array.name} are saved as 'flat', which has lost where their blocks end; "
+        "save the state with TeNPy's default format"
+    )
+
+
+def _dense(array: Any) -> Inexact[np.ndarray, "..."]:
+    """A saved `np_conserved.Array`, with zeros outside its blocks."""
+    legs, numbers = _items(array["legs"]), hdf5.values(array["block_inds"])
+    blocks = [hdf5.values(block) for block in _items(array["blocks"])]
+    if hdf5.text(legs[0].attrs["format"]) == "flat":
+        edges = _flat_edges(array, numbers, [block.shape for block in blocks])
+    else:
+        edges = [_saved_edges(leg) for leg in legs]
+    places = [
+        [(starts[k], starts[k + 1]) for starts, k in zip(edges, row, strict=True)]
+        for row in numbers.tolist()
+    ]
+    return hdf5.from_blocks(array.attrs["shape"].tolist(), places, blocks)
+
+
 def _site_in_file(group: Any) -> _Site:
     saved = group["state_labels"]
     if hdf5.text(saved.attrs["type"]) == "simple_dict":
         pairs = list(saved.items())
     else:
-        pairs = list(zip(map(hdf5.text, items(saved["keys"])), items(saved["values"]), strict=True))
+        pairs = list(
+            zip(map(hdf5.text, _items(saved["keys"])), _items(saved["values"]), strict=True)
+        )
     parts = []
     if "n_sites" in group:
-        suffixes = map(hdf5.text, items(group["labels"]))
-        parts = list(zip(map(_site_in_file, items(group["sites"])), suffixes, strict=True))
+        suffixes = map(hdf5.text, _items(group["labels"]))
+        parts = list(zip(map(_site_in_file, _items(group["sites"])), suffixes, strict=True))
     states = {name: int(hdf5.values(index)) for name, index in pairs}
     charged = group["leg/chinfo"].attrs["num_charges"] > 0
     return _Site(hdf5.values(group["perm"]), states, charged, parts)
 
 
 def _tensor_in_file(group: Any) -> Inexact[np.ndarray, "..."]:
-    labels = [hdf5.text(label) for label in items(group["labels"])]
-    return dense(group).transpose(_leg_order(labels))
+    labels = [hdf5.text(label) for label in _items(group["labels"])]
+    return _dense(group).transpose(_leg_order(labels))
 
 
 def _tensors_in_file(group: Any) -> list[Inexact[np.ndarray, "..."]]:
-    tensors = items(group["tensors"])
+    tensors = _items(group["tensors"])
     check_tensors_fit("the tensors without charges", (t.attrs["shape"].tolist() for t in tensors))
     return [_tensor_in_file(tensor) for tensor in tensors]
 
 
 def _sites_in_file(group: Any) -> list[_Site]:
     # The sites of a chain are mostly links to one group.
-    sites = items(group["sites"])
+    sites = _items(group["sites"])
     distinct = {site: _site_in_file(site) for site in set(sites)}
     return [distinct[site] for site in sites]
 
@@ -223,7 +296,7 @@ def _index_in_file(saved: Any) -> int | None:
 
 def _bond_in_file(saved: Any) -> Bond:
     if "class" in saved.attrs:
-        return dense(saved)
+        return _dense(saved)
     return hdf5.values(saved) if hdf5.text(saved.attrs["type"]) == "array" else None
 
 
@@ -232,7 +305,7 @@ def _forms_in_file(saved: Any) -> list[Form]:
         return [(left, right) for left, right in hdf5.values(saved).tolist()]
     return [
         (float(form["0"][()]), float(form["1"][()])) if "len" in form.attrs else None
-        for form in items(saved)
+        for form in _items(saved)
     ]
 
 
@@ -242,7 +315,7 @@ def read(group: Any) -> MPS | LPTN:
     if boundary == "infinite" or hdf5.text(group.attrs["class"]) == "UniformMPS":
         raise ValueError(INFINITE)
     tensors = _tensors_in_file(group)
-    values = items(group["singular_values"])
+    values = _items(group["singular_values"])
     forms = _forms_in_file(group["canonical_form"])
     if len(values) != len(tensors) + 1 or len(forms) != len(tensors):
         raise ValueError("the numbers of tensors, forms and singular values do not match")
@@ -251,7 +324,7 @@ def read(group: Any) -> MPS | LPTN:
 
 
 def read_mpo(group: Any) -> MPO:
-    first, last = items(group["index_identity_left"])[0], items(group["index_identity_right"])[-1]
+    first, last = _items(group["index_identity_left"])[0], _items(group["index_identity_right"])[-1]
     return _assemble_mpo(
         _tensors_in_file(group),
         _sites_in_file(group),

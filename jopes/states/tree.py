@@ -22,8 +22,7 @@ from jopes.states.base import (
 )
 from jopes.states.branches import check_contraction, tree_loses
 from jopes.states.chain import MPS
-from jopes.states.factorise import factorise, tree_tensors
-from jopes.states.flatten import flatten
+from jopes.states.factorise import factorise, flatten, tree_tensors
 from jopes.states.packing import stack, unpack
 from jopes.states.topology import Legs, Topology, analyse
 from jopes.states.vanishing import Node

@@ -9,8 +9,7 @@ from jopes._numerics import rescale
 from jopes.runtime.compiling import is_traced
 from jopes.states.base import Tensor, contract
 from jopes.states.chain import MPS
-from jopes.states.factorise import split_exactly
-from jopes.states.flatten import Label, Nodes
+from jopes.states.factorise import Label, Nodes, split_exactly
 from jopes.states.tree import TTN, upwards
 
 

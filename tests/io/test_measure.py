@@ -16,7 +16,7 @@ from qiskit.transpiler import CouplingMap
 from qiskit_aer import AerSimulator
 
 import jopes
-from jopes.io import qasm, qpy
+from jopes.io.circuits.formats import parse_qasm, read_qpy
 
 SHOTS = 4000
 
@@ -53,11 +53,11 @@ def every_form(circuit):
     qiskit_qpy.dump(circuit, file)
     file.seek(0)
     texts = [qasm2.dumps(circuit), qasm3.dumps(circuit)]
-    return [circuit, qpy.read(file), *(qasm.parse(text, Path()) for text in texts)]
+    return [circuit, read_qpy(file), *(parse_qasm(text, Path()) for text in texts)]
 
 
 def circuit_of(body):
-    return qasm.parse(f'OPENQASM 2.0; include "qelib1.inc"; qreg q[3]; {body}', Path())
+    return parse_qasm(f'OPENQASM 2.0; include "qelib1.inc"; qreg q[3]; {body}', Path())
 
 
 def routed(circuit, layout, width, **options):

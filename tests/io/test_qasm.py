@@ -12,7 +12,8 @@ from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Statevector
 
 import jopes
-from jopes.io import qasm, qpy
+from jopes.io.circuits.formats import is_qasm, read_qpy
+from jopes.io.source import QPY_MAGIC
 
 HEAD = 'OPENQASM 2.0;\ninclude "qelib1.inc";\n'
 HEAD_3 = 'OPENQASM 3.0;\ninclude "stdgates.inc";\n'
@@ -105,7 +106,7 @@ def test_an_included_gate_wins_over_qiskits(load, tmp_path, version):
     ["qubit;re;im\n0;1;0", "qubit state;re;im\n0;1;0", "# from\n# h $0; qreg q[1];\n1\n0"],
 )
 def test_tables_are_not_taken_for_programs(table):
-    assert not qasm.detect(table)
+    assert not is_qasm(table)
 
 
 @pytest.mark.parametrize(
@@ -160,16 +161,16 @@ def test_qpy_keeps_aers_instructions():
     circuit.set_statevector([0.6, 0.8j, 0, 0])
     circuit.save_statevector()
     data = qpy_bytes(circuit)
-    assert data.startswith(qpy.MAGIC)
-    state = jopes.as_state(qpy.read(io.BytesIO(data)))
+    assert data.startswith(QPY_MAGIC)
+    state = jopes.as_state(read_qpy(io.BytesIO(data)))
     np.testing.assert_allclose(state.to_dense(), [0.6, 0, 0.8j, 0], atol=1e-12)
 
 
 def test_qpy_with_several_circuits_or_cut_off_is_refused():
     circuit = random_circuit(2, 2, seed=0, measure=True)
     with pytest.raises(ValueError, match="holds 2 circuits"):
-        qpy.read(io.BytesIO(qpy_bytes([circuit, circuit])))
+        read_qpy(io.BytesIO(qpy_bytes([circuit, circuit])))
     data = qpy_bytes(circuit)
-    for size in range(len(qpy.MAGIC), len(data), 7):
+    for size in range(len(QPY_MAGIC), len(data), 7):
         with pytest.raises(ValueError, match="not QPY that Qiskit can read"):
-            qpy.read(io.BytesIO(data[:size]))
+            read_qpy(io.BytesIO(data[:size]))

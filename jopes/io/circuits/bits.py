@@ -1,9 +1,13 @@
-"""A state with a site for each classical bit of a circuit."""
+"""The distribution of a circuit's classical bits, from a state with a site for each."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jopes.distributions.base import Distribution
+from jopes.distributions.measure import measure
+from jopes.distributions.measurement import parse
 from jopes.io.circuits import chains, simulator
 from jopes.io.circuits.program import Program
 from jopes.io.circuits.states import logical_qubits
@@ -48,7 +52,7 @@ def _chain_order(circuit: Any, program: Program, read: list[int]) -> list[int]:
     return min(by_qubit, by_bit, key=gate_lengths)
 
 
-def measured_state(circuit: Any, program: Program, max_bond: int | None) -> tuple[MPS, list[int]]:
+def _measured_state(circuit: Any, program: Program, max_bond: int | None) -> tuple[MPS, list[int]]:
     """A state, and the site of it that each classical bit reads. The others are to be traced."""
     wire_of_bit = _separate_wires(program)
     order = _chain_order(circuit, program, list(wire_of_bit.values()))
@@ -69,3 +73,51 @@ def measured_state(circuit: Any, program: Program, max_bond: int | None) -> tupl
     site_of_bit.update({bit: site_of_wire[wire] for bit, wire in wire_of_bit.items()})
     state = MPS([_ZERO] * len(unwritten) + chain)
     return state, [site_of_bit[bit] for bit in range(circuit.num_clbits)]
+
+
+def _by_site(value: Any, rank: int, site_of_bit: list[int]) -> Any:
+    """A basis or POVM by site, from one by bit. The entry for one bit has `rank` axes."""
+    if value is None:
+        return None
+    if isinstance(value, Mapping):
+        return {site_of_bit[bit]: entry for bit, entry in value.items()}
+    one_for_each_bit = len(value) == len(site_of_bit) and all(
+        entry is None or isinstance(entry, str) or np.ndim(entry) == rank for entry in value
+    )
+    return dict(zip(site_of_bit, value, strict=True)) if one_for_each_bit else value
+
+
+def _check_basis_applies(circuit: Any, program: Program) -> None:
+    if program.disturbance or len(set(program.wire_of_bit.values())) < circuit.num_clbits:
+        raise ValueError(
+            "basis and povm need each classical bit to be the final measurement of a qubit of its "
+            "own; to measure the qubits instead, pass jopes.as_state(circuit)"
+        )
+
+
+def measure_bits(
+    circuit: Any,
+    program: Program,
+    sites: Any,
+    basis: Any,
+    povm: Any,
+    given: Any,
+    max_bond: int | None,
+) -> Distribution:
+    # Checked before the simulation, and while the messages can still name the caller's numbers.
+    dims = (2,) * circuit.num_clbits
+    reported = parse(dims, np.dtype("float32"), sites, basis, povm, given).sites
+    if basis is not None or povm is not None:
+        _check_basis_applies(circuit, program)
+    state, site_of_bit = _measured_state(circuit, program, max_bond)
+    given_by_site = {site_of_bit[bit]: value for bit, value in (given or {}).items()}
+    try:
+        return measure(
+            state,
+            sites=[site_of_bit[bit] for bit in reported],
+            basis=_by_site(basis, 2, site_of_bit),
+            povm=_by_site(povm, 3, site_of_bit),
+            given=given_by_site,
+        )
+    except ValueError as error:  # an impossible condition is told in the caller's bits
+        raise ValueError(str(error).replace(f"given={given_by_site}", f"given={given}")) from None

@@ -11,8 +11,7 @@ from jaxtyping import Inexact
 from jopes._checks import check_fits, fits
 from jopes.io import aer
 from jopes.io.circuits import chains
-from jopes.io.circuits.program import Gate, Program
-from jopes.io.circuits.unroll import PURPOSE
+from jopes.io.circuits.program import PURPOSE, Gate, Program
 from jopes.io.extras import require
 from jopes.runtime.signals import unattended
 from jopes.states.base import warn

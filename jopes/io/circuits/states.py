@@ -74,7 +74,7 @@ def simulate(circuit: Any, max_bond: int | None) -> MPS:
     return final_state(circuit, Program(circuit), max_bond)
 
 
-def convert(obj: Any, max_bond: int | None) -> State:
+def from_qiskit(obj: Any, max_bond: int | None) -> State:
     names = class_names(obj, "qiskit")
     if "QuantumCircuit" in names:
         return simulate(obj, max_bond)

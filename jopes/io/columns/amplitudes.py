@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Inexact
 
-from jopes.io import lookalikes
+from jopes.io import arrays
 from jopes.io.columns import header, spelling
 from jopes.io.columns.header import Role
 from jopes.io.columns.labels import Labels, is_full_range
@@ -153,11 +153,9 @@ def warn_of_lookalikes(table: Table, labels: Labels, columns: Sequence[int], fou
     )
     if vouched:
         return
-    if len(table.columns) == len(columns) == 2 and (suspicion := _suspicion_of_pairs(table, found)):
-        warn(
-            f"{suspicion}, but all is read as real and imaginary parts; the header 're,im' confirms it"
-        )
+    if len(table.columns) == len(columns) == 2 and (hint := _suspicion_of_pairs(table, found)):
+        warn(f"{hint}, but all is read as real and imaginary parts; the header 're,im' confirms it")
     elif len(table.columns) == 1 and spelling.are_bitstrings(table.columns[0]):
         warn(f"the numbers look like a list of shots, but are read as amplitudes; {_VOUCH}")
-    elif suspicion := lookalikes.suspicion_of_values(found, labelled=bool(labels.columns)):
-        warn(f"{suspicion}; {_VOUCH}")
+    elif hint := arrays.suspicion_of_values(found, labelled=bool(labels.columns)):
+        warn(f"{hint}; {_VOUCH}")

@@ -1,12 +1,12 @@
-"""OpenQASM files, parsed by Qiskit."""
+"""Circuits in files, read by Qiskit: OpenQASM, and its binary format QPY."""
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from jopes.io import qasm3
+from jopes.io.circuits import qasm3
 from jopes.io.extras import require
-from jopes.io.text import decode
+from jopes.io.source import decode
 
 _COMMENT_OR_STRING = re.compile(r'//[^\n]*|/\*.*?\*/|(?P<string>"[^"\n]*")', re.DOTALL)
 _INCLUDE = re.compile(r"""\binclude\s*["']([^"'\n]*)["']\s*;""")
@@ -30,7 +30,7 @@ def _without_comments(text: str) -> str:
     return _COMMENT_OR_STRING.sub(lambda m: m["string"] or " " + "\n" * m[0].count("\n"), text)
 
 
-def detect(text: str) -> bool:
+def is_qasm(text: str) -> bool:
     """Whether the text is OpenQASM, of either version."""
     code = _without_comments(text[:100_000])
     if code.lstrip().startswith("OPENQASM"):
@@ -62,7 +62,7 @@ def _with_includes(text: str, folder: Path, parents: tuple[str, ...] = ()) -> st
     return _INCLUDE.sub(included, _without_comments(text))
 
 
-def parse(text: str, folder: Path) -> Any:
+def parse_qasm(text: str, folder: Path) -> Any:
     """The Qiskit circuit. Includes are looked up in `folder`."""
     code = _with_includes(text, folder)
     version = re.match(r"\s*OPENQASM\s+(\d+)", code)
@@ -87,3 +87,18 @@ def _parse_version_2(code: str, folder: Path) -> Any:
     except qiskit.QiskitError as error:
         reason = error.message.replace("<input>:", "line ")
         raise ValueError(f"this is not valid OpenQASM 2: {reason}") from None
+
+
+def read_qpy(file: IO[bytes]) -> Any:
+    """The one Qiskit circuit in `file`."""
+    qpy = require("qiskit.qpy", "reading QPY")
+    try:
+        circuits = qpy.load(file)
+    except Exception as error:  # a damaged file fails in many ways, with no common class
+        raise ValueError(f"this is not QPY that Qiskit can read: {error}") from None
+    if len(circuits) != 1:
+        raise ValueError(
+            f"the file holds {len(circuits)} circuits; read it with qiskit.qpy.load, and pass the "
+            "one that you want"
+        )
+    return circuits[0]

@@ -11,7 +11,7 @@ import operator
 import re
 from typing import Any, NamedTuple
 
-from jopes.io.circuits.unroll import check_repeats
+from jopes.io.circuits.program import check_repeats
 from jopes.io.extras import require
 
 _MAX_BITS = 100_000
