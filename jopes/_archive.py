@@ -49,7 +49,7 @@ def read_array_header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], np.d
     return shape, dtype
 
 
-def read_array(file: IO[bytes], size: int, name: str) -> Shaped[np.ndarray, "..."]:
+def _read_array(file: IO[bytes], size: int, name: str) -> Shaped[np.ndarray, "..."]:
     """The .npy array in the `size` bytes of `file`, whose header is checked before it is used."""
     shape, dtype = read_array_header(file, name)
     if dtype.hasobject:
@@ -73,7 +73,12 @@ def read_npy(path: PathLike, name: str) -> Shaped[np.ndarray, "..."]:
     """The array in a .npy file. `name` is for the messages."""
     path = as_path(path)
     with open(path, "rb") as file:
-        return read_array(file, path.stat().st_size, name)
+        return _read_array(file, path.stat().st_size, name)
+
+
+def read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Shaped[np.ndarray, "..."]:
+    with archive.open(member) as file:
+        return _read_array(file, member.file_size, f"array {member.filename[:-4]!r}")
 
 
 def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
@@ -113,10 +118,7 @@ def read(path: PathLike, only: Sequence[str] | None = None) -> Archive:
         names = header["arrays"] if only is None else only
         members = {name: archive.getinfo(f"{name}.npy") for name in names}
         check_fits("its arrays", sum(info.file_size for info in members.values()))
-        arrays = {}
-        for name, info in members.items():
-            with archive.open(info) as member:
-                arrays[name] = read_array(member, info.file_size, f"array {name!r}")
+        arrays = {name: read_member(archive, info) for name, info in members.items()}
     return Archive(header["kind"], header["meta"], arrays)
 
 

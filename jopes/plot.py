@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jopes._checks import check_count
+from jopes._numerics import log_total
 from jopes.distributions.base import Distribution
 from jopes.io.extras import require
 from jopes.results.exploration import Exploration
@@ -110,7 +111,7 @@ def intervals(result: Exploration, ax: "Axes | None" = None) -> "Axes":
 def _log_missed(result: Exploration, shots: float) -> float:
     """The log of the listed mass that so many independent shots miss on average."""
     logs = result.log_probs + shots * np.log1p(-np.minimum(result.probs, 1 - 1e-16))
-    return float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
+    return float(log_total(logs))
 
 
 def convergence(

@@ -13,8 +13,6 @@ from jopes._writing import has_content
 from jopes.cli import output, report, targets
 from jopes.cli.arguments import UsageError
 from jopes.distributions.base import Distribution
-from jopes.distributions.measurement import plain
-from jopes.distributions.mpo import MPODistribution
 from jopes.distributions.queries import check_has_amplitudes
 from jopes.io.files import load_circuit
 from jopes.results import checkpoint
@@ -196,7 +194,8 @@ def _state_info(state: State, arguments: Namespace) -> None:
     if bonds := getattr(state, "bond_dims", ()):
         facts["bonds"] = _sizes(bonds)
     if isinstance(state, jopes.MPO):
-        facts["clipped"] = MPODistribution(state, plain(state.dims)).clipped
+        measured: Any = jopes.measure(state)  # only an MPO's distribution has `clipped`
+        facts["clipped"] = measured.clipped
     entries = sum(tensor.size for tensor in state.definition()[0])
     output.print_facts({**facts, "mixed": state.mixed, "dtype": state.dtype, "entries": entries})
 

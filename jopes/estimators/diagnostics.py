@@ -1,6 +1,6 @@
 """Signs that an error bar cannot be trusted, and what to do about each.
 
-A diagnostic is an integer code, so that it can leave a compiled program. How often these signs miss
+A diagnostic is an integer, so that it can leave a compiled program. How often these signs miss
 a wrong error bar, or mark a right one, is measured by `python -m experiments.benchmarks entropies`.
 """
 

@@ -46,9 +46,8 @@ class Estimate(eqx.Module):
             )
         with jax.ensure_compile_time_eval():
             found = np.asarray(self._diagnostic())
-        return " ".join(
-            text for code, text in diagnostics.REMEDIES.items() if (found == code).any()
-        )
+        remedies = diagnostics.REMEDIES.items()
+        return " ".join(text for code, text in remedies if (found == code).any())
 
     def _diagnostic(self) -> Array:
         if self._doubt is not None:
@@ -70,14 +69,25 @@ class Estimate(eqx.Module):
         return f"Estimate({text}, not reliable: {remedy})" if remedy else f"Estimate({text})"
 
 
+def _with_error(value: complex, stderr: float) -> str:
+    """Two digits of the error, and the value down to the same place."""
+    if not (0 < stderr < math.inf and np.isfinite(value)):
+        return f"{value:.7g} ± {stderr:g}"
+    # The value has no digits below those of a double.
+    leading = decimal.Decimal(f"{max(stderr, 1e-14 * abs(value)):.1e}").adjusted()
+    place = decimal.Decimal(1).scaleb(leading - 1)
+    real, imag = (decimal.Decimal(float(x)).quantize(place) + 0 for x in (value.real, value.imag))
+    number = f"({real:g}{imag:+g}j)" if np.iscomplexobj(value) else f"{real:g}"
+    return f"{number} ± {decimal.Decimal(f'{stderr:.1e}'):g}"
+
+
 @jax.jit
 def diagnose_mean(value: Array, stderr: Array, unexplored: Array) -> Int[Array, "..."]:
     # With an error of zero, the little that is unexplored may be the ghosts below the cutoff.
     much = aligned(unexplored, stderr) > float(jnp.finfo(stderr.dtype).eps) ** 0.5
     alike = (stderr <= 16 * _round_off(value, unexplored)) & (much | (stderr > 0))
-    return jnp.where(
-        jnp.isfinite(value), diagnostics.when(alike, diagnostics.ALIKE), diagnostics.INVALID
-    )
+    code = diagnostics.when(alike, diagnostics.ALIKE)
+    return jnp.where(jnp.isfinite(value), code, diagnostics.INVALID)
 
 
 def _round_off(value: Array, unexplored: Array) -> Float[Array, "..."]:
@@ -111,18 +121,6 @@ def by_row(rows: StratifiedSample, values: Array) -> Inexact[Array, "rows last .
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(values, rows.log_probs)
     return values.astype(dtype).reshape(*rows.log_probs.shape, *values.shape[1:])
-
-
-def _with_error(value: complex, stderr: float) -> str:
-    """Two digits of the error, and the value down to the same place."""
-    if not (0 < stderr < math.inf and np.isfinite(value)):
-        return f"{value:.7g} ± {stderr:g}"
-    # The value has no digits below those of a double.
-    leading = decimal.Decimal(f"{max(stderr, 1e-14 * abs(value)):.1e}").adjusted()
-    place = decimal.Decimal(1).scaleb(leading - 1)
-    real, imag = (decimal.Decimal(float(x)).quantize(place) + 0 for x in (value.real, value.imag))
-    number = f"({real:g}{imag:+g}j)" if np.iscomplexobj(value) else f"{real:g}"
-    return f"{number} ± {decimal.Decimal(f'{stderr:.1e}'):g}"
 
 
 def aligned(x: Array, like: Array) -> Array:

@@ -30,7 +30,6 @@ from jopes.runtime.compiling import kernel, runs_now
 _SMALL = 1e-3
 # An exact value refutes an estimate that is this many error bars away.
 _REFUTING = 4
-
 # The most environments that are told apart.
 _LANES = 64
 # Environments are the same if they differ by fewer than this many of the machine's epsilon.
@@ -71,9 +70,8 @@ def _compared_with_uncut(
     estimate: Estimate, uncut: Growth, known: Bool[AnyArray, ""], order: Order, sites: Any
 ) -> Estimate:
     error = uncut.entropy - lax.stop_gradient(estimate.value)
-    beyond_chance = (
-        error - _REFUTING * estimate.stderr - diagnostics.round_off(uncut.entropy, sites)
-    )
+    round_off = diagnostics.round_off(uncut.entropy, sites)
+    beyond_chance = error - _REFUTING * estimate.stderr - round_off
     matters = known & diagnostics.matters(beyond_chance, estimate.stderr)
     before: Any = estimate._doubt
     return dataclasses.replace(estimate, _doubt=jnp.where(matters, diagnostics.ROUND_OFF, before))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Inexact, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, Shaped
 
 from jopes._numerics import AnyArray
 from jopes.distributions.base import Distribution
@@ -18,6 +18,7 @@ from jopes.estimators.estimate import (
     Estimate,
     aligned,
     by_row,
+    diagnose_mean,
     error_of_a_mean,
     sum_with_error,
     weighted,
@@ -75,7 +76,9 @@ def expectation(
     if not is_traced((values, outcomes, bounds)):
         _check_values(np.asarray(values), np.asarray(outcomes), bounds)
     if state.approximate:
-        return reweighted(state, rows, values)
+        drawn = rows.outcomes.reshape(outcomes.shape)
+        true = [state.true_log_probs(drawn, bond) for bond in state.reference_bonds()]
+        return _reweighted(rows, values, true)
     return _estimate(rows, values, bounds)
 
 
@@ -119,18 +122,9 @@ def _estimate(
     return Estimate(value, stderr, unexplored, *lax.stop_gradient([known + r for r in rest]))
 
 
-def reweighted(
-    distribution: Distribution, rows: StratifiedSample, values: Inexact[Array, "entries ..."]
-) -> Estimate:
-    """The mean of the `values` of the outcomes of `rows` in the true state."""
-    outcomes = rows.outcomes.reshape(len(values), -1)
-    bonds = distribution.reference_bonds()
-    return _reweighted(rows, values, [distribution.true_log_probs(outcomes, b) for b in bonds])
-
-
 @jax.jit
 def _reweighted(rows: StratifiedSample, values: Array, true: Sequence[AnyArray]) -> Estimate:
-    """`true` has the true log probabilities, and perhaps a rougher version of them."""
+    """The mean in the true state. `true` has its log probabilities, and perhaps rougher ones."""
     values = by_row(rows, values)
     used, log_shares = jnp.isfinite(rows.log_probs), rows.log_weights()
     log_ratios = [jnp.where(used, x.reshape(used.shape) - rows.log_probs, 0) for x in true]
@@ -145,8 +139,7 @@ def _reweighted(rows: StratifiedSample, values: Array, true: Sequence[AnyArray])
     effective = jnp.exp(2 * log_mean - log_square)
     # A mean ratio away from 1 shows true mass where nothing was drawn.
     uneven = (effective < _LEAST_EFFECTIVE) | (abs(log_mean) > _MOST_LOG_MEAN)
-    of_mean = Estimate(means[0], of_draws, rows.unexplored)._diagnostic()
-    code = diagnostics.first_of(of_mean, diagnostics.when(uneven, diagnostics.UNEVEN)).astype(
-        stderr.dtype
-    )
+    of_mean = diagnose_mean(means[0], of_draws, rows.unexplored)
+    code = diagnostics.first_of(of_mean, diagnostics.when(uneven, diagnostics.UNEVEN))
+    code = code.astype(stderr.dtype)
     return Estimate(means[0], stderr, rows.unexplored, _doubt=code, approximate=True)

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jopes._arrays import class_names, is_foreign, to_host
+from jopes._arrays import class_names, is_foreign
 from jopes._checks import check_count
 from jopes.io import aer, arrays, qtealeaves, quimb, tenpy
 from jopes.io.circuits.states import from_qiskit
-from jopes.runtime.compiling import is_traced
+from jopes.io.network import to_tensor
 from jopes.states.base import State, check_single, warn
 from jopes.states.chain import MPS
 from jopes.states.dense import Dense
@@ -22,7 +22,7 @@ def _convert(obj: Any, max_bond: int | None) -> State:
     if isinstance(obj, State):
         return obj
     if isinstance(obj, np.ndarray | jax.Array) or is_foreign(obj):
-        return arrays.convert(obj if is_traced(obj) else to_host(obj))
+        return arrays.convert(to_tensor(obj))
     if class_names(obj, "qiskit"):
         return from_qiskit(obj, max_bond)
     for package, module in (("quimb", quimb), ("tenpy", tenpy), ("qtealeaves", qtealeaves)):

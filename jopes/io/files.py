@@ -22,6 +22,7 @@ from jopes.io.circuits.formats import is_qasm, parse_qasm, read_qpy
 from jopes.io.circuits.states import simulate
 from jopes.io.convert import as_state, check_max_bond, limit_bond
 from jopes.io.source import Source, opened
+from jopes.results import checkpoint
 from jopes.results.exploration import Exploration
 from jopes.states.base import State
 
@@ -145,11 +146,11 @@ def save(path: PathLike, obj: Any) -> None:
             raise TypeError(f"{suffix} is for a sampler's result; save a state as .npz")
         (obj.to_csv if suffix == ".csv" else obj.to_json)(path)
     elif isinstance(obj, Exploration):
-        native.write(path, obj)
+        checkpoint.write(path, obj)
     elif is_result:
         raise TypeError(
             f"only states and explorations can be saved for load; give {type(obj).__name__} a "
             "name that ends in .csv or .json"
         )
     else:
-        native.write(path, as_state(obj))
+        native.write_state(path, as_state(obj))

@@ -29,10 +29,7 @@ _STATES: dict[str, tuple[Any, str | None]] = {
 }
 
 
-def write(path: PathLike, obj: State | Exploration) -> None:
-    if isinstance(obj, Exploration):
-        _archive.write(path, "exploration", *obj._to_archive())
-        return
+def write_state(path: PathLike, obj: State) -> None:
     check_eager("save", obj, "the state outside it")
     kind = next((kind for kind, (cls, _) in _STATES.items() if isinstance(obj, cls)), None)
     if kind is None:

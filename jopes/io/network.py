@@ -13,7 +13,7 @@ from jopes._checks import check_fits
 from jopes.runtime.compiling import is_traced
 from jopes.states.base import Tensor
 from jopes.states.chain import LPTN, MPS
-from jopes.states.lattice import PEPS, PERIODIC
+from jopes.states.lattice import PEPS, PERIODIC, in_rows
 from jopes.states.mpo import MPO
 from jopes.states.tree import TTN
 
@@ -182,10 +182,5 @@ def as_lattice(tensors: Sequence[Labelled], physical: Sequence[Hashable], width:
             f"{len(physical)} sites; contract any gates into it first"
         )
     sites = {divmod(site, width): tensor for site, tensor in enumerate(in_order)}
-    return PEPS(
-        [
-            _site_tensor(sites, row, column, physical[row * width + column])
-            for column in range(width)
-        ]
-        for row in range(len(sites) // width)
-    )
+    arrays = [_site_tensor(sites, *place, leg) for place, leg in zip(sites, physical, strict=True)]
+    return PEPS(in_rows(arrays, width))

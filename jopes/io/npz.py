@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from jopes._archive import HEADER, read_array, read_array_header
+from jopes._archive import HEADER, read_array_header, read_member
 from jopes._checks import check_fits
-from jopes.io.variables import Values, Variable, are_outcomes
+from jopes.io.variables import Variable, are_outcomes
 
 _NUMBER_BYTES = 8
 
@@ -26,11 +26,6 @@ def is_foreign(path: Path) -> bool:
         return False  # jopes' own reader reports the damage
 
 
-def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Values:
-    with archive.open(member) as file:
-        return read_array(file, member.file_size, f"array {member.filename[:-4]!r}")
-
-
 def _pickles_an_array(file: IO[bytes]) -> bool:
     """Tells a dict of tensors from one of parameters. This lists the pickle, and runs nothing."""
     arguments = (argument for _, argument, _ in pickletools.genops(file))
@@ -41,7 +36,7 @@ def _pickles_an_array(file: IO[bytes]) -> bool:
 
 
 def _variable(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Variable:
-    read = functools.partial(_array, archive, member)
+    read = functools.partial(read_member, archive, member)
     with archive.open(member) as file:
         try:
             shape, dtype = read_array_header(file, member.filename)

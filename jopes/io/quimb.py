@@ -146,24 +146,23 @@ def convert(obj: Any) -> State:
         raise ValueError(f"the network has no open leg for the sites {missing}")
     if spare := sorted(leg for leg in outer - set(physical) if network.ind_size(leg) > 1):
         raise ValueError(f"the open legs {spare} are no sites, so this is not a pure state")
-    is_lattice = "TensorNetwork2DVector" in class_names(network, "quimb")
     site_of_leg = {leg: site for site, leg in legs.items()}
     if symmray.is_fermionic(network):
         _absorb_gates(network, site_of_leg)
         symmray.put_in_signs(network, physical)
     symmray.fill_in(network, physical)
-    tensors = _labelled(network)
-    if not is_lattice:
-        return _without_loops(network, tensors, physical)
     try:  # a lattice without a loop is a chain or a tree, which offer more
-        return _without_loops(network, tensors, physical)
+        return _without_loops(network, physical)
     except HasLoop:
+        if "TensorNetwork2DVector" not in class_names(network, "quimb"):
+            raise
         _absorb_gates(network, site_of_leg)
         return as_lattice(_labelled(network), physical, network.Ly)
 
 
-def _without_loops(network: Any, tensors: list[Labelled], physical: list[str]) -> State:
+def _without_loops(network: Any, physical: list[str]) -> State:
     """A chain if the tensors make one in the order of the sites, and otherwise a tree."""
+    tensors = _labelled(network)
     if (in_order := in_site_order(tensors, physical)) is not None:
         if (chain := as_chain(in_order, physical)) is not None:
             return chain

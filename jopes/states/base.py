@@ -190,6 +190,13 @@ def check_finite(name: str, array: Tensor) -> None:
         raise ValueError(f"{name} holds NaN or infinity (as {array.dtype})")
 
 
+def check_entries(name: str, array: Tensor) -> None:
+    """Refuse an array that is not finite, or all zero."""
+    check_finite(name, array)
+    if not array.any():
+        raise ValueError(f"the state is zero: {name} has no entry that is not 0")
+
+
 def as_dims(dims: int | Sequence[int], size: int) -> tuple[int, ...]:
     """The site dimensions of a space of `size`; one integer stands for every site."""
     if not isinstance(dims, numbers.Integral):
@@ -204,7 +211,5 @@ def as_vector(vector: Any, dims: int | Sequence[int]) -> tuple[Tensor, tuple[int
     if not sizes or math.prod(sizes) != array.size:
         raise ValueError(f"vector has {array.size} entries, which does not match dims={dims}")
     if not is_traced(array):
-        check_finite("vector", array)
-        if not array.any():
-            raise ValueError("the state is zero: vector has no entry that is not 0")
+        check_entries("vector", array)
     return array.reshape(-1), sizes

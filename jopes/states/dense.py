@@ -14,7 +14,7 @@ from jopes.states.base import (
     Tensor,
     as_dims,
     as_tensors,
-    check_finite,
+    check_entries,
     check_single,
     to_device,
 )
@@ -67,9 +67,7 @@ class Dense(State):
     def validate(self) -> None:
         check_single(self)
         array = np.asarray(self.array)
-        check_finite("array", array)
-        if not array.any():
-            raise ValueError("the state is zero: array has no entry that is not 0")
+        check_entries("array", array)
         if self._mixed:
             rho = array / abs(array).max()
             slack = math.sqrt(np.finfo(rho.dtype).eps)

@@ -17,7 +17,7 @@ from jopes.states.base import (
     Tensor,
     Tensors,
     as_tensors,
-    check_finite,
+    check_entries,
     check_single,
     to_device,
 )
@@ -209,10 +209,7 @@ class PEPS(State):
     def validate(self) -> None:
         check_single(self)
         for site, tensor in enumerate(self.definition()[0]):
-            name = _name(site, self.shape[1])
-            check_finite(name, tensor)
-            if not tensor.any():
-                raise ValueError(f"the state is zero: {name} has no entry that is not 0")
+            check_entries(_name(site, self.shape[1]), tensor)
 
     def definition(self) -> tuple[list[Tensor], list[int]]:
         return unpack([self.block], self.shapes), list(self.shape)

@@ -140,8 +140,6 @@ def find(above: Sequence[str], mark: str | None, width: int) -> Header:
     nearest = candidates[0]
     if set(roles(nearest.names, nearest.spaced)) <= {Role.UNKNOWN, Role.ROW_NUMBER}:
         # The nearest line may be a comment, or give the units.
-        sure = (
-            other for other in candidates if len(other.names) == width and _is_sure(other.names)
-        )
+        sure = (each for each in candidates if len(each.names) == width and _is_sure(each.names))
         return next(sure, nearest)
     return nearest
