@@ -138,7 +138,7 @@ def amid_dmrg():
     psi = MPS.from_lat_product_state(model.lat, [["up"], ["down"]])
     engine = dmrg.TwoSiteDMRGEngine(psi, model, {"mixer": True, "trunc_params": {"chi_max": 6}})
     engine.mixer_activate()
-    engine.form()
+    engine.sweep()
     return psi
 
 
