@@ -1,6 +1,6 @@
-"""Exact conditionals on trees, however the tree is parted into twigs and the forks above them.
+"""Exact conditionals on trees, whichever of their subtrees are tabulated.
 
-Left to itself, a tree that is small enough for a dense reference would often be a single twig.
+Left to itself, a tree that is small enough for a dense reference would often be a single subtree.
 """
 
 import functools
@@ -13,7 +13,7 @@ import jopes
 from jopes import examples
 from jopes.distributions import canonical
 from jopes.distributions.canonical import eager_form
-from jopes.distributions.tree import distribution, environments, prepared, twigs
+from jopes.distributions.tree import distribution, environments, partition, prepared
 from tests.support import reference, structured
 
 KEY = jax.random.key(0)
@@ -23,10 +23,10 @@ KEY = jax.random.key(0)
 def part(monkeypatch):
     def force(most_rows, from_parents):
         @functools.cache
-        def partition(layout, sizes, pure):
-            return twigs.partition_of(layout, sizes, most_rows, from_parents)
+        def forced(layout, sizes, pure):
+            return partition.partition_of(layout, sizes, most_rows, from_parents)
 
-        monkeypatch.setattr(distribution, "cheapest_partition", partition)
+        monkeypatch.setattr(distribution, "cheapest_partition", forced)
 
     return force
 
@@ -46,7 +46,7 @@ def balanced(rng, dtype, purification):
     legs += [("d", 3, 4), ("e", 5, 6), ("f", 7, "h"), ("h", 8, 9)]
     sizes = dict(zip("qabcdefgh", [purification, 5, 3, 4, 2, 3, 2, 3, 4], strict=True))
     sizes |= dict.fromkeys(range(10), 2) | {3: 3}
-    tensors = [reference.normal(rng, [sizes[leg] for leg in own], dtype) for own in legs]
+    tensors = [reference.normal(rng, [sizes[leg] for leg in labels], dtype) for labels in legs]
     x = reference.contract(tensors, legs, 10)
     return (jopes.TTO if purification > 1 else jopes.TTN)(tensors, legs), x @ x.conj().T
 
@@ -85,7 +85,7 @@ def test_any_partition(part, most_rows, from_parents, question, dtype, purificat
     check_exploration(jopes.measure(state, **QUESTIONS[question]), table, rtol)
 
 
-def test_tables_are_made_under_jit_and_forks_do_without_channels(part, monkeypatch):
+def test_tables_are_made_under_jit_and_inner_nodes_do_without_channels(part, monkeypatch):
     part(4, True)
     monkeypatch.setattr(environments, "_MAX_CHANNEL_ENTRIES", 0)
     state, rho = balanced(np.random.default_rng(1), complex, 2)
@@ -95,7 +95,7 @@ def test_tables_are_made_under_jit_and_forks_do_without_channels(part, monkeypat
     np.testing.assert_allclose(np.exp(found), table.ravel(), 1e-10)
 
 
-def test_a_twig_keeps_the_range_of_single_precision(part):
+def test_a_subtree_keeps_the_range_of_single_precision(part):
     part(256, True)
     state = jopes.TTN.from_dense(structured.kron(*[np.float32([1, 1e-3])] * 9))
     form = eager_form(jopes.measure(state), 0)
@@ -103,7 +103,7 @@ def test_a_twig_keeps_the_range_of_single_precision(part):
     np.testing.assert_allclose(form.log_probs(values), np.arange(1, 10) * np.log(1e-6), 1e-4)
 
 
-def test_a_twig_keeps_a_branch_that_its_values_disfavour(part):
+def test_a_subtree_keeps_a_branch_that_its_values_disfavour(part):
     """The first site settles the branch, in which each later 1 has the probability 1e-6."""
     part(256, False)
     branches = [structured.kron(*[np.float32(site)] * 8) for site in ([1, 1e-3], [1e-3, 1])]
@@ -139,7 +139,7 @@ def test_a_large_tree_is_not_listed():
 
 def test_shots_and_conditions_make_no_tables(monkeypatch):
     calls, tabulate = [], prepared.tabulate
-    monkeypatch.setattr(prepared, "tabulate", lambda *own: calls.append(1) or tabulate(*own))
+    monkeypatch.setattr(prepared, "tabulate", lambda *args: calls.append(1) or tabulate(*args))
     measured = jopes.measure(examples.random_ttn(KEY, 10, 4, dtype=float), given={0: 1})
     jopes.sample(measured, KEY, 5)
     assert not calls

@@ -43,7 +43,7 @@ def project_tree(state: Tree, condition: Condition) -> Tree:
 
     *lower, root = upwards(jax.tree.map(rescale_each, state))
     # Legs of size 1 may lead nowhere.
-    named = {label for own in state.legs for label in own if isinstance(label, str)}
+    named = {label for labels in state.legs for label in labels if isinstance(label, str)}
     bonds = {up for _, _, up, _ in lower}
     for label in named - bonds:
         handed[label] = Part(np.ones((1, 1), state.dtype), [])
@@ -82,8 +82,8 @@ def _gathered(part: Part, handed: dict[Label | None, Part]) -> Part:
             "the tree after this POVM (a chain from to_mps needs less)",
             16 * math.prod(shape) * np.result_type(part.array.dtype, other.array.dtype).itemsize,
         )
-        own = part.array.reshape(up, traced_out, math.prod(sizes[:place]), size, -1)
-        array = einsum("uhalb,lkm->uhkamb", own, other.array.reshape(size, more_traced_out, -1))
+        split = part.array.reshape(up, traced_out, math.prod(sizes[:place]), size, -1)
+        array = einsum("uhalb,lkm->uhkamb", split, other.array.reshape(size, more_traced_out, -1))
         down = [*part.down[:place], *other.down, *part.down[place + 1 :]]
         part = Part(narrowed(array.reshape(shape), 1), down)
     return part
@@ -91,6 +91,6 @@ def _gathered(part: Part, handed: dict[Label | None, Part]) -> Part:
 
 def _unused_label(state: Tree) -> str:
     label = "purification"
-    while any(label in own for own in state.legs):
+    while any(label in labels for labels in state.legs):
         label += "'"
     return label

@@ -23,7 +23,7 @@ _MAX_CLASSES = 4
 _CHEAP_PADDING = 4096
 
 
-class Source(NamedTuple):
+class Recipe(NamedTuple):
     """How to make a node: transpose a tensor of the state, or of identities, and fuse its legs."""
 
     block: int | None
@@ -31,8 +31,8 @@ class Source(NamedTuple):
     shape: Shape
 
 
-class Fork(NamedTuple):
-    source: Source
+class InnerNode(NamedTuple):
+    recipe: Recipe
     row: int
     left: int
     right: int
@@ -40,12 +40,12 @@ class Fork(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """Nodes are numbered leaves first: the sites, then a blank of size 1, then the forks."""
+    """Nodes are numbered leaves first: the sites, then a blank of size 1, then the inner nodes."""
 
     topology: Topology
     # Children before parents.
-    forks: tuple[Fork, ...]
-    # The padded shape of each class, its forks, and each fork's class and row in it.
+    inner_nodes: tuple[InnerNode, ...]
+    # The padded shape of each class, its inner nodes, and each inner node's class and row in it.
     classes: tuple[Shape, ...]
     members: tuple[tuple[int, ...], ...]
     places: tuple[tuple[int, int], ...]
@@ -62,36 +62,36 @@ class Layout:
 
     @property
     def root(self) -> int:
-        return self.num_leaves + len(self.forks) - 1
+        return self.num_leaves + len(self.inner_nodes) - 1
 
     @property
     def width(self) -> int:
         return max(map(max, self.classes))
 
-    def fork(self, node: int) -> Fork:
-        return self.forks[node - self.num_leaves]
+    def inner(self, node: int) -> InnerNode:
+        return self.inner_nodes[node - self.num_leaves]
 
     def bond(self, node: int) -> int:
         """The size of the leg above `node`, without padding."""
         if node >= self.num_leaves:
-            return self.fork(node).source.shape[0]
+            return self.inner(node).recipe.shape[0]
         return self.topology.dims[node] if node < self.num_leaves - 1 else 1
 
     def place(self, node: int) -> tuple[int, int]:
         return self.places[node - self.num_leaves]
 
 
-def _forks(topology: Topology) -> list[Fork]:
-    """A fork for each tensor, and one of identities for each of its legs beyond three."""
+def _inner_nodes(topology: Topology) -> list[InnerNode]:
+    """An inner node for each tensor, and one of identities for each of its legs beyond three."""
     blank = len(topology.dims)
     groups = shape_groups(topology).values()
-    stacked = {t: (block, row) for block, own in enumerate(groups) for row, t in enumerate(own)}
-    forks: list[Fork] = []
+    stacked = {t: (block, row) for block, group in enumerate(groups) for row, t in enumerate(group)}
+    inner_nodes: list[InnerNode] = []
     below: dict[int | str, int] = {site: site for site in range(blank)}
 
-    def add(source: Source, row: int, left: int, right: int) -> int:
-        forks.append(Fork(source, row, left, right))
-        return blank + len(forks)
+    def add(recipe: Recipe, row: int, left: int, right: int) -> int:
+        inner_nodes.append(InnerNode(recipe, row, left, right))
+        return blank + len(inner_nodes)
 
     for node in topology.nodes:
         shape, legs = topology.shapes[node.tensor], topology.legs[node.tensor]
@@ -110,7 +110,7 @@ def _forks(topology: Topology) -> list[Fork]:
             fused[keep] = fused[keep] + fused.pop(drop)
             sizes[keep] = a * b
             if keep:
-                identity = Source(None, (2, 0, 1), (a * b, a, b))
+                identity = Recipe(None, (2, 0, 1), (a * b, a, b))
                 children[keep] = add(identity, 0, children[keep], child)
             else:
                 above.append((a, b, child, drop == 1))
@@ -118,31 +118,31 @@ def _forks(topology: Topology) -> list[Fork]:
         block, row = stacked[node.tensor]
         up, size_left, size_right = [*sizes, 1, 1][:3]
         axes = tuple(itertools.chain(*fused))
-        top = add(Source(block, axes, (up, size_left, size_right)), row, left, right)
+        top = add(Recipe(block, axes, (up, size_left, size_right)), row, left, right)
         for a, b, child, first in reversed(above):
             if first:
-                top = add(Source(None, (0, 1, 2), (a, b, a * b)), 0, child, top)
+                top = add(Recipe(None, (0, 1, 2), (a, b, a * b)), 0, child, top)
             else:
-                top = add(Source(None, (0, 2, 1), (a, a * b, b)), 0, top, child)
+                top = add(Recipe(None, (0, 2, 1), (a, a * b, b)), 0, top, child)
         if node.up is not None:
             below[legs[node.up]] = top
-    return forks
+    return inner_nodes
 
 
-def _classes(forks: list[Fork]) -> list[tuple[Shape, list[int]]]:
+def _classes(inner_nodes: list[InnerNode]) -> list[tuple[Shape, list[int]]]:
     """Merge shapes, cheapest first, until few are left."""
 
     def merged(parts: list[tuple[Shape, list[int]]]) -> tuple[Shape, list[int]]:
         up, left, right = np.max([shape for shape, _ in parts], axis=0).tolist()
-        return (up, left, right), [fork for _, own in parts for fork in own]
+        return (up, left, right), [inner for _, members in parts for inner in members]
 
     def cost(part: tuple[Shape, list[int]]) -> int:
         return math.prod(part[0]) * len(part[1])
 
     alike: dict[tuple[int, ...], list[tuple[Shape, list[int]]]] = {}
-    for index, fork in enumerate(forks):
-        octaves = tuple((size - 1).bit_length() for size in fork.source.shape)
-        alike.setdefault(octaves, []).append((fork.source.shape, [index]))
+    for index, inner in enumerate(inner_nodes):
+        octaves = tuple((size - 1).bit_length() for size in inner.recipe.shape)
+        alike.setdefault(octaves, []).append((inner.recipe.shape, [index]))
     classes = [merged(parts) for parts in alike.values()]
     while len(classes) > 1:
         extra, a, b = min(
@@ -157,20 +157,22 @@ def _classes(forks: list[Fork]) -> list[tuple[Shape, list[int]]]:
 
 @functools.lru_cache(maxsize=64)
 def layout_of(topology: Topology) -> Layout:
-    forks = _forks(topology)
-    classes = _classes(forks)
-    # Equal sources sit side by side, so that one transposition serves them all.
-    members = [tuple(sorted(own, key=lambda k: repr(forks[k].source))) for _, own in classes]
-    places = {k: (kind, row) for kind, own in enumerate(members) for row, k in enumerate(own)}
+    inner_nodes = _inner_nodes(topology)
+    classes = _classes(inner_nodes)
+    # Equal recipes sit side by side, so that one transposition serves them all.
+    members = [
+        tuple(sorted(group, key=lambda k: repr(inner_nodes[k].recipe))) for _, group in classes
+    ]
+    places = {k: (stack, row) for stack, group in enumerate(members) for row, k in enumerate(group)}
     shapes = tuple(shape for shape, _ in classes)
-    ordered = tuple(places[k] for k in range(len(forks)))
-    return Layout(topology, tuple(forks), shapes, tuple(members), ordered)
+    ordered = tuple(places[k] for k in range(len(inner_nodes)))
+    return Layout(topology, tuple(inner_nodes), shapes, tuple(members), ordered)
 
 
 class BinaryTree(Record):
     """A measured tree. The legs of a leaf are (parent, value, traced out)."""
 
-    forks: tuple[Inexact[Array, "_ _ _ _"], ...]
+    stacks: tuple[Inexact[Array, "_ _ _ _"], ...]
     leaves: Inexact[Array, "leaves parent value traced_out"]
     layout: Layout = static()
 
@@ -195,16 +197,16 @@ def binary_tree(state: Tree, measurement: Measurement) -> BinaryTree:
     for padded, members in zip(layout.classes, layout.members, strict=True):
         check_fits("the padded tree", len(members) * math.prod(padded) * dtype.itemsize)
         parts = []
-        for source, group in itertools.groupby(members, lambda k: layout.forks[k].source):
-            rows = np.array([layout.forks[k].row for k in group])
-            if source.block is None:
-                a, b, both = (source.shape[source.axes.index(axis)] for axis in range(3))
+        for recipe, group in itertools.groupby(members, lambda k: layout.inner_nodes[k].recipe):
+            rows = np.array([layout.inner_nodes[k].row for k in group])
+            if recipe.block is None:
+                a, b, both = (recipe.shape[recipe.axes.index(axis)] for axis in range(3))
                 block = xp.eye(both, dtype=dtype).reshape(1, a, b, both)
             else:
-                block = state.blocks[source.block]
-            part = block[rows].transpose(0, *(axis + 1 for axis in source.axes))
+                block = state.blocks[recipe.block]
+            part = block[rows].transpose(0, *(axis + 1 for axis in recipe.axes))
             parts.append(
-                resize(part.reshape(-1, *source.shape).astype(dtype), (len(rows), *padded))
+                resize(part.reshape(-1, *recipe.shape).astype(dtype), (len(rows), *padded))
             )
         stacks.append(rescale_each(xp.concatenate(parts)))
     return BinaryTree(tuple(stacks), leaves, layout)

@@ -17,11 +17,11 @@ from jopes.distributions.segment import Choice, Live, Segment
 from jopes.distributions.tree import environments
 from jopes.distributions.tree.binary import BinaryTree
 from jopes.distributions.tree.nodes import join
+from jopes.distributions.tree.partition import Partition
 from jopes.distributions.tree.prepared import Prepared, Question, prepare
-from jopes.distributions.tree.programs import Op
-from jopes.distributions.tree.route import whole_program
+from jopes.distributions.tree.route import whole_schedule
+from jopes.distributions.tree.schedule import Op
 from jopes.distributions.tree.tables import packed, packed_size
-from jopes.distributions.tree.twigs import Partition
 from jopes.runtime import blas
 from jopes.runtime.deferred import Deferred
 from jopes.runtime.placement import put
@@ -31,14 +31,14 @@ from jopes.runtime.tiles import for_live_lanes, put_rows
 
 
 def entries_of_a_lane(partition: Partition, pure: bool, dtype: np.dtype) -> int:
-    program, width = whole_program(partition, pure), partition.width
-    slots = program.environments * width**2 + program.amplitudes * width ** (1 if pure else 2)
+    schedule, width = whole_schedule(partition, pure), partition.width
+    slots = schedule.environments * width**2 + schedule.amplitudes * width ** (1 if pure else 2)
     return slots + packed_size(partition.source_bond, dtype)
 
 
 def _on_lanes(function: Callable[..., Array], shared: tuple[Any, ...], *by_lane: Array) -> Array:
     """`function(*shared, *by_lane)` for each lane, rescaled."""
-    return jax.vmap(lambda *own: rescale(function(*shared, *own))[0])(*by_lane)
+    return jax.vmap(lambda *lane: rescale(function(*shared, *lane))[0])(*by_lane)
 
 
 class _Slots(NamedTuple):
@@ -60,10 +60,10 @@ class _Slots(NamedTuple):
         """What lies outside `block` goes stale, and only ever meets the zeros of the padding."""
         start, zero = jnp.asarray(start, jnp.int32), jnp.int32(0)
         corner = (slot, start, *[zero] * (block.ndim - 1))
-        own = start + jnp.arange(len(block), dtype=jnp.int32)
+        rows = start + jnp.arange(len(block), dtype=jnp.int32)
         return _Slots(
             lax.dynamic_update_slice(self.data, block[None], corner),
-            lax.dynamic_update_slice(self.rows, own[None], (slot, start)),
+            lax.dynamic_update_slice(self.rows, rows[None], (slot, start)),
         )
 
 
@@ -71,9 +71,9 @@ class _Envs(NamedTuple):
     # Environments on their way down, and amplitudes on their way up.
     down: _Slots
     up: _Slots
-    # The packed environment that the present twig is weighed from.
+    # The packed environment that the present subtree is weighed from.
     opened: Float[Array, "lanes packed"]
-    # Each lane's ancestor when the twig was opened, and the number of its prefix since.
+    # Each lane's ancestor when the subtree was opened, and the number of its prefix since.
     origins: Int[Array, " lanes"]
     prefixes: Int[Array, " lanes"]
 
@@ -107,7 +107,7 @@ class TreeSegment(Segment):
         return self.tree.layout.num_leaves - 1
 
     def tensors(self) -> list[AnyArray]:
-        return [*self.tree.forks, self.tree.leaves, self.top]
+        return [*self.tree.stacks, self.tree.leaves, self.top]
 
     def enter(self, received: None, lanes: int) -> _Envs:
         prepared, dtype = self.prepared.value, self.top.dtype
@@ -148,10 +148,10 @@ class TreeSegment(Segment):
             # The gauge has made such a subtree an isometry.
             identity = jnp.eye(prepared.width, dtype=self.top.dtype)
             return jnp.broadcast_to(identity[0] if self.pure else identity, shape)
-        fork = prepared.fork(kind, row)
-        left = envs.up.read(x, start, count, fork.shape[1])
-        right = envs.up.read(y, start, count, fork.shape[2])
-        return _on_lanes(join, (fork,), left, right)
+        tensor = prepared.tensor(kind, row)
+        left = envs.up.read(x, start, count, tensor.shape[1])
+        right = envs.up.read(y, start, count, tensor.shape[2])
+        return _on_lanes(join, (tensor,), left, right)
 
     def _environments(
         self, op: Op, kind: int, index: Array, start: Array, count: int, envs: _Envs
@@ -162,29 +162,29 @@ class TreeSegment(Segment):
         if op == Op.ROOT:
             left = envs.up.read(y, start, count, prepared.root.shape[1])
             return _on_lanes(environments.to_right, (prepared.root, None), left)
-        forks, channels = self.tree.forks[kind], prepared.channels[kind]
-        rho = envs.down.read(x, start, count, forks.shape[1])
+        tensors, channels = self.tree.stacks[kind], prepared.channels[kind]
+        rho = envs.down.read(x, start, count, tensors.shape[1])
         if op == Op.LEFT:
             channel = None if channels is None else channels[row]
-            return _on_lanes(environments.to_left, (forks[row], channel), rho)
+            return _on_lanes(environments.to_left, (tensors[row], channel), rho)
         if op == Op.LEFT_OF_RANK_ONE:
-            return _on_lanes(environments.to_left_of_rank_one, (forks[row], bond), rho)
-        fork, left = prepared.fork(kind, row), envs.up.read(y, start, count, forks.shape[2])
+            return _on_lanes(environments.to_left_of_rank_one, (tensors[row], bond), rho)
+        tensor, left = prepared.tensor(kind, row), envs.up.read(y, start, count, tensors.shape[2])
         if op == Op.RIGHT:
-            return _on_lanes(environments.to_right, (fork,), rho, left)
-        return _on_lanes(environments.to_right_of_rank_one, (fork, bond), rho, left)
+            return _on_lanes(environments.to_right, (tensor,), rho, left)
+        return _on_lanes(environments.to_right_of_rank_one, (tensor, bond), rho, left)
 
     def _entries(self, op: Op, kind: int) -> int:
         """The size of the largest array that an operation makes for a lane."""
         prepared = self.prepared.value
         if op in (Op.LEAF, Op.UNREPORTED, Op.OPEN):
             return prepared.width**2
-        shape = prepared.root.shape if op == Op.ROOT else self.tree.forks[kind].shape[1:]
+        shape = prepared.root.shape if op == Op.ROOT else self.tree.stacks[kind].shape[1:]
         quartic = prepared.channels[kind] is None if op == Op.LEFT else not self.pure
         return math.prod(shape) if quartic else max(shape) * max(shape[1:])
 
-    def _next_twig(self, position: UInt[Array, ""], live: Array, _: Array, envs: _Envs) -> _Envs:
-        """Run the lines before the first position of a twig."""
+    def _next_subtree(self, position: UInt[Array, ""], live: Array, _: Array, envs: _Envs) -> _Envs:
+        """Run the lines before the first position of a subtree."""
         route, lanes = self.prepared.value.route, len(envs.origins)
         # Before the first position all lanes are alike.
         live = jnp.where(position == 0, 1, live)
@@ -192,9 +192,11 @@ class TreeSegment(Segment):
         def execute(index: Array, envs: _Envs) -> _Envs:
             for k, (op, kind) in enumerate(route.kinds):
                 # Zero lanes for all kinds but one: unlike a switch, that works in place.
-                own = jnp.where(route.table[index, 0] == k, live, 0)
+                needed = jnp.where(route.table[index, 0] == k, live, 0)
                 update = functools.partial(self._operate, op, kind, index)
-                envs = for_live_lanes(update, envs, lanes, own, tile_for(self._entries(op, kind)))
+                envs = for_live_lanes(
+                    update, envs, lanes, needed, tile_for(self._entries(op, kind))
+                )
             return envs
 
         down, up = (_Slots(data, take(rows.T, envs.origins).T) for data, rows in envs[:2])
@@ -210,13 +212,13 @@ class TreeSegment(Segment):
         live = jnp.asarray(lanes if live is None else live, jnp.int32)
         first_lines = prepared.route.first_lines
         opens = (first_lines[position] < first_lines[position + 1]).astype(jnp.int32)
-        envs = lax.fori_loop(0, opens, functools.partial(self._next_twig, position, live), envs)
-        weigh = prepared.tables.weights_at(position)
+        envs = lax.fori_loop(0, opens, functools.partial(self._next_subtree, position, live), envs)
+        weights_of = prepared.tables.weights_at(position)
 
         def update(start: Array, count: int, weights: Array) -> Array:
             origins = lax.dynamic_slice_in_dim(envs.origins, start, count)
             prefixes = lax.dynamic_slice_in_dim(envs.prefixes, start, count)
-            return put_rows(weights, weigh(take(envs.opened, origins), prefixes), start)
+            return put_rows(weights, weights_of(take(envs.opened, origins), prefixes), start)
 
         blank = jnp.zeros((lanes, dim), envs.opened.dtype)
         tile = tile_for(dim * envs.opened.shape[1])

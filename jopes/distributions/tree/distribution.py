@@ -15,9 +15,9 @@ from jopes.distributions.tree import amplitude, listing, shots
 from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, layout_of, leaves_of
 from jopes.distributions.tree.conditionals import TreeSegment, entries_of_a_lane
 from jopes.distributions.tree.gauge import Gauged, gauged
+from jopes.distributions.tree.partition import Partition, cheapest_partition
 from jopes.distributions.tree.prepared import Question
-from jopes.distributions.tree.programs import Op, Program, descent
-from jopes.distributions.tree.twigs import Partition, cheapest_partition
+from jopes.distributions.tree.schedule import Op, Schedule, descent
 from jopes.distributions.tree.weights import contract_tree, log_weight, transfer_log_norm
 from jopes.distributions.unravelling import Unravelled, vectors_are_cheaper
 from jopes.runtime.pytrees import static
@@ -26,7 +26,7 @@ from jopes.states.tree import Tree
 
 # A path is a ghost if its amplitudes give so many nats less than its density matrices did.
 _MISLED = 7.0
-# The multiplications at one fork, and the shots, that make a tile worth its call.
+# The multiplications at one inner node, and the shots, that make a tile worth its call.
 _TILE_WORK, _LEAST_SHOTS = 2**20, 32
 
 
@@ -81,7 +81,7 @@ class PureForm(CanonicalForm):
         """Density matrices resolve a probability to the machine's epsilon, these to its square."""
         (segment,), xp = self.segments, self.xp
         endings = amplitude.endings_of(self.partition, self.sites, self.dims)
-        padded = resize(endings.outcomes(values), (len(leads), len(self.partition.twigs)))
+        padded = resize(endings.outcomes(values), (len(leads), len(self.partition.subtrees)))
         leaders_first = padded[xp.argsort(~leads, stable=True)]
         distinct = amplitude.log_probs_of_endings(
             self.partition, segment, endings, leaders_first, leads.sum(dtype=np.int32)
@@ -103,11 +103,11 @@ class TreeDistribution(Distribution):
         return layout_of(self.state.topology)
 
     @property
-    def _program(self) -> Program:
+    def _schedule(self) -> Schedule:
         return descent(self._layout, tuple(sorted(self.sites)), False)
 
     def visited_sites(self) -> tuple[int, ...]:
-        return tuple(self._program.table[self._program.where(Op.LEAF), 1].tolist())
+        return tuple(self._schedule.table[self._schedule.where(Op.LEAF), 1].tolist())
 
     @property
     def pure(self) -> bool:
@@ -117,13 +117,13 @@ class TreeDistribution(Distribution):
     def _partition(self) -> Partition:
         sizes = self.state.dims
         rows = [values * traced_out for values, traced_out in self.measurement.shapes]
-        if any(own > dim for own, dim in zip(rows, sizes, strict=True)):
+        if any(count > dim for count, dim in zip(rows, sizes, strict=True)):
             sizes = (max(*rows, *sizes),) * len(sizes)  # alike, wherever the POVMs are
         return cheapest_partition(self._layout, (*sizes, 1), self.pure)
 
     @property
     def lane_entries(self) -> int:
-        # `log_weight_function` takes all lanes at once through each fork.
+        # `log_weight_function` takes all lanes at once through each inner node.
         pure, shapes = self.pure, self._layout.classes
         work = max(shape[0] * shape[2] if pure else math.prod(shape) // 2 for shape in shapes)
         return max(work, entries_of_a_lane(self._partition, pure, self.state.dtype))
@@ -138,8 +138,8 @@ class TreeDistribution(Distribution):
         else:  # without a condition each site's map is an isometry, which keeps the gauge
             tree, top, log_norm = gauged_state
             leaves = leaves_of(self.state, self.measurement)
-            forks = tuple(stack.astype(leaves.dtype, copy=False) for stack in tree.forks)
-            tree, top = BinaryTree(forks, leaves, tree.layout), top.astype(leaves.dtype)
+            stacks = tuple(stack.astype(leaves.dtype, copy=False) for stack in tree.stacks)
+            tree, top = BinaryTree(stacks, leaves, tree.layout), top.astype(leaves.dtype)
         sites, partition, dims = self.visited_sites(), self._partition, self.step_dims
         question = Question(partition, self.measurement.shapes, sites, self.pure)
         segments = [(TreeSegment.of(tree, top, question), len(sites))]
@@ -152,8 +152,8 @@ class TreeDistribution(Distribution):
         bond = max(max(shape, default=1) for shape in state.topology.shapes)
         if self.pure or not vectors_are_cheaper(state.num_sites, self.num_sites, bond):
             return self
-        hiding = [site for site, (_, traced_out) in enumerate(measurement.shapes) if traced_out > 1]
-        return TreeDistribution(state, Unravelled.of(measurement, hiding))
+        traced = [site for site, (_, traced_out) in enumerate(measurement.shapes) if traced_out > 1]
+        return TreeDistribution(state, Unravelled.of(measurement, traced))
 
     def table(
         self, form: CanonicalForm, gauged_state: Any

@@ -11,9 +11,9 @@ from jaxtyping import Float, Inexact, Int
 from jopes._numerics import AnyArray, abs2, einsum, isometry, log_scaled, namespace, rescale
 from jopes.distributions.tree.binary import BinaryTree
 from jopes.distributions.tree.nodes import crop
-from jopes.distributions.tree.programs import Op, ascent
+from jopes.distributions.tree.schedule import Op, ascent
 
-# The stacks of the forks and then the leaves, the factors by slot, and their binary exponent.
+# The stacks of the inner nodes and then the leaves, the factors by slot, and their binary exponent.
 Progress = tuple[list[AnyArray], Inexact[AnyArray, "slots width width"], Int[AnyArray, ""]]
 
 
@@ -27,11 +27,11 @@ class Gauged(NamedTuple):
 
 def gauged(tree: BinaryTree, plain: bool) -> Gauged:
     """The leaves of a `plain` measurement are isometries already."""
-    program, width, xp = ascent(tree.layout), tree.layout.width, namespace(tree.leaves)
-    stacks = [*map(xp.zeros_like, tree.forks), tree.leaves.copy()]
-    factors = xp.zeros((program.amplitudes, width, width), tree.leaves.dtype)
+    schedule, width, xp = ascent(tree.layout), tree.layout.width, namespace(tree.leaves)
+    stacks = [*map(xp.zeros_like, tree.stacks), tree.leaves.copy()]
+    factors = xp.zeros((schedule.amplitudes, width, width), tree.leaves.dtype)
     progress: Progress = stacks, factors, np.int32(0)
-    absorbers = [functools.partial(_absorb, tree, plain, *kind) for kind in program.kinds]
+    absorbers = [functools.partial(_absorb, tree, plain, *kind) for kind in schedule.kinds]
 
     def step(progress: Progress, line: Any) -> tuple[Progress, None]:
         for index, absorb in enumerate(absorbers):
@@ -41,12 +41,12 @@ def gauged(tree: BinaryTree, plain: bool) -> Gauged:
         return progress, None
 
     if xp is np:
-        for line in program.table:
+        for line in schedule.table:
             progress = absorbers[line[0]](line, None, progress)
     else:  # unsigned, which spares the compiler the wrapping of negative indices
-        progress, _ = lax.scan(step, progress, program.table.astype(np.uint32))
+        progress, _ = lax.scan(step, progress, schedule.table.astype(np.uint32))
     stacks, factors, exponent = progress
-    top = factors[program.table[-1, -1]][: tree.layout.forks[-1].source.shape[0]]
+    top = factors[schedule.table[-1, -1]][: tree.layout.inner_nodes[-1].recipe.shape[0]]
     weight = abs2(top).sum()
     result = BinaryTree(tuple(stacks[:-1]), stacks[-1], tree.layout)
     return Gauged(result, top / xp.sqrt(weight).astype(top.dtype), log_scaled(weight, 2 * exponent))
@@ -61,7 +61,7 @@ def _absorb(
     if op == Op.LEAF and plain:
         return stacks, _set(factors, out, np.eye(width, dtype=factors.dtype)), total
     which = -1 if op == Op.LEAF else kind
-    tensor = (*tree.forks, tree.leaves)[which][row]
+    tensor = (*tree.stacks, tree.leaves)[which][row]
     if op == Op.JOIN:
         tensor = einsum("plr,lm->pmr", tensor, crop(factors[x], tensor.shape[1]))
         tensor = einsum("pmr,rs->pms", tensor, crop(factors[y], tensor.shape[2]))

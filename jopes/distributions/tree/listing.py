@@ -23,9 +23,9 @@ def all_probabilities(
         leaf[: layout.bond(site), : dims.get(site, 1), 0].T.astype(double)
         for site, leaf in enumerate(tree.leaves)
     ]
-    for fork, (kind, row) in zip(layout.forks, layout.places, strict=True):
-        tensor = resize(tree.forks[kind][row], fork.source.shape)
-        left, right = below[fork.left], below[fork.right]
+    for inner, (kind, row) in zip(layout.inner_nodes, layout.places, strict=True):
+        tensor = resize(tree.stacks[kind][row], inner.recipe.shape)
+        left, right = below[inner.left], below[inner.right]
         (parent, _, bond), is_root = tensor.shape, len(below) == layout.root
         columns = min(parent, bond) if is_root else parent
         if len(left) * max(parent * bond, columns * len(right)) > _MAX_ENTRIES:

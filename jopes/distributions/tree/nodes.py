@@ -4,7 +4,7 @@ from jaxtyping import Array, Inexact
 
 from jopes._numerics import einsum, resize
 
-Fork = Inexact[Array, "parent left right"]
+Tensor = Inexact[Array, "parent left right"]
 
 
 def crop(x: Array, size: int) -> Array:
@@ -12,17 +12,17 @@ def crop(x: Array, size: int) -> Array:
     return resize(x, (size,) * x.ndim)
 
 
-def attach_left(fork: Fork, left: Inexact[Array, " _"]) -> Inexact[Array, "parent right"]:
-    return einsum("l,plr->pr", crop(left, fork.shape[1]), fork)
+def attach_left(tensor: Tensor, left: Inexact[Array, " _"]) -> Inexact[Array, "parent right"]:
+    return einsum("l,plr->pr", crop(left, tensor.shape[1]), tensor)
 
 
-def join(fork: Fork, left: Array, right: Array) -> Array:
+def join(tensor: Tensor, left: Array, right: Array) -> Array:
     """The parent's amplitude: a vector, or a matrix (ket, bra) where something is traced out."""
-    right = crop(right, fork.shape[2])
+    right = crop(right, tensor.shape[2])
     if left.ndim == 1:
-        return (attach_left(fork, left) * right[None, :]).sum(axis=1)
-    half = einsum("lm,plr->pmr", crop(left, fork.shape[1]), fork)
-    return einsum("pms,qms->pq", einsum("pmr,rs->pms", half, right), fork.conj())
+        return (attach_left(tensor, left) * right[None, :]).sum(axis=1)
+    half = einsum("lm,plr->pmr", crop(left, tensor.shape[1]), tensor)
+    return einsum("pms,qms->pq", einsum("pmr,rs->pms", half, right), tensor.conj())
 
 
 def leaf_amplitude(leaf: Inexact[Array, "parent traced_out"], pure: bool) -> Array:

@@ -8,12 +8,12 @@ from jaxtyping import Array, Inexact
 from jopes._numerics import AnyArray, einsum, resize
 from jopes.distributions.tree import environments
 from jopes.distributions.tree.binary import BinaryTree
-from jopes.distributions.tree.nodes import Fork
-from jopes.distributions.tree.programs import Op
+from jopes.distributions.tree.nodes import Tensor
+from jopes.distributions.tree.partition import Partition
 from jopes.distributions.tree.route import Route
+from jopes.distributions.tree.schedule import Op
 from jopes.distributions.tree.tables import Tables
 from jopes.distributions.tree.tabulate import Shapes, tabulate
-from jopes.distributions.tree.twigs import Partition
 from jopes.runtime.pytrees import Record, static
 
 
@@ -33,21 +33,22 @@ class Prepared(Record):
     tables: Tables
     # The environment that the route starts with.
     start: Inexact[AnyArray, "bond bond"]
-    # The root with its top taken in, and the classes of the forks between it and the twigs. The
-    # left leg is mostly contracted first, and having it in front saves a transposition each time.
+    # The root with its top taken in, and the classes of the inner nodes between it and the
+    # subtrees. The left leg is mostly contracted first, and having it in front saves a
+    # transposition each time.
     root_by_left: Inexact[AnyArray, "left purification right"]
-    forks_by_left: dict[int, Inexact[AnyArray, "_ _ _ _"]]
+    stacks_by_left: dict[int, Inexact[AnyArray, "_ _ _ _"]]
     channels: tuple[Array | None, ...]
-    # The sizes of a slot, and of the environment that a twig is weighed from.
+    # The sizes of a slot, and of the environment that a subtree is weighed from.
     width: int = static()
     source_bond: int = static()
 
     @property
-    def root(self) -> Fork:
+    def root(self) -> Tensor:
         return self.root_by_left.swapaxes(0, 1)
 
-    def fork(self, kind: int, row: Array) -> Fork:
-        return self.forks_by_left[kind][row].swapaxes(0, 1)
+    def tensor(self, kind: int, row: Array) -> Tensor:
+        return self.stacks_by_left[kind][row].swapaxes(0, 1)
 
 
 @np.errstate(under="ignore")
@@ -56,9 +57,9 @@ def prepare(tree: BinaryTree, top: AnyArray, question: Question) -> Prepared:
     partition, shapes, sites, pure = question
     route = Route.of(partition, {site: shapes[site][0] for site in sites}, pure)
     root_kind, row = layout.place(layout.root)
-    shape = layout.fork(layout.root).source.shape
+    shape = layout.inner(layout.root).recipe.shape
     top = top[:, : len(top)]
-    root = einsum("kp,plr->klr", top, resize(tree.forks[root_kind][row], shape))
+    root = einsum("kp,plr->klr", top, resize(tree.stacks[root_kind][row], shape))
     ket = root if partition.above else top[:, :, None]
     kinds = {layout.place(node)[0] for node in partition.above[1:]}
     return Prepared(
@@ -66,10 +67,10 @@ def prepare(tree: BinaryTree, top: AnyArray, question: Question) -> Prepared:
         tables=tabulate(tree, partition, shapes, sites, pure),
         start=einsum("klr,kmr->lm", ket, ket.conj()),
         root_by_left=root.swapaxes(0, 1).copy(),
-        forks_by_left={kind: tree.forks[kind].swapaxes(1, 2).copy() for kind in kinds},
+        stacks_by_left={kind: tree.stacks[kind].swapaxes(1, 2).copy() for kind in kinds},
         channels=tuple(
-            environments.channels(forks) if (Op.LEFT, kind) in route.kinds else None
-            for kind, forks in enumerate(tree.forks)
+            environments.channels(tensors) if (Op.LEFT, kind) in route.kinds else None
+            for kind, tensors in enumerate(tree.stacks)
         ),
         width=partition.width,
         source_bond=partition.source_bond,

@@ -15,29 +15,29 @@ from jopes._choice import choose
 from jopes._numerics import abs2, einsum, log_scaled, rescale
 from jopes.distributions.tree.binary import BinaryTree, Layout
 from jopes.distributions.tree.nodes import attach_left, crop, join
-from jopes.distributions.tree.programs import Op, Program, descent, execute
+from jopes.distributions.tree.schedule import Op, Schedule, descent, execute
 from jopes.runtime.compiling import kernel
 
 
-def _program(layout: Layout) -> Program:
+def _schedule(layout: Layout) -> Schedule:
     return descent(layout, tuple(range(layout.num_leaves - 1)), True)
 
 
-def _draws(program: Program) -> list[bool]:
+def _draws(schedule: Schedule) -> list[bool]:
     """Whether each operation needs a random number."""
-    return [program.kinds[kind][0] in (Op.LEAF, Op.LEFT) for kind in program.table[:, 0]]
+    return [schedule.kinds[kind][0] in (Op.LEAF, Op.LEFT) for kind in schedule.table[:, 0]]
 
 
 @functools.lru_cache(maxsize=64)
 def numbers_needed(layout: Layout) -> int:
-    return sum(_draws(_program(layout))) + 1
+    return sum(_draws(_schedule(layout))) + 1
 
 
 def lines_of_sites(layout: Layout, sites: tuple[int, ...]) -> Int[np.ndarray, " sites"]:
     """Where `draw` puts the values of `sites`."""
-    program = _program(layout)
-    lines = program.where(Op.LEAF)
-    return lines[np.argsort(program.table[lines, 1])][list(sites)]
+    schedule = _schedule(layout)
+    lines = schedule.where(Op.LEAF)
+    return lines[np.argsort(schedule.table[lines, 1])][list(sites)]
 
 
 @kernel(eager=True)
@@ -48,7 +48,7 @@ def draw(
     numbers: Float[Array, "needed lanes"],
 ) -> tuple[Int[Array, "lines lanes"], Float[Array, " lanes"]]:
     """The values of all sites, a conditioned one having only one, and their log probability."""
-    program, width, lanes = _program(tree.layout), tree.layout.width, numbers.shape[1]
+    schedule, width, lanes = _schedule(tree.layout), tree.layout.width, numbers.shape[1]
 
     def operate(op: Op, kind: int, row: Array, x: Array, y: Array, u: Array) -> tuple[Array, ...]:
         value = jnp.int32(0)
@@ -60,33 +60,33 @@ def draw(
             value, _ = choose(jnp.where(weights < cutoff * weights.max(), 0, weights), u)
             result = leaf[:, value]
         elif op == Op.JOIN:
-            result = join(tree.forks[kind][row], x, y)
+            result = join(tree.stacks[kind][row], x, y)
         else:
-            fork = tree.forks[kind][row]
-            env = crop(x, len(fork))
+            tensor = tree.stacks[kind][row]
+            env = crop(x, len(tensor))
             if op == Op.LEFT:
-                columns = einsum("p,plr->rl", env, fork)
+                columns = einsum("p,plr->rl", env, tensor)
                 result = columns[choose(abs2(columns).sum(axis=1), u)[0]]
             else:
-                result = (env[:, None] * attach_left(fork, y)).sum(axis=0)
+                result = (env[:, None] * attach_left(tensor, y)).sum(axis=0)
         result, exponent = rescale(result)
         # Only the scales of amplitudes, and not those of environments, enter the probability.
         return crop(result, width), exponent * int(op <= Op.JOIN), value
 
     branches = [
         jax.vmap(functools.partial(operate, *kind), in_axes=(None, 0, 0, 0))
-        for kind in program.kinds
+        for kind in schedule.kinds
     ]
     # One array of slots: the environments, then the amplitudes.
-    table, shift = program.table.copy(), program.environments
+    table, shift = schedule.table.copy(), schedule.environments
     table[:, 3] += shift
-    table[program.where(Op.JOIN), 2] += shift
+    table[schedule.where(Op.JOIN), 2] += shift
     for op in (Op.LEAF, Op.UNREPORTED, Op.JOIN):
-        table[program.where(op), 4] += shift
-    own_numbers = numbers[np.cumsum(_draws(program))]
+        table[schedule.where(op), 4] += shift
+    by_line = numbers[np.cumsum(_draws(schedule))]
     # The first number draws the value of the purification leg.
     purification, _ = jax.vmap(choose, in_axes=(None, 0))(abs2(top).sum(axis=1), numbers[0])
     first = top[purification]
-    slots = jnp.zeros((shift + program.amplitudes, lanes, width), top.dtype).at[0].set(first)
-    root, exponent, values = execute(table, branches, slots, own_numbers)
+    slots = jnp.zeros((shift + schedule.amplitudes, lanes, width), top.dtype).at[0].set(first)
+    root, exponent, values = execute(table, branches, slots, by_line)
     return values, log_scaled(abs2(einsum("bp,kp->bk", root, top)).sum(axis=1), 2 * exponent)

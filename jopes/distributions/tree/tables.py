@@ -1,6 +1,6 @@
-"""For each twig of a gauged tree: the amplitudes of its outcomes, and the effects of its prefixes.
+"""For each tabulated subtree: the amplitudes of its outcomes, and the effects of its prefixes.
 
-The *effect* of a prefix is the matrix whose product with the environment of the twig's source,
+The *effect* of a prefix is the matrix whose product with the environment of the subtree's source,
 entry by entry, sums to the prefix's weight. So a site costs O(χ²), however deep it lies.
 """
 
@@ -15,8 +15,10 @@ from jopes._numerics import AnyArray, einsum, take
 from jopes.distributions.tree.nodes import leaf_amplitude
 from jopes.runtime.pytrees import Record, static
 
-# From the lanes' packed environments and their prefixes within the twig, to each value's weight.
-Weigh = Callable[[Float[Array, "lanes packed"], Int[Array, " lanes"]], Float[Array, "lanes dim"]]
+# From the lanes' packed environments and their prefixes within the subtree, to each value's weight.
+WeightFunction = Callable[
+    [Float[Array, "lanes packed"], Int[Array, " lanes"]], Float[Array, "lanes dim"]
+]
 
 
 def packed_size(bond: int, dtype: np.dtype) -> int:
@@ -44,10 +46,10 @@ def packed_effects(
 
 
 class Tables(Record):
-    """Within a twig, outcomes and prefixes are numbered in C order over the reported sites."""
+    """Within a subtree, outcomes and prefixes are numbered in C order over the reported sites."""
 
     @abc.abstractmethod
-    def weights_at(self, position: Array) -> Weigh:
+    def weights_at(self, position: Array) -> WeightFunction:
         """The weights are right up to a factor for each lane."""
 
     @abc.abstractmethod
@@ -56,33 +58,33 @@ class Tables(Record):
 
 
 class LeafTables(Tables):
-    """Twigs of one site each, worked out when needed, since wide sites make large tables."""
+    """Subtrees of one site each, worked out when needed, since wide sites make large tables."""
 
     leaves: Inexact[AnyArray, "leaves parent value traced_out"]
     sites: Int[AnyArray, " positions"]
     pure: bool = static()
 
-    def weights_at(self, position: Array) -> Weigh:
+    def weights_at(self, position: Array) -> WeightFunction:
         effects = packed_effects(self.leaves[self.sites[position]].swapaxes(0, 1))
         return lambda envs, _: einsum("bk,vk->bv", envs, effects)
 
     def amplitudes(self, node: Array, outcomes: Int[Array, " lanes"]) -> tuple[Array, Array]:
         chosen = take(self.leaves[node].swapaxes(0, 1), outcomes)
-        return jax.vmap(lambda own: leaf_amplitude(own, self.pure))(chosen), 0 * outcomes
+        return jax.vmap(lambda leaf: leaf_amplitude(leaf, self.pure))(chosen), 0 * outcomes
 
 
-class TwigTables(Tables):
-    """Twigs of several sites, worked out ahead by `tabulate`."""
+class SubtreeTables(Tables):
+    """Subtrees of several sites, worked out ahead by `tabulate`."""
 
     # For each prefix, the effects of its children on one scale; and each position's first prefix.
     effects: Float[AnyArray, "prefixes dim packed"]
     first_prefixes: Int[AnyArray, " positions"]
-    # The amplitudes of all outcomes; and by its node, each twig's first outcome.
+    # The amplitudes of all outcomes; and by its node, each subtree's first outcome.
     mantissas: Inexact[AnyArray, "outcomes ..."]
     exponents: Int[AnyArray, " outcomes"]
     first_outcomes: Int[AnyArray, " nodes"]
 
-    def weights_at(self, position: Array) -> Weigh:
+    def weights_at(self, position: Array) -> WeightFunction:
         first = self.first_prefixes[position]
         return lambda envs, prefixes: einsum(
             "bk,bvk->bv", envs, take(self.effects, first + prefixes)

@@ -1,4 +1,4 @@
-"""Work out the tables of all twigs, in a few batched products."""
+"""Work out the tables of all subtrees, in a few batched products."""
 
 import collections
 import itertools
@@ -11,8 +11,8 @@ from jaxtyping import Float, Inexact, Int
 
 from jopes._numerics import AnyArray, einsum, inverse_power_of_two, namespace, resize, times_real
 from jopes.distributions.tree.binary import BinaryTree
-from jopes.distributions.tree.tables import LeafTables, Tables, TwigTables, packed_effects
-from jopes.distributions.tree.twigs import Partition, Twig
+from jopes.distributions.tree.partition import Partition, Subtree
+from jopes.distributions.tree.tables import LeafTables, SubtreeTables, Tables, packed_effects
 
 # For each site, its number of values and the size of its traced-out leg.
 Shapes = Sequence[tuple[int, int]]
@@ -30,8 +30,8 @@ class _Scaled(NamedTuple):
     @staticmethod
     def of(rows: Inexact[AnyArray, "rows columns"], exponents: AnyArray) -> "_Scaled":
         largest = abs(rows).max(axis=1)
-        inverse, own = inverse_power_of_two(largest)
-        exponents = namespace(rows).where(largest > 0, exponents + own, _EXPONENT_OF_ZERO)
+        inverse, shifts = inverse_power_of_two(largest)
+        exponents = namespace(rows).where(largest > 0, exponents + shifts, _EXPONENT_OF_ZERO)
         return _Scaled(times_real(rows, inverse[:, None]), exponents)
 
     @staticmethod
@@ -43,24 +43,24 @@ class _Scaled(NamedTuple):
         return _Scaled(self.mantissas[rows], self.exponents[rows])
 
 
-def _stages(partition: Partition) -> list[list[int]]:
-    """The forks within twigs, children first, in groups that one batched product serves."""
+def _levels(partition: Partition) -> list[list[int]]:
+    """The nodes within subtrees, children first, in groups that one batched product serves."""
     layout, above = partition.layout, set(partition.above)
     heights = dict.fromkeys(range(layout.num_leaves), 0)
     rows = dict(enumerate(partition.sizes))
-    stages = collections.defaultdict(list)
-    for node, (_, _, left, right) in enumerate(layout.forks, layout.num_leaves):
+    levels = collections.defaultdict(list)
+    for node, (_, _, left, right) in enumerate(layout.inner_nodes, layout.num_leaves):
         if node not in above:
             heights[node] = max(heights[left], heights[right]) + 1
             rows[node] = rows[left] * rows[right]
-            stages[heights[node], rows[left], rows[right], layout.place(node)[0]].append(node)
-    return [stages[key] for key in sorted(stages)]
+            levels[heights[node], rows[left], rows[right], layout.place(node)[0]].append(node)
+    return [levels[key] for key in sorted(levels)]
 
 
-def _forks_at(tree: BinaryTree, nodes: Sequence[int]) -> Inexact[AnyArray, "nodes _ _ _"]:
-    """The tensors of forks of one class."""
-    kinds, rows = zip(*map(tree.layout.place, nodes), strict=True)
-    return tree.forks[kinds[0]][np.array(rows)]
+def _tensors_at(tree: BinaryTree, nodes: Sequence[int]) -> Inexact[AnyArray, "nodes _ _ _"]:
+    """The tensors of inner nodes of one class."""
+    stacks, rows = zip(*map(tree.layout.place, nodes), strict=True)
+    return tree.stacks[stacks[0]][np.array(rows)]
 
 
 def _bonds(table: _Scaled, rows: Int[np.ndarray, "nodes each"], bond: int) -> _Scaled:
@@ -74,10 +74,10 @@ def _vectors(
 ) -> tuple[_Scaled, dict[int, np.ndarray]]:
     """The amplitudes of all values and traced-out values below each node, and each node's rows.
 
-    Every site counts up to its size in `partition`, so that all questions have the same stages.
+    Every site counts up to its size in `partition`, so that all questions have the same levels.
     """
-    layout, stages = partition.layout, _stages(partition)
-    width = max(map(layout.bond, itertools.chain(range(layout.num_leaves), *stages)))
+    layout, levels = partition.layout, _levels(partition)
+    width = max(map(layout.bond, itertools.chain(range(layout.num_leaves), *levels)))
     count, _, most_values, most_traced_out = tree.leaves.shape
     leaves = tree.leaves.transpose(0, 2, 3, 1).reshape(count * most_values * most_traced_out, -1)
     table = _Scaled.of(resize(leaves, (len(leaves), width)), np.int32(0))
@@ -86,12 +86,16 @@ def _vectors(
         leaf: np.resize(places[leaf, :values, :traced_out], partition.sizes[leaf])
         for leaf, (values, traced_out) in enumerate([*shapes, (1, 1)])
     }
-    for nodes in stages:
-        forks, own = _forks_at(tree, nodes), [layout.fork(node) for node in nodes]
-        left = _bonds(table, np.stack([rows[fork.left] for fork in own]), forks.shape[2])
-        right = _bonds(table, np.stack([rows[fork.right] for fork in own]), forks.shape[3])
-        half = einsum("nxl,nplr->nxpr", left.mantissas, forks)
-        whole = einsum("nxpr,nyr->nxyp", half, right.mantissas).reshape(-1, forks.shape[1])
+    for nodes in levels:
+        tensors, inner_nodes = _tensors_at(tree, nodes), [layout.inner(node) for node in nodes]
+        left = _bonds(
+            table, np.stack([rows[inner.left] for inner in inner_nodes]), tensors.shape[2]
+        )
+        right = _bonds(
+            table, np.stack([rows[inner.right] for inner in inner_nodes]), tensors.shape[3]
+        )
+        half = einsum("nxl,nplr->nxpr", left.mantissas, tensors)
+        whole = einsum("nxpr,nyr->nxyp", half, right.mantissas).reshape(-1, tensors.shape[1])
         exponents = (left.exponents[:, :, None] + right.exponents[:, None, :]).ravel()
         new_rows = len(table.exponents) + np.arange(len(whole))
         rows |= zip(nodes, new_rows.reshape(len(nodes), -1), strict=True)
@@ -102,42 +106,44 @@ def _vectors(
 def _row_effects(
     tree: BinaryTree, partition: Partition, vectors: _Scaled, rows: dict[int, np.ndarray]
 ) -> tuple[_Scaled, dict[int, np.ndarray]]:
-    """The effect of each of the twigs' `vectors` on its source, and each twig's rows."""
-    groups: dict[tuple[int, int | None], list[Twig]] = collections.defaultdict(list)
-    for twig in partition.twigs.values():
-        lifted = twig.source != twig.node
-        groups[twig.rows, partition.layout.place(twig.source)[0] if lifted else None].append(twig)
-    parts, own_rows, first = [], {}, 0
-    for (each, fork_class), twigs in groups.items():
-        indices = np.stack([rows[twig.node] for twig in twigs])
-        if fork_class is None:
+    """The effect of each of the subtrees' `vectors` on its source, and each subtree's rows."""
+    groups: dict[tuple[int, int | None], list[Subtree]] = collections.defaultdict(list)
+    for subtree in partition.subtrees.values():
+        lifted = subtree.source != subtree.node
+        groups[subtree.rows, partition.layout.place(subtree.source)[0] if lifted else None].append(
+            subtree
+        )
+    parts, effect_rows, first = [], {}, 0
+    for (each, stack), subtrees in groups.items():
+        indices = np.stack([rows[subtree.node] for subtree in subtrees])
+        if stack is None:
             flat = vectors.at(indices.ravel())
             factors = flat.mantissas[:, :, None]
         else:  # the gauge lets the right sibling be traced out at its bond
-            forks = _forks_at(tree, [twig.source for twig in twigs])
-            below = _bonds(vectors, indices, forks.shape[2])
-            above = einsum("nxl,nplr->nxpr", below.mantissas, forks)
+            tensors = _tensors_at(tree, [subtree.source for subtree in subtrees])
+            below = _bonds(vectors, indices, tensors.shape[2])
+            above = einsum("nxl,nplr->nxpr", below.mantissas, tensors)
             flat = _Scaled.of(above.reshape(indices.size, -1), below.exponents.ravel())
             factors = flat.mantissas.reshape(indices.size, *above.shape[2:])
         factors = resize(factors, (indices.size, partition.source_bond, factors.shape[2]))
         # Starting high in the range leaves room for the directions that an outcome disfavours.
         high = 2.0 ** (np.finfo(factors.dtype).maxexp // 4)
         parts.append(_Scaled(packed_effects(high * factors), 2 * flat.exponents))
-        for twig in twigs:
-            own_rows[twig.node] = np.arange(first, first + each)
+        for subtree in subtrees:
+            effect_rows[subtree.node] = np.arange(first, first + each)
             first += each
-    return _Scaled.joined(*parts), own_rows
+    return _Scaled.joined(*parts), effect_rows
 
 
 def _by_outcome(
-    twig: Twig, partition: Partition, shapes: Shapes
+    subtree: Subtree, partition: Partition, shapes: Shapes
 ) -> Int[np.ndarray, "outcomes traced_out"]:
-    """Which of a twig's rows make up each of its outcomes."""
+    """Which of a subtree's rows make up each of its outcomes."""
     rows = np.zeros((1, 1), int)
-    for site in twig.sites:
-        own = np.arange(math.prod(shapes[site])).reshape(shapes[site])
-        both = rows[:, None, :, None] * partition.sizes[site] + own[None, :, None, :]
-        rows = both.reshape(len(rows) * len(own), -1)
+    for site in subtree.sites:
+        of_site = np.arange(math.prod(shapes[site])).reshape(shapes[site])
+        both = rows[:, None, :, None] * partition.sizes[site] + of_site[None, :, None, :]
+        rows = both.reshape(len(rows) * len(of_site), -1)
     return rows
 
 
@@ -150,12 +156,14 @@ def _sum_rows(
     """
     xp, dtype = namespace(table.mantissas), table.mantissas.real.dtype
     # Padding is -1.
-    rows = np.concatenate([resize(own + 1, (len(own), width)) for own in terms]) - 1
+    rows = np.concatenate([resize(part + 1, (len(part), width)) for part in terms]) - 1
     exponents = xp.where(rows >= 0, table.exponents[rows], 4 * _EXPONENT_OF_ZERO)
     top = exponents.max(axis=1)
     scales = xp.ldexp(xp.ones(rows.shape, dtype), exponents - top[:, None])
     scaled = times_real(table.mantissas[rows], scales[:, :, None])
-    places = np.split(np.arange(len(rows)), np.cumsum([len(own) for own in terms[:-1]], dtype=int))
+    places = np.split(
+        np.arange(len(rows)), np.cumsum([len(part) for part in terms[:-1]], dtype=int)
+    )
     return scaled, _Scaled(scaled.sum(axis=1), top), places
 
 
@@ -166,38 +174,38 @@ def _least_factor(number: int) -> int:
 def _trace_out(
     table: _Scaled, rows: list[Int[np.ndarray, "_ _"]]
 ) -> tuple[_Scaled, list[Int[np.ndarray, " _"]]]:
-    """Sum each twig's `rows`, which are (outcomes, traced out), over their second axis."""
-    while any(own.shape[1] > 1 for own in rows):
-        # By the least factor at a time, so that twigs with little to sum get little padding.
-        factors = [_least_factor(own.shape[1]) for own in rows]
-        terms = [own.reshape(-1, factor) for own, factor in zip(rows, factors, strict=True)]
+    """Sum each subtree's `rows`, which are (outcomes, traced out), over their second axis."""
+    while any(part.shape[1] > 1 for part in rows):
+        # By the least factor at a time, so that subtrees with little to sum get little padding.
+        factors = [_least_factor(part.shape[1]) for part in rows]
+        terms = [part.reshape(-1, factor) for part, factor in zip(rows, factors, strict=True)]
         _, table, sums = _sum_rows(table, terms, max(factors))
-        rows = [new.reshape(len(own), -1) for new, own in zip(sums, rows, strict=True)]
-    return table, [own[:, 0] for own in rows]
+        rows = [new.reshape(len(part), -1) for new, part in zip(sums, rows, strict=True)]
+    return table, [part[:, 0] for part in rows]
 
 
 def _prefix_effects(
     table: _Scaled, rows: list[Int[np.ndarray, " _"]], dims: list[list[int]], width: int
 ) -> tuple[Float[AnyArray, "prefixes width packed"], list[int]]:
-    """From the `rows` of each twig's outcomes, whose steps have `dims`: `TwigTables.effects`."""
+    """`SubtreeTables.effects`, from the `rows` of the outcomes and the `dims` of the steps."""
     firsts: dict[tuple[int, int], int] = {}
-    levels, done = [], 0
+    blocks, done = [], 0
     current = dict(enumerate(rows))
     for back in range(1, max(map(len, dims)) + 1):
         longer = [k for k in current if len(dims[k]) >= back]
         terms = [current[k].reshape(-1, dims[k][-back]) for k in longer]
         children, table, sums = _sum_rows(table, terms, width)
         current = dict(zip(longer, sums, strict=True))
-        firsts |= {(k, -back): done + own[0] for k, own in current.items()}
-        levels.append(children)
+        firsts |= {(k, -back): done + part[0] for k, part in current.items()}
+        blocks.append(children)
         done += len(children)
-    return namespace(*levels).concatenate(levels), [firsts[stop] for stop in sorted(firsts)]
+    return namespace(*blocks).concatenate(blocks), [firsts[position] for position in sorted(firsts)]
 
 
 def _amplitudes(
     vectors: _Scaled, rows: list[Int[np.ndarray, "_ _"]], bond: int, pure: bool
 ) -> tuple[_Scaled, list[Int[np.ndarray, " _"]]]:
-    """The vector of each outcome, or its flat matrix; and each twig's rows among them."""
+    """The vector of each outcome, or its flat matrix; and each subtree's rows among them."""
     kets, exponents = resize(vectors.mantissas, (len(vectors.exponents), bond)), vectors.exponents
     if not pure:
         products = kets[:, :, None] * kets.conj()[:, None, :]
@@ -209,25 +217,28 @@ def tabulate(
     tree: BinaryTree, partition: Partition, shapes: Shapes, sites: tuple[int, ...], pure: bool
 ) -> Tables:
     """The tables for the reported `sites`, which are in the order of the steps."""
-    layout, twigs, reported = partition.layout, partition.twigs, set(sites)
+    layout, subtrees, reported = partition.layout, partition.subtrees, set(sites)
     if not partition.tabulated:
         return LeafTables(tree.leaves, resize(np.array(sites, np.int32), [layout.num_leaves]), pure)
     vectors, vector_rows = _vectors(tree, partition, shapes)
-    outcomes = {node: _by_outcome(twig, partition, shapes) for node, twig in twigs.items()}
+    outcomes = {node: _by_outcome(subtree, partition, shapes) for node, subtree in subtrees.items()}
 
     effects, effect_rows = _row_effects(tree, partition, vectors, vector_rows)
-    effects, rows = _trace_out(effects, [effect_rows[node][outcomes[node]] for node in twigs])
-    dims = [[shapes[site][0] for site in twig.sites if site in reported] for twig in twigs.values()]
+    effects, rows = _trace_out(effects, [effect_rows[node][outcomes[node]] for node in subtrees])
+    dims = [
+        [shapes[site][0] for site in subtree.sites if site in reported]
+        for subtree in subtrees.values()
+    ]
     by_prefix, first_prefixes = _prefix_effects(effects, rows, dims, tree.leaves.shape[2])
 
-    bond = max(map(layout.bond, twigs))
-    most_outcomes = sum(twig.rows for twig in twigs.values())
-    terms = [vector_rows[node][outcomes[node]] for node in twigs]
+    bond = max(map(layout.bond, subtrees))
+    most_outcomes = sum(subtree.rows for subtree in subtrees.values())
+    terms = [vector_rows[node][outcomes[node]] for node in subtrees]
     amplitudes, rows = _amplitudes(vectors, terms, bond, pure)
     mantissas, exponents = amplitudes.at(np.resize(np.concatenate(rows), most_outcomes))
     first_outcomes = np.zeros(layout.root + 1, np.int32)
-    first_outcomes[list(twigs)] = np.cumsum([0, *map(len, rows[:-1])])
-    return TwigTables(
+    first_outcomes[list(subtrees)] = np.cumsum([0, *map(len, rows[:-1])])
+    return SubtreeTables(
         resize(by_prefix, (partition.prefixes, *by_prefix.shape[1:])),
         resize(np.array(first_prefixes, np.int32), [layout.num_leaves]),
         mantissas if pure else mantissas.reshape(most_outcomes, bond, bond),

@@ -1,6 +1,6 @@
 """The weight of an outcome, by steps that are cheap to differentiate.
 
-Each stage is a scan that gets its tensors as inputs. Were they looked up in the stacks, as the
+Each level is a scan that gets its tensors as inputs. Were they looked up in the stacks, as the
 programs do, each step of the gradient would pay for whole stacks.
 """
 
@@ -22,26 +22,26 @@ from jopes.distributions.tree.binary import BinaryTree, Layout
 from jopes.distributions.tree.nodes import crop, join, leaf_amplitude
 from jopes.distributions.underflow import Floor, watched
 
-_MAX_STAGES = 16
+_MAX_LEVELS = 16
 
 
 @functools.lru_cache(maxsize=64)
-def _stages(layout: Layout, by_class: bool = True) -> list[list[int]]:
-    """Groups of forks whose children lie in earlier groups, or just before them in their own.
+def _levels(layout: Layout, by_class: bool = True) -> list[list[int]]:
+    """Groups of inner nodes whose children lie in earlier groups, or just before them in their own.
 
-    A fork follows its one highest child. So any tree has only about log(n) heights, which are
-    split further by class of tensor if few stages come of it.
+    An inner node follows its one highest child. So any tree has only about log(n) heights, which
+    are split further by class of tensor if few levels come of it.
     """
     # For each node: its height, its class, and the first node of the path that it continues.
     keys = [(0, -1, 0)] * layout.num_leaves
-    for fork, (kind, _) in zip(layout.forks, layout.places, strict=True):
-        low, high = sorted([keys[fork.left], keys[fork.right]])
-        own_class = kind if by_class else 0
-        follows = low[0] < high[0] and high[1] == own_class
-        keys.append(high if follows else (high[0] + 1, own_class, len(keys)))
+    for inner, (stack, _) in zip(layout.inner_nodes, layout.places, strict=True):
+        low, high = sorted([keys[inner.left], keys[inner.right]])
+        stack_or_any = stack if by_class else 0
+        follows = low[0] < high[0] and high[1] == stack_or_any
+        keys.append(high if follows else (high[0] + 1, stack_or_any, len(keys)))
     nodes = sorted(range(layout.num_leaves, len(keys)), key=keys.__getitem__)
-    stages = [list(own) for _, own in itertools.groupby(nodes, lambda node: keys[node][:2])]
-    return _stages(layout, False) if by_class and len(stages) > _MAX_STAGES else stages
+    levels = [list(group) for _, group in itertools.groupby(nodes, lambda node: keys[node][:2])]
+    return _levels(layout, False) if by_class and len(levels) > _MAX_LEVELS else levels
 
 
 def _collect(
@@ -50,8 +50,8 @@ def _collect(
     """The rows at `places`, each a stack and a row in it, at one padded `shape`."""
     parts = []
     order = sorted(range(len(places)), key=places.__getitem__)
-    for stack, own in itertools.groupby(order, lambda k: places[k][0]):
-        rows = np.array([places[k][1] for k in own])
+    for stack, group in itertools.groupby(order, lambda k: places[k][0]):
+        rows = np.array([places[k][1] for k in group])
         parts.append(resize(stacks[stack][rows], (len(rows), *shape)))
     whole = jnp.concatenate(parts)
     return whole if order == sorted(order) else whole[np.argsort(order)]
@@ -61,11 +61,11 @@ def _collect(
 def _step(
     floor: Floor, last: Array | None, inputs: Any
 ) -> tuple[Array | None, tuple[Array, Array]]:
-    """One fork of a stage. A child that it `follows` is the `last` fork before it."""
-    fork, children, follows = inputs
+    """One inner node of a level. A child that it `follows` is the `last` inner node before it."""
+    tensor, children, follows = inputs
     if last is not None:
         children = [jnp.where(follows[k], crop(last, len(x)), x) for k, x in enumerate(children)]
-    amplitude, exponent = watched(functools.partial(join, fork), children, floor)
+    amplitude, exponent = watched(functools.partial(join, tensor), children, floor)
     return None if last is None else amplitude, (amplitude, exponent)
 
 
@@ -74,12 +74,12 @@ def _root(tree: BinaryTree, leaves: Array, floor: Floor) -> tuple[Array, Int[Arr
     layout, rank = tree.layout, leaves.ndim - 1
     done, places = [leaves], {leaf: (0, leaf) for leaf in range(layout.num_leaves)}
     total = jnp.int32(0)
-    for nodes in _stages(layout):
-        forks = [layout.fork(node) for node in nodes]
-        shape = np.max([fork.source.shape for fork in forks], axis=0).tolist()
+    for nodes in _levels(layout):
+        inner_nodes = [layout.inner(node) for node in nodes]
+        shape = np.max([inner.recipe.shape for inner in inner_nodes], axis=0).tolist()
         check_fits("the padded tree", len(nodes) * math.prod(shape) * leaves.dtype.itemsize)
-        tensors = _collect(tree.forks, [layout.place(node) for node in nodes], shape)
-        sides = [fork.left for fork in forks], [fork.right for fork in forks]
+        tensors = _collect(tree.stacks, [layout.place(node) for node in nodes], shape)
+        sides = [inner.left for inner in inner_nodes], [inner.right for inner in inner_nodes]
         children = [
             _collect(done, [places.get(child, (0, 0)) for child in side], (size,) * rank)
             for side, size in zip(sides, shape[1:], strict=True)
@@ -115,5 +115,5 @@ def log_weight(tree: BinaryTree, values: Int[Array, " leaves"], pure: bool) -> F
 
 def transfer_log_norm(tree: BinaryTree) -> Float[Array, ""]:
     leaves = tree.leaves.reshape(*tree.leaves.shape[:2], 1, -1)
-    traced = BinaryTree(tree.forks, leaves, tree.layout)
+    traced = BinaryTree(tree.stacks, leaves, tree.layout)
     return log_weight(traced, jnp.zeros(len(leaves), jnp.int32), pure=False)

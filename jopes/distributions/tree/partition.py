@@ -1,4 +1,4 @@
-"""Part a tree into *twigs*, subtrees so small that tables can stand in for them, and the rest."""
+"""Part a tree into subtrees so small that tables can stand in for them, and the nodes above."""
 
 import dataclasses
 import functools
@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 from jopes.distributions.tree.binary import Layout
 
-# The limits on the rows of a twig that are tried, and that on the entries of all tables.
+# The limits on the rows of a subtree that are tried, and that on the entries of all tables.
 _ROWS = (16, 256, 4096)
 _MAX_ENTRIES = 2**24
-# In multiplications of a matrix product, for each lane: any operation on a fork, and reading an
-# entry of a table. Making an entry is shared by about a thousand lanes.
+# In multiplications of a matrix product, for each lane: any operation on an inner node, and reading
+# an entry of a table. Making an entry is shared by about a thousand lanes.
 _OPERATION, _READING, _MAKING = 50_000, 12, 0.2
 
 
-class Twig(NamedTuple):
+class Subtree(NamedTuple):
     node: int
     # The node from whose environment its values are weighed: itself or, for a left child, maybe
     # its parent. That saves the costliest operation, the step down to the left.
@@ -29,45 +29,45 @@ class Twig(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Partition:
-    """A tree's twigs. They depend only on the kind of question, so that programs are shared."""
+    """A tree's subtrees. They depend only on the kind of question, so that programs are shared."""
 
     layout: Layout
     # For each leaf, a bound on its values times the size of its traced-out leg.
     sizes: tuple[int, ...]
     # By node, from left to right.
-    twigs: dict[int, Twig]
-    # The forks that lie in no twig, the root first.
+    subtrees: dict[int, Subtree]
+    # The inner nodes that lie in no subtree, the root first.
     above: tuple[int, ...]
-    # Without tables, each leaf is a twig and its own source.
+    # Without tables, each leaf is a subtree and its own source.
     tabulated: bool
 
     @functools.cached_property
     def _definition(self) -> tuple[object, ...]:
-        return self.layout, self.sizes, tuple(self.twigs.values()), self.tabulated
+        return self.layout, self.sizes, tuple(self.subtrees.values()), self.tabulated
 
     def __eq__(self, other: object) -> bool:
         """By value, so that a copy of a pytree has the structure of its original."""
         return isinstance(other, Partition) and self._definition == other._definition
 
     def __hash__(self) -> int:
-        return hash((self.layout, len(self.twigs)))
+        return hash((self.layout, len(self.subtrees)))
 
     @functools.cached_property
     def source_bond(self) -> int:
-        return max(self.layout.bond(twig.source) for twig in self.twigs.values())
+        return max(self.layout.bond(subtree.source) for subtree in self.subtrees.values())
 
     @functools.cached_property
     def prefixes(self) -> int:
-        """A bound on the number of prefixes within the twigs that some value can follow."""
-        sizes = ([self.sizes[site] for site in twig.sites] for twig in self.twigs.values())
-        return sum(math.prod(own[:length]) for own in sizes for length in range(len(own)))
+        """A bound on the number of prefixes within the subtrees that some value can follow."""
+        sizes = ([self.sizes[site] for site in subtree.sites] for subtree in self.subtrees.values())
+        return sum(math.prod(dims[:length]) for dims in sizes for length in range(len(dims)))
 
     @functools.cached_property
     def width(self) -> int:
-        """The widest bond above the twigs. The root's purification leg is not one."""
+        """The widest bond above the subtrees. The root's purification leg is not one."""
         layout = self.layout
         padded = [max(layout.classes[layout.place(node)[0]]) for node in self.above[1:]]
-        below_root = layout.fork(layout.root).source.shape[1:] if self.above else ()
+        below_root = layout.inner(layout.root).recipe.shape[1:] if self.above else ()
         return max([self.source_bond, *padded, *below_root])
 
 
@@ -76,7 +76,7 @@ def rank_one_nodes(layout: Layout) -> set[int]:
     nodes = {layout.root} if layout.bond(layout.root) == 1 else set()
     for node in range(layout.root, layout.num_leaves - 1, -1):
         if node in nodes:
-            _, _, left, right = layout.fork(node)
+            _, _, left, right = layout.inner(node)
             nodes |= {left, right} if layout.bond(right) == 1 else {right}
     return nodes
 
@@ -84,30 +84,30 @@ def rank_one_nodes(layout: Layout) -> set[int]:
 def partition_of(
     layout: Layout, sizes: tuple[int, ...], most_rows: int, from_parents: bool
 ) -> Partition:
-    """With the largest twigs of up to `most_rows`. For 0 they are the leaves, without tables."""
+    """With the largest subtrees of up to `most_rows`. For 0 they are the leaves, without tables."""
     blank = layout.num_leaves - 1
-    small = {leaf: Twig(leaf, leaf, (leaf,), sizes[leaf]) for leaf in range(blank)}
-    small[blank] = Twig(blank, blank, (), 1)
-    # Tables are made one height at a time, and forks with a single value could pile up.
+    small = {leaf: Subtree(leaf, leaf, (leaf,), sizes[leaf]) for leaf in range(blank)}
+    small[blank] = Subtree(blank, blank, (), 1)
+    # Tables are made one height at a time, and inner nodes with a single value could pile up.
     heights = dict.fromkeys(small, 0)
-    for node, (_, _, left, right) in enumerate(layout.forks, layout.num_leaves):
+    for node, (_, _, left, right) in enumerate(layout.inner_nodes, layout.num_leaves):
         if left in small and right in small:
             rows, height = small[left].rows * small[right].rows, max(heights[left], heights[right])
             if rows <= most_rows and height < most_rows.bit_length():
-                small[node] = Twig(node, node, small[left].sites + small[right].sites, rows)
+                small[node] = Subtree(node, node, small[left].sites + small[right].sites, rows)
                 heights[node] = height + 1
 
-    twigs, above, pending = {}, [], [(layout.root, layout.root)]
+    subtrees, above, pending = {}, [], [(layout.root, layout.root)]
     while pending:
         node, source = pending.pop()
         if node in small:
-            twigs[node] = small[node]._replace(source=source if small[node].sites else node)
+            subtrees[node] = small[node]._replace(source=source if small[node].sites else node)
         else:
-            _, _, left, right = layout.fork(node)
+            _, _, left, right = layout.inner(node)
             above.append(node)
             lifted = from_parents and node != layout.root
             pending += [(right, right), (left, node if lifted else left)]
-    return Partition(layout, sizes, twigs, tuple(above), most_rows > 0)
+    return Partition(layout, sizes, subtrees, tuple(above), most_rows > 0)
 
 
 def _cost(partition: Partition, pure: bool, rank_one: set[int]) -> float:
@@ -120,9 +120,9 @@ def _cost(partition: Partition, pure: bool, rank_one: set[int]) -> float:
             return math.inf
         cost = _READING * cost + _MAKING * (entries + 32 * partition.prefixes)
     for node in partition.above:
-        fork = layout.fork(node)
-        parent, left, right = fork.source.shape
-        lifted = fork.left in partition.twigs and partition.twigs[fork.left].source == node
+        inner = layout.inner(node)
+        parent, left, right = inner.recipe.shape
+        lifted = inner.left in partition.subtrees and partition.subtrees[inner.left].source == node
         cubic = lifted or node in rank_one or node == layout.root
         passes = (4 if cubic else parent + left) + (0 if pure else 2 * (parent + left + right))
         cost += _OPERATION * (1 if lifted else 2) + passes * parent * left * right

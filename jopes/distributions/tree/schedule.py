@@ -22,14 +22,14 @@ class Op(enum.IntEnum):
     JOIN = 2  # amplitudes x and y -> amplitude of their parent
     LEFT = 3  # environment x -> that of the left child
     RIGHT = 4  # environment x and amplitude y of the left child -> that of the right child
-    # Only for exact conditionals, where a whole twig takes the place of a leaf:
+    # Only for exact conditionals, where a whole subtree takes the place of a leaf:
     LEFT_OF_RANK_ONE = 5  # as LEFT and RIGHT, where the environment x is a pure state
     RIGHT_OF_RANK_ONE = 6
     ROOT = 7  # amplitude y of the root's left child -> environment of its right child
-    OPEN = 8  # environment x -> that from which the next twig's values are weighed
+    OPEN = 8  # environment x -> that from which the next subtree's values are weighed
 
 
-class Program(NamedTuple):
+class Schedule(NamedTuple):
     # Columns: index into `kinds`, row of the tensor in its stack, the slots x and y, the slot out.
     table: Int[np.ndarray, "operations 5"]
     # The operation and the class of its tensor.
@@ -93,18 +93,18 @@ class Writer:
         """All that follows the left child of `node`, whose amplitude is in the slot `left`.
 
         `to_right` leads to the right child, or is None if that has no reported site. The result is
-        the slot of the fork's own amplitude, if that is `needed`.
+        the slot of the inner node's own amplitude, if that is `needed`.
         """
         if to_right is not None:
-            own = self.emit(to_right, node, env, left, self.down.take(env))
+            below = self.emit(to_right, node, env, left, self.down.take(env))
             if not needed:
                 self.up.used.remove(left)
-            right = yield visit(self.layout.fork(node).right, own, needed)
+            right = yield visit(self.layout.inner(node).right, below, needed)
         elif needed:
             right = self.unreported()
         return self.emit(Op.JOIN, node, left, right, self.up.take(left, right)) if needed else 0
 
-    def segment(self, visit: Recursion) -> Program:
+    def segment(self, visit: Recursion) -> Schedule:
         """Drive a recursion that yields its calls: deep trees would overflow Python's stack."""
         calls = [visit]
         result: Any = None
@@ -117,20 +117,20 @@ class Writer:
                 result = done.value
         kinds = sorted({row[:2] for row in self.rows})
         table = np.array([(kinds.index(row[:2]), *row[2:]) for row in self.rows], np.int32)
-        return Program(table, tuple(kinds), self.down.count, self.up.count, tuple(self.nodes))
+        return Schedule(table, tuple(kinds), self.down.count, self.up.count, tuple(self.nodes))
 
 
 def totals(layout: Layout, at_leaves: list[int]) -> list[int]:
     """For each node, the sum of `at_leaves` below it."""
     sums = list(at_leaves)
-    for fork in layout.forks:
-        sums.append(sums[fork.left] + sums[fork.right])
+    for inner in layout.inner_nodes:
+        sums.append(sums[inner.left] + sums[inner.right])
     return sums
 
 
 @functools.lru_cache(maxsize=64)
-def ascent(layout: Layout, ends: frozenset[int] = frozenset()) -> Program:
-    """All leaves up to the root, where the forks `ends` count as leaves.
+def ascent(layout: Layout, ends: frozenset[int] = frozenset()) -> Schedule:
+    """All leaves up to the root, where the inner nodes `ends` count as leaves.
 
     The larger child goes first, which needs the fewest slots.
     """
@@ -139,7 +139,7 @@ def ascent(layout: Layout, ends: frozenset[int] = frozenset()) -> Program:
     def visit(node: int) -> Recursion:
         if node < layout.num_leaves or node in ends:
             return writer.emit(Op.LEAF, node, 0, 0, writer.up.take())
-        _, _, left, right = layout.fork(node)
+        _, _, left, right = layout.inner(node)
         if sizes[left] >= sizes[right]:
             x, y = (yield visit(left)), (yield visit(right))
         else:
@@ -150,7 +150,7 @@ def ascent(layout: Layout, ends: frozenset[int] = frozenset()) -> Program:
 
 
 @functools.lru_cache(maxsize=64)
-def descent(layout: Layout, sites: tuple[int, ...], to_root: bool) -> Program:
+def descent(layout: Layout, sites: tuple[int, ...], to_root: bool) -> Schedule:
     """Visit the reported `sites` from left to right, from the root's environment in slot 0.
 
     Without `to_root`, amplitudes that no later site needs are left out.
@@ -163,11 +163,11 @@ def descent(layout: Layout, sites: tuple[int, ...], to_root: bool) -> Program:
         if node < layout.num_leaves:
             down.used.remove(env)
             return writer.emit(Op.LEAF, node, env, 0, up.take())
-        _, _, left, right = layout.fork(node)
+        _, _, left, right = layout.inner(node)
         if reported[left]:
             last_use = [] if reported[right] else [env]
-            own = writer.emit(Op.LEFT, node, env, 0, down.take(*last_use))
-            x = yield visit(left, own, needed or reported[right] > 0)
+            below = writer.emit(Op.LEFT, node, env, 0, down.take(*last_use))
+            x = yield visit(left, below, needed or reported[right] > 0)
         else:
             x = writer.unreported()
         to_right = Op.RIGHT if reported[right] else None
