@@ -13,7 +13,7 @@ import jopes
 from jopes import examples
 from jopes.distributions import canonical
 from jopes.distributions.canonical import eager_form
-from jopes.distributions.tree import distribution, environments, partition, prepared
+from jopes.distributions.tree import conditionals, distribution, nodes, partition
 from tests.support import reference, structured
 
 KEY = jax.random.key(0)
@@ -87,7 +87,7 @@ def test_any_partition(part, most_rows, from_parents, question, dtype, purificat
 
 def test_tables_are_made_under_jit_and_inner_nodes_do_without_channels(part, monkeypatch):
     part(4, True)
-    monkeypatch.setattr(environments, "_MAX_CHANNEL_ENTRIES", 0)
+    monkeypatch.setattr(nodes, "_MAX_CHANNEL_ENTRIES", 0)
     state, rho = balanced(np.random.default_rng(1), complex, 2)
     table, _ = reference.probabilities(rho, state.dims, **QUESTIONS["subset"])
     outcomes = reference.all_outcomes(table.shape)
@@ -138,8 +138,8 @@ def test_a_large_tree_is_not_listed():
 
 
 def test_shots_and_conditions_make_no_tables(monkeypatch):
-    calls, tabulate = [], prepared.tabulate
-    monkeypatch.setattr(prepared, "tabulate", lambda *args: calls.append(1) or tabulate(*args))
+    calls, tabulate = [], conditionals.tabulate
+    monkeypatch.setattr(conditionals, "tabulate", lambda *args: calls.append(1) or tabulate(*args))
     measured = jopes.measure(examples.random_ttn(KEY, 10, 4, dtype=float), given={0: 1})
     jopes.sample(measured, KEY, 5)
     assert not calls

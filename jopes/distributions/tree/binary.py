@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -68,17 +69,29 @@ class Layout:
     def width(self) -> int:
         return max(map(max, self.classes))
 
-    def inner(self, node: int) -> InnerNode:
-        return self.inner_nodes[node - self.num_leaves]
+    def children(self, node: int) -> tuple[int, int]:
+        _, _, left, right = self.inner_nodes[node - self.num_leaves]
+        return left, right
+
+    def shape(self, node: int) -> Shape:
+        """That of an inner node, without padding."""
+        return self.inner_nodes[node - self.num_leaves].recipe.shape
 
     def bond(self, node: int) -> int:
         """The size of the leg above `node`, without padding."""
         if node >= self.num_leaves:
-            return self.inner(node).recipe.shape[0]
+            return self.shape(node)[0]
         return self.topology.dims[node] if node < self.num_leaves - 1 else 1
 
     def place(self, node: int) -> tuple[int, int]:
         return self.places[node - self.num_leaves]
+
+    def count_below(self, leaves: Iterable[int]) -> list[int]:
+        """For each node, how many of `leaves` lie below it."""
+        counts = np.bincount(list(leaves), minlength=self.num_leaves).tolist()
+        for inner in self.inner_nodes:
+            counts.append(counts[inner.left] + counts[inner.right])
+        return counts
 
 
 def _inner_nodes(topology: Topology) -> list[InnerNode]:
@@ -175,6 +188,11 @@ class BinaryTree(Record):
     stacks: tuple[Inexact[Array, "_ _ _ _"], ...]
     leaves: Inexact[Array, "leaves parent value traced_out"]
     layout: Layout = static()
+
+    def tensor(self, node: int) -> Inexact[AnyArray, "parent left right"]:
+        """That of an inner node, without padding."""
+        stack, row = self.layout.place(node)
+        return resize(self.stacks[stack][row], self.layout.shape(node))
 
 
 def leaves_of(state: Tree, measurement: Measurement) -> Inexact[AnyArray, "leaves _ _ _"]:

@@ -12,28 +12,97 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, UInt
 
-from jopes._numerics import AnyArray, rescale, resize, take
+from jopes._numerics import AnyArray, einsum, rescale, resize, take
 from jopes.distributions.segment import Choice, Live, Segment
-from jopes.distributions.tree import environments
 from jopes.distributions.tree.binary import BinaryTree
-from jopes.distributions.tree.nodes import join
+from jopes.distributions.tree.nodes import Tensor, channels, join, to_left, to_right
 from jopes.distributions.tree.partition import Partition
-from jopes.distributions.tree.prepared import Prepared, Question, prepare
-from jopes.distributions.tree.route import whole_schedule
-from jopes.distributions.tree.schedule import Op
-from jopes.distributions.tree.tables import packed, packed_size
+from jopes.distributions.tree.schedule import UPWARDS, Kind, Line, Op, Schedule, descent, encode
+from jopes.distributions.tree.tables import Shapes, Tables, packed, packed_size, tabulate
 from jopes.runtime import blas
 from jopes.runtime.deferred import Deferred
 from jopes.runtime.placement import put
-from jopes.runtime.pytrees import static
+from jopes.runtime.pytrees import Record, static
 from jopes.runtime.sizes import tile_for
 from jopes.runtime.tiles import for_live_lanes, put_rows
 
 
+def _for_all_sites(partition: Partition) -> Schedule:
+    return descent(partition, frozenset(range(partition.layout.num_leaves - 1)), for_shots=False)
+
+
 def entries_of_a_lane(partition: Partition, pure: bool, dtype: np.dtype) -> int:
-    schedule, width = whole_schedule(partition, pure), partition.width
+    schedule, width = _for_all_sites(partition), partition.width
     slots = schedule.environments * width**2 + schedule.amplitudes * width ** (1 if pure else 2)
     return slots + packed_size(partition.source_bond, dtype)
+
+
+class Prepared(Record):
+    """What is worked out ahead, once for all lanes. Subsets of the sites share what is static."""
+
+    # The encoded schedule, padded to the length that any sites could need.
+    lines: Int[AnyArray, "lines 5"]
+    # A position executes the lines from its entry to the next: none, unless it opens a subtree.
+    first_lines: Int[AnyArray, " positions"]
+    # The number of values of each position.
+    dims: Int[AnyArray, " positions"]
+    tables: Tables
+    # The environment that the schedule starts with.
+    start: Inexact[AnyArray, "bond bond"]
+    # The root with its top taken in, and the stacks of the nodes between it and the subtrees. The
+    # left leg is mostly contracted first, and having it in front saves a transposition each time.
+    root_by_left: Inexact[AnyArray, "left purification right"]
+    stacks_by_left: dict[int, Inexact[AnyArray, "_ _ _ _"]]
+    channels: dict[int, Array | None]
+    kinds: tuple[Kind, ...] = static()
+    # How many slots they need.
+    environments: int = static()
+    amplitudes: int = static()
+
+    @property
+    def root(self) -> Tensor:
+        return self.root_by_left.swapaxes(0, 1)
+
+    def tensor(self, stack: int, row: Array) -> Tensor:
+        return self.stacks_by_left[stack][row].swapaxes(0, 1)
+
+
+@np.errstate(under="ignore")
+def _prepare(
+    tree: BinaryTree,
+    top: AnyArray,
+    partition: Partition,
+    shapes: Shapes,
+    sites: tuple[int, ...],
+    pure: bool,
+) -> Prepared:
+    layout, reported, positions = tree.layout, frozenset(sites), [tree.layout.num_leaves]
+    schedule, whole = descent(partition, reported, for_shots=False), _for_all_sites(partition)
+    unreported = [Line(Op.UNREPORTED, 0)] if len(sites) < layout.num_leaves - 1 else []
+    lines, kinds = encode(layout, schedule.lines, [*whole.lines, *unreported])
+    first_lines, counts = [0], layout.count_below(sites)
+    for index, line in enumerate(schedule.lines):
+        if line.op == Op.OPEN:
+            first_lines += [index + 1] * counts[line.node]
+
+    top = top[:, : len(top)]
+    root = einsum("kp,plr->klr", top, tree.tensor(layout.root))
+    ket = root if partition.above else top[:, :, None]
+    stacks = {layout.place(node)[0] for node in partition.above[1:]}
+    return Prepared(
+        # Three lines for each inner node, and two for each subtree below them.
+        lines=resize(lines, (5 * len(partition.above) + 2, 5)),
+        first_lines=resize(np.array(first_lines, np.int32), positions),
+        dims=resize(np.array([shapes[site][0] for site in sites], np.int32), positions),
+        tables=tabulate(tree, partition, shapes, sites, pure),
+        start=einsum("klr,kmr->lm", ket, ket.conj()),
+        root_by_left=root.swapaxes(0, 1).copy(),
+        stacks_by_left={stack: tree.stacks[stack].swapaxes(1, 2).copy() for stack in stacks},
+        channels={stack: channels(tree.stacks[stack]) for op, stack in kinds if op == Op.LEFT},
+        kinds=kinds,
+        environments=max(schedule.environments, whole.environments),
+        amplitudes=max(schedule.amplitudes, whole.amplitudes),
+    )
 
 
 def _on_lanes(function: Callable[..., Array], shared: tuple[Any, ...], *by_lane: Array) -> Array:
@@ -47,7 +116,7 @@ class _Slots(NamedTuple):
     data: Inexact[Array, "slots lanes ..."]
     rows: Int[Array, "slots lanes"]
 
-    def read(self, slot: Array, start: Array, count: int, size: int) -> Array:
+    def read(self, start: Array, count: int, slot: Array, size: int) -> Array:
         rank = self.data.ndim - 2
 
         def one(row: Array) -> Array:
@@ -71,7 +140,7 @@ class _Envs(NamedTuple):
     # Environments on their way down, and amplitudes on their way up.
     down: _Slots
     up: _Slots
-    # The packed environment that the present subtree is weighed from.
+    # The packed environment that gives the weights in the present subtree.
     opened: Float[Array, "lanes packed"]
     # Each lane's ancestor when the subtree was opened, and the number of its prefix since.
     origins: Int[Array, " lanes"]
@@ -85,16 +154,27 @@ class TreeSegment(Segment):
     top: Inexact[Array, "purification parent"]
     # Shots and norms do without it.
     prepared: Deferred[Prepared]
+    partition: Partition = static()
     # Whether a measured subtree leaves a vector of amplitudes, and not a matrix.
     pure: bool = static()
 
     @classmethod
-    def of(cls, tree: BinaryTree, top: AnyArray, question: Question) -> Self:
+    def of(
+        cls,
+        tree: BinaryTree,
+        top: AnyArray,
+        partition: Partition,
+        shapes: Shapes,
+        sites: tuple[int, ...],
+        pure: bool,
+    ) -> Self:
+        """The reported `sites` are in the order of the steps."""
+
         def prepared() -> Prepared:
             with blas.threads_for(max(map(math.prod, tree.layout.classes))):
-                return prepare(tree, top, question)
+                return _prepare(tree, top, partition, shapes, sites, pure)
 
-        return cls(tree, top, Deferred(prepared), question.pure)
+        return cls(tree, top, Deferred(prepared), partition, pure)
 
     def on_device(self) -> Self:
         """With still nothing prepared."""
@@ -113,94 +193,73 @@ class TreeSegment(Segment):
         prepared, dtype = self.prepared.value, self.top.dtype
 
         def empty(count: int, rank: int) -> _Slots:
-            data = jnp.zeros((count, lanes, *[prepared.width] * rank), dtype)
+            data = jnp.zeros((count, lanes, *[self.partition.width] * rank), dtype)
             return _Slots(data, jnp.zeros((count, lanes), jnp.int32))
 
-        num_environments, num_amplitudes = prepared.route.slots
-        down, up = empty(num_environments, 2), empty(num_amplitudes, 1 if self.pure else 2)
-        opened = jnp.zeros((lanes, packed_size(prepared.source_bond, dtype)), self.top.real.dtype)
+        down = empty(prepared.environments, 2)
+        up = empty(prepared.amplitudes, 1 if self.pure else 2)
+        size = packed_size(self.partition.source_bond, dtype)
+        opened = jnp.zeros((lanes, size), self.top.real.dtype)
         down = down.write(jnp.int32(0), jnp.int32(0), prepared.start[None])
         return _Envs(down, up, opened, *jnp.zeros((2, lanes), jnp.int32))
 
-    def _operate(
-        self, op: Op, kind: int, index: Array, start: Array, count: int, envs: _Envs
-    ) -> _Envs:
-        """Run line `index` of the route on `count` lanes."""
-        _, _, x, _, out = self.prepared.value.route.table[index]
+    def _operate(self, kind: Kind, line: Array, start: Array, count: int, envs: _Envs) -> _Envs:
+        """Execute a line of the schedule on `count` lanes."""
+        (op, stack), (_, row, x, y, out), prepared = kind, line, self.prepared.value
+        down, up = (functools.partial(slots.read, start, count) for slots in envs[:2])
         if op == Op.OPEN:
-            rho = envs.down.read(x, start, count, self.prepared.value.source_bond)
+            rho = down(x, self.partition.source_bond)
             return envs._replace(opened=put_rows(envs.opened, packed(rho), start))
-        if op in (Op.LEAF, Op.UNREPORTED, Op.JOIN):
-            amplitudes = self._amplitudes(op, kind, index, start, count, envs)
-            return envs._replace(up=envs.up.write(out, start, amplitudes))
-        matrices = self._environments(op, kind, index, start, count, envs)
-        return envs._replace(down=envs.down.write(out, start, matrices))
-
-    def _amplitudes(
-        self, op: Op, kind: int, index: Array, start: Array, count: int, envs: _Envs
-    ) -> Array:
-        prepared, shape = self.prepared.value, (count, *envs.up.data.shape[2:])
-        _, row, x, y, _ = prepared.route.table[index]
+        shape = count, *envs.up.data.shape[2:]
         if op == Op.LEAF:
             outcomes = lax.dynamic_slice_in_dim(envs.prefixes, start, count)
-            return resize(prepared.tables.amplitudes(row, outcomes)[0], shape)
-        if op == Op.UNREPORTED:
+            result = resize(prepared.tables.amplitudes(row, outcomes)[0], shape)
+        elif op == Op.UNREPORTED:
             # The gauge has made such a subtree an isometry.
-            identity = jnp.eye(prepared.width, dtype=self.top.dtype)
-            return jnp.broadcast_to(identity[0] if self.pure else identity, shape)
-        tensor = prepared.tensor(kind, row)
-        left = envs.up.read(x, start, count, tensor.shape[1])
-        right = envs.up.read(y, start, count, tensor.shape[2])
-        return _on_lanes(join, (tensor,), left, right)
+            identity = jnp.eye(self.partition.width, dtype=self.top.dtype)
+            result = jnp.broadcast_to(identity[0] if self.pure else identity, shape)
+        elif op == Op.ROOT:
+            result = _on_lanes(to_right, (prepared.root, None), up(x, prepared.root.shape[1]))
+        elif op == Op.LEFT:
+            tensor, maps = self.tree.stacks[stack][row], prepared.channels[stack]
+            channel = None if maps is None else maps[row]
+            result = _on_lanes(to_left, (tensor, channel), down(x, len(tensor)))
+        else:
+            tensor = prepared.tensor(stack, row)
+            parent, left, right = tensor.shape
+            if op == Op.RIGHT:
+                result = _on_lanes(to_right, (tensor,), down(x, parent), up(y, left))
+            else:
+                result = _on_lanes(join, (tensor,), up(x, left), up(y, right))
+        if op in UPWARDS:
+            return envs._replace(up=envs.up.write(out, start, result))
+        return envs._replace(down=envs.down.write(out, start, result))
 
-    def _environments(
-        self, op: Op, kind: int, index: Array, start: Array, count: int, envs: _Envs
-    ) -> Array:
-        prepared = self.prepared.value
-        _, row, x, y, _ = prepared.route.table[index]
-        bond = prepared.route.bonds[index]
-        if op == Op.ROOT:
-            left = envs.up.read(y, start, count, prepared.root.shape[1])
-            return _on_lanes(environments.to_right, (prepared.root, None), left)
-        tensors, channels = self.tree.stacks[kind], prepared.channels[kind]
-        rho = envs.down.read(x, start, count, tensors.shape[1])
-        if op == Op.LEFT:
-            channel = None if channels is None else channels[row]
-            return _on_lanes(environments.to_left, (tensors[row], channel), rho)
-        if op == Op.LEFT_OF_RANK_ONE:
-            return _on_lanes(environments.to_left_of_rank_one, (tensors[row], bond), rho)
-        tensor, left = prepared.tensor(kind, row), envs.up.read(y, start, count, tensors.shape[2])
-        if op == Op.RIGHT:
-            return _on_lanes(environments.to_right, (tensor,), rho, left)
-        return _on_lanes(environments.to_right_of_rank_one, (tensor, bond), rho, left)
-
-    def _entries(self, op: Op, kind: int) -> int:
+    def _entries(self, op: Op, stack: int) -> int:
         """The size of the largest array that an operation makes for a lane."""
         prepared = self.prepared.value
         if op in (Op.LEAF, Op.UNREPORTED, Op.OPEN):
-            return prepared.width**2
-        shape = prepared.root.shape if op == Op.ROOT else self.tree.stacks[kind].shape[1:]
-        quartic = prepared.channels[kind] is None if op == Op.LEFT else not self.pure
+            return self.partition.width**2
+        shape = prepared.root.shape if op == Op.ROOT else self.tree.stacks[stack].shape[1:]
+        quartic = prepared.channels[stack] is None if op == Op.LEFT else not self.pure
         return math.prod(shape) if quartic else max(shape) * max(shape[1:])
 
     def _next_subtree(self, position: UInt[Array, ""], live: Array, _: Array, envs: _Envs) -> _Envs:
-        """Run the lines before the first position of a subtree."""
-        route, lanes = self.prepared.value.route, len(envs.origins)
+        """Execute the lines before the first position of a subtree."""
+        prepared, lanes = self.prepared.value, len(envs.origins)
         # Before the first position all lanes are alike.
         live = jnp.where(position == 0, 1, live)
 
         def execute(index: Array, envs: _Envs) -> _Envs:
-            for k, (op, kind) in enumerate(route.kinds):
+            for k, kind in enumerate(prepared.kinds):
                 # Zero lanes for all kinds but one: unlike a switch, that works in place.
-                needed = jnp.where(route.table[index, 0] == k, live, 0)
-                update = functools.partial(self._operate, op, kind, index)
-                envs = for_live_lanes(
-                    update, envs, lanes, needed, tile_for(self._entries(op, kind))
-                )
+                needed = jnp.where(prepared.lines[index, 0] == k, live, 0)
+                update = functools.partial(self._operate, kind, prepared.lines[index])
+                envs = for_live_lanes(update, envs, lanes, needed, tile_for(self._entries(*kind)))
             return envs
 
         down, up = (_Slots(data, take(rows.T, envs.origins).T) for data, rows in envs[:2])
-        lines = route.first_lines[position], route.first_lines[position + 1]
+        lines = prepared.first_lines[position], prepared.first_lines[position + 1]
         envs = lax.fori_loop(*lines, execute, envs._replace(down=down, up=up))
         origins = jnp.where(position == 0, 0, jnp.arange(lanes, dtype=jnp.int32))
         return envs._replace(origins=origins, prefixes=jnp.zeros_like(origins))
@@ -210,7 +269,7 @@ class TreeSegment(Segment):
     ) -> tuple[Any, Float[Array, "lanes dim"]]:
         prepared, lanes, dim = self.prepared.value, len(envs.origins), self.tree.leaves.shape[2]
         live = jnp.asarray(lanes if live is None else live, jnp.int32)
-        first_lines = prepared.route.first_lines
+        first_lines = prepared.first_lines
         opens = (first_lines[position] < first_lines[position + 1]).astype(jnp.int32)
         envs = lax.fori_loop(0, opens, functools.partial(self._next_subtree, position, live), envs)
         weights_of = prepared.tables.weights_at(position)
@@ -228,7 +287,6 @@ class TreeSegment(Segment):
         origins, prefixes = envs.origins, envs.prefixes
         if choice.parents is not None:
             origins, prefixes = take(origins, choice.parents), take(prefixes, choice.parents)
-        prefixes = prefixes * self.prepared.value.route.dims[position] + choice.values.astype(
-            jnp.int32
-        )
+        dim = self.prepared.value.dims[position]
+        prefixes = prefixes * dim + choice.values.astype(jnp.int32)
         return envs._replace(origins=origins, prefixes=prefixes)

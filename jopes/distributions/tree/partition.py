@@ -18,8 +18,8 @@ _OPERATION, _READING, _MAKING = 50_000, 12, 0.2
 
 class Subtree(NamedTuple):
     node: int
-    # The node from whose environment its values are weighed: itself or, for a left child, maybe
-    # its parent. That saves the costliest operation, the step down to the left.
+    # The node from whose environment its values get their weights: itself or, for a left child,
+    # maybe its parent. That saves the costliest operation, the step down to the left.
     source: int
     # From left to right.
     sites: tuple[int, ...]
@@ -67,18 +67,8 @@ class Partition:
         """The widest bond above the subtrees. The root's purification leg is not one."""
         layout = self.layout
         padded = [max(layout.classes[layout.place(node)[0]]) for node in self.above[1:]]
-        below_root = layout.inner(layout.root).recipe.shape[1:] if self.above else ()
+        below_root = layout.shape(layout.root)[1:] if self.above else ()
         return max([self.source_bond, *padded, *below_root])
-
-
-def rank_one_nodes(layout: Layout) -> set[int]:
-    """The nodes whose environment is a pure state, once all sites before them are measured."""
-    nodes = {layout.root} if layout.bond(layout.root) == 1 else set()
-    for node in range(layout.root, layout.num_leaves - 1, -1):
-        if node in nodes:
-            _, _, left, right = layout.inner(node)
-            nodes |= {left, right} if layout.bond(right) == 1 else {right}
-    return nodes
 
 
 def partition_of(
@@ -103,14 +93,20 @@ def partition_of(
         if node in small:
             subtrees[node] = small[node]._replace(source=source if small[node].sites else node)
         else:
-            _, _, left, right = layout.inner(node)
+            left, right = layout.children(node)
             above.append(node)
             lifted = from_parents and node != layout.root
             pending += [(right, right), (left, node if lifted else left)]
     return Partition(layout, sizes, subtrees, tuple(above), most_rows > 0)
 
 
-def _cost(partition: Partition, pure: bool, rank_one: set[int]) -> float:
+@functools.lru_cache(maxsize=64)
+def into_leaves(layout: Layout) -> Partition:
+    """For the contractions that use no tables, and so no sizes."""
+    return partition_of(layout, (1,) * layout.num_leaves, 0, False)
+
+
+def _cost(partition: Partition, pure: bool) -> float:
     """Roughly what a lane pays for all sites."""
     layout = partition.layout
     each_step = max(partition.sizes) * partition.source_bond**2 // 2
@@ -120,10 +116,10 @@ def _cost(partition: Partition, pure: bool, rank_one: set[int]) -> float:
             return math.inf
         cost = _READING * cost + _MAKING * (entries + 32 * partition.prefixes)
     for node in partition.above:
-        inner = layout.inner(node)
-        parent, left, right = inner.recipe.shape
-        lifted = inner.left in partition.subtrees and partition.subtrees[inner.left].source == node
-        cubic = lifted or node in rank_one or node == layout.root
+        parent, left, right = layout.shape(node)
+        first = partition.subtrees.get(layout.children(node)[0])
+        lifted = first is not None and first.source == node
+        cubic = lifted or node == layout.root
         passes = (4 if cubic else parent + left) + (0 if pure else 2 * (parent + left + right))
         cost += _OPERATION * (1 if lifted else 2) + passes * parent * left * right
     return cost
@@ -133,6 +129,5 @@ def _cost(partition: Partition, pure: bool, rank_one: set[int]) -> float:
 def cheapest_partition(layout: Layout, sizes: tuple[int, ...], pure: bool) -> Partition:
     """`pure` says that nothing is traced out but the root's purification leg."""
     options = [(0, False), *itertools.product(_ROWS, (False, True))]
-    rank_one = rank_one_nodes(layout) if pure else set()
     partitions = (partition_of(layout, sizes, *option) for option in options)
-    return min(partitions, key=lambda partition: _cost(partition, pure, rank_one))
+    return min(partitions, key=lambda partition: _cost(partition, pure))

@@ -3,7 +3,7 @@
 import enum
 import functools
 import itertools
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,179 +12,198 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from jopes.distributions.tree.binary import Layout
+from jopes.distributions.tree.partition import Partition
 
 
 class Op(enum.IntEnum):
     """Environments come down from the root; amplitudes go up from the leaves."""
 
-    LEAF = 0  # environment x -> amplitude of the value chosen
-    UNREPORTED = 1  # -> amplitude of a subtree without a reported site
+    LEAF = 0  # (for shots: environment x) -> amplitude of the values chosen in a subtree
+    UNREPORTED = 1  # -> amplitude of a node without a reported site below it
     JOIN = 2  # amplitudes x and y -> amplitude of their parent
     LEFT = 3  # environment x -> that of the left child
     RIGHT = 4  # environment x and amplitude y of the left child -> that of the right child
-    # Only for exact conditionals, where a whole subtree takes the place of a leaf:
-    LEFT_OF_RANK_ONE = 5  # as LEFT and RIGHT, where the environment x is a pure state
-    RIGHT_OF_RANK_ONE = 6
-    ROOT = 7  # amplitude y of the root's left child -> environment of its right child
-    OPEN = 8  # environment x -> that from which the next subtree's values are weighed
+    # Only for exact conditionals:
+    ROOT = 5  # amplitude x of the root's left child -> environment of its right child
+    OPEN = 6  # environment x -> that which gives the weights of the next subtree's values
+
+
+# The operations that leave an amplitude.
+UPWARDS = Op.LEAF, Op.UNREPORTED, Op.JOIN
+# An operation and the stack of its tensor. Each kind is compiled once.
+Kind = tuple[Op, int]
+
+
+class Line(NamedTuple):
+    op: Op
+    node: int
+    # The slots that it reads and writes.
+    x: int = 0
+    y: int = 0
+    out: int = 0
 
 
 class Schedule(NamedTuple):
-    # Columns: index into `kinds`, row of the tensor in its stack, the slots x and y, the slot out.
-    table: Int[np.ndarray, "operations 5"]
-    # The operation and the class of its tensor.
-    kinds: tuple[tuple[Op, int], ...]
+    lines: tuple[Line, ...]
+    # How many slots they need.
     environments: int
     amplitudes: int
-    # The node of each line.
-    nodes: tuple[int, ...]
-
-    def where(self, op: Op) -> Int[np.ndarray, " count"]:
-        return np.flatnonzero([self.kinds[kind][0] == op for kind in self.table[:, 0]])
 
 
-# A recursive visit: it yields its calls, gets their results, and returns a slot.
-Recursion = Generator[Any, int, int]
+class _Environment(NamedTuple):
+    node: int
 
 
-class _Slots:
-    """Which slots are in use at this point of a program, and how many it needs in all."""
+class _Amplitude(NamedTuple):
+    """Named by where it goes, since the one blank leaf can be the child of many nodes."""
 
-    def __init__(self) -> None:
-        self.used: set[int] = set()
-        self.count = 1
-
-    def take(self, *release: int) -> int:
-        """A free slot. Inputs are released after it is taken, so nothing is written in place."""
-        slot = next(k for k in itertools.count() if k not in self.used)
-        self.used = (self.used | {slot}) - set(release)
-        self.count = max(self.count, slot + 1)
-        return slot
+    parent: int | None
+    side: str
 
 
-class Writer:
-    """Collects the lines of a program, with slots for environments (`down`) and amplitudes."""
+class _Operation(NamedTuple):
+    """A line before its operands have slots."""
 
-    def __init__(self, layout: Layout):
-        self.layout = layout
-        self.rows: list[tuple[Op, int, int, int, int, int]] = []
-        self.nodes: list[int] = []
-        self.down, self.up = _Slots(), _Slots()
-
-    def emit(self, op: Op, node: int, x: int, y: int, out: int) -> int:
-        """Add a line, and give back its slot `out`."""
-        kind, row = self.layout.place(node) if Op.JOIN <= op < Op.ROOT else (0, node)
-        self.rows.append((op, kind, row, x, y, out))
-        self.nodes.append(node)
-        return out
-
-    def unreported(self) -> int:
-        return self.emit(Op.UNREPORTED, 0, 0, 0, self.up.take())
-
-    def finish_fork(
-        self,
-        node: int,
-        env: int,
-        left: int,
-        needed: bool,
-        to_right: Op | None,
-        visit: Callable[[int, int, bool], Recursion],
-    ) -> Recursion:
-        """All that follows the left child of `node`, whose amplitude is in the slot `left`.
-
-        `to_right` leads to the right child, or is None if that has no reported site. The result is
-        the slot of the inner node's own amplitude, if that is `needed`.
-        """
-        if to_right is not None:
-            below = self.emit(to_right, node, env, left, self.down.take(env))
-            if not needed:
-                self.up.used.remove(left)
-            right = yield visit(self.layout.inner(node).right, below, needed)
-        elif needed:
-            right = self.unreported()
-        return self.emit(Op.JOIN, node, left, right, self.up.take(left, right)) if needed else 0
-
-    def segment(self, visit: Recursion) -> Schedule:
-        """Drive a recursion that yields its calls: deep trees would overflow Python's stack."""
-        calls = [visit]
-        result: Any = None
-        while calls:
-            try:
-                calls.append(calls[-1].send(result))
-                result = None
-            except StopIteration as done:
-                calls.pop()
-                result = done.value
-        kinds = sorted({row[:2] for row in self.rows})
-        table = np.array([(kinds.index(row[:2]), *row[2:]) for row in self.rows], np.int32)
-        return Schedule(table, tuple(kinds), self.down.count, self.up.count, tuple(self.nodes))
+    op: Op
+    node: int
+    reads: tuple[_Environment | _Amplitude, ...]
+    writes: _Environment | _Amplitude | None
 
 
-def totals(layout: Layout, at_leaves: list[int]) -> list[int]:
-    """For each node, the sum of `at_leaves` below it."""
-    sums = list(at_leaves)
-    for inner in layout.inner_nodes:
-        sums.append(sums[inner.left] + sums[inner.right])
-    return sums
+# The operations at a node, and among them its children, each with the name of its amplitude.
+_Expansion = Sequence[_Operation | tuple[int, _Amplitude]]
+_OF_THE_ROOT = _Amplitude(None, "root")
+
+
+def _traverse(root: int, expand: Callable[[int, _Amplitude], _Expansion]) -> list[_Operation]:
+    """Depth first, and without recursion: deep trees would overflow Python's stack."""
+    operations, pending = [], list(expand(root, _OF_THE_ROOT))
+    while pending:
+        if isinstance(item := pending.pop(), _Operation):
+            operations.append(item)
+        else:
+            pending += expand(*item)
+    return operations[::-1]
+
+
+def _needed(operations: list[_Operation], result: _Amplitude | None) -> list[_Operation]:
+    """Those that lead to `result`, or to the opening of a subtree."""
+    kept, wanted = [], set[object]([result] if result else [])
+    for operation in reversed(operations):
+        if operation.op == Op.OPEN or operation.writes in wanted:
+            kept.append(operation)
+            wanted.update(operation.reads)
+    return kept[::-1]
+
+
+def _allocate(operations: list[_Operation], start: _Environment | None, apart: bool) -> Schedule:
+    """With `start` in slot 0. Environments kept `apart` have slots of their own."""
+    last_read = {name: k for k, operation in enumerate(operations) for name in operation.reads}
+    slots: dict[object, int] = {start: 0} if start in last_read else {}
+    lines, counts = [], {True: 1, False: 1}
+
+    def is_apart(name: object) -> bool:
+        return apart and isinstance(name, _Environment)
+
+    for k, (op, node, reads, writes) in enumerate(operations):
+        x, y, *_ = *(slots[name] for name in reads), 0, 0
+        out, pool = 0, is_apart(writes)
+        if writes:
+            taken = {slot for name, slot in slots.items() if is_apart(name) == pool}
+            out = slots[writes] = next(slot for slot in itertools.count() if slot not in taken)
+            counts[pool] = max(counts[pool], out + 1)
+        # Inputs are released last, so that nothing is written in place.
+        for name in reads:
+            if last_read[name] == k:
+                del slots[name]
+        lines.append(Line(op, node, x, y, out))
+    return Schedule(tuple(lines), counts[True], counts[False])
 
 
 @functools.lru_cache(maxsize=64)
-def ascent(layout: Layout, ends: frozenset[int] = frozenset()) -> Schedule:
-    """All leaves up to the root, where the inner nodes `ends` count as leaves.
+def ascent(partition: Partition) -> Schedule:
+    """From all subtrees up to the root. The larger child goes first, which needs fewest slots."""
+    layout = partition.layout
+    sizes = layout.count_below(range(layout.num_leaves))
 
-    The larger child goes first, which needs the fewest slots.
-    """
-    writer, sizes = Writer(layout), totals(layout, [1] * layout.num_leaves)
+    def expand(node: int, amplitude: _Amplitude) -> _Expansion:
+        if node in partition.subtrees:
+            return [_Operation(Op.LEAF, node, (), amplitude)]
+        left, right = layout.children(node)
+        x, y = _Amplitude(node, "left"), _Amplitude(node, "right")
+        children = sorted([(left, x), (right, y)], key=lambda child: -sizes[child[0]])
+        return [*children, _Operation(Op.JOIN, node, (x, y), amplitude)]
 
-    def visit(node: int) -> Recursion:
-        if node < layout.num_leaves or node in ends:
-            return writer.emit(Op.LEAF, node, 0, 0, writer.up.take())
-        _, _, left, right = layout.inner(node)
-        if sizes[left] >= sizes[right]:
-            x, y = (yield visit(left)), (yield visit(right))
-        else:
-            y, x = (yield visit(right)), (yield visit(left))
-        return writer.emit(Op.JOIN, node, x, y, writer.up.take(x, y))
-
-    return writer.segment(visit(layout.root))
+    return _allocate(_traverse(layout.root, expand), None, apart=False)
 
 
 @functools.lru_cache(maxsize=64)
-def descent(layout: Layout, sites: tuple[int, ...], to_root: bool) -> Schedule:
-    """Visit the reported `sites` from left to right, from the root's environment in slot 0.
+def descent(partition: Partition, sites: frozenset[int], for_shots: bool) -> Schedule:
+    """Visit the subtrees with reported `sites` from left to right, from an environment in slot 0.
 
-    Without `to_root`, amplitudes that no later site needs are left out.
+    Shots start from the root's environment and end with its amplitude. All their results are
+    vectors, and share the slots of the amplitudes. Exact conditionals start from the root's left
+    child, if it has one, since a matrix on the purification leg may be too large for a slot.
     """
-    writer, wanted = Writer(layout), set(sites)
-    down, up = writer.down, writer.up
-    reported = totals(layout, [leaf in wanted for leaf in range(layout.num_leaves)])
+    layout, reported = partition.layout, partition.layout.count_below(sites)
 
-    def visit(node: int, env: int, needed: bool) -> Recursion:
-        if node < layout.num_leaves:
-            down.used.remove(env)
-            return writer.emit(Op.LEAF, node, env, 0, up.take())
-        _, _, left, right = layout.inner(node)
-        if reported[left]:
-            last_use = [] if reported[right] else [env]
-            below = writer.emit(Op.LEFT, node, env, 0, down.take(*last_use))
-            x = yield visit(left, below, needed or reported[right] > 0)
-        else:
-            x = writer.unreported()
-        to_right = Op.RIGHT if reported[right] else None
-        return (yield writer.finish_fork(node, env, x, needed, to_right, visit))
+    def expand(node: int, amplitude: _Amplitude) -> _Expansion:
+        env = _Environment(node)
+        if not reported[node]:
+            return [_Operation(Op.UNREPORTED, node, (), amplitude)]
+        if node in partition.subtrees:
+            if for_shots:
+                return [_Operation(Op.LEAF, node, (env,), amplitude)]
+            source = _Environment(partition.subtrees[node].source)
+            opening = _Operation(Op.OPEN, node, (source,), None)
+            return [opening, _Operation(Op.LEAF, node, (), amplitude)]
+        left, right = layout.children(node)
+        x, y = _Amplitude(node, "left"), _Amplitude(node, "right")
+        if node == layout.root and not for_shots:
+            return [(left, x), _Operation(Op.ROOT, node, (x,), _Environment(right)), (right, y)]
+        return [
+            _Operation(Op.LEFT, node, (env,), _Environment(left)),
+            (left, x),
+            _Operation(Op.RIGHT, node, (env, x), _Environment(right)),
+            (right, y),
+            _Operation(Op.JOIN, node, (x, y), amplitude),
+        ]
 
-    return writer.segment(visit(layout.root, down.take(), to_root))
+    first = layout.root if for_shots or not partition.above else layout.children(layout.root)[0]
+    operations = _needed(_traverse(layout.root, expand), _OF_THE_ROOT if for_shots else None)
+    return _allocate(operations, _Environment(first), apart=not for_shots)
+
+
+def encode(
+    layout: Layout, lines: Sequence[Line], others: Sequence[Line] = ()
+) -> tuple[Int[np.ndarray, "lines 5"], tuple[Kind, ...]]:
+    """`lines` as data, and their kinds together with those of `others`.
+
+    The columns: index into the kinds, row of the tensor in its stack (or else the node), x, y, out.
+    """
+
+    def place(line: Line) -> tuple[Kind, int]:
+        in_a_stack = line.op in (Op.JOIN, Op.LEFT, Op.RIGHT)
+        stack, row = layout.place(line.node) if in_a_stack else (0, line.node)
+        return (line.op, stack), row
+
+    kinds = sorted({place(line)[0] for line in (*lines, *others)})
+    table = np.zeros((len(lines), 5), np.int32)
+    for k, line in enumerate(lines):
+        kind, row = place(line)
+        table[k] = kinds.index(kind), row, line.x, line.y, line.out
+    return table, tuple(kinds)
 
 
 def execute(
-    table: Int[np.ndarray, "operations 5"],
+    table: Int[np.ndarray, "lines 5"],
     branches: Sequence[Callable[..., tuple[Any, ...]]],
     slots: Inexact[Array, "slots *lanes width"],
-    extras: Any = None,
-) -> tuple[Inexact[Array, "*lanes width"], Int[Array, "*lanes"], Any]:
-    """Run a program on vectors: its last result, that one's binary exponent, and all outputs.
+    extras: Any,
+) -> tuple[Inexact[Array, "slots *lanes width"], Int[Array, "*lanes"], Any]:
+    """Follow a schedule of vectors: the slots after it, the sum of its exponents, and all outputs.
 
-    A branch takes (row, x, y, the line's extra), and gives (result, exponent, output).
+    The branch of a kind takes (row, x, y, the line's extra), and gives (result, exponent, output).
     """
 
     def step(carry: tuple[Array, Array], line: Any) -> tuple[tuple[Array, Array], Any]:
@@ -196,4 +215,4 @@ def execute(
     start = slots, jnp.zeros(slots.shape[1:-1], jnp.int32)
     # Unsigned, which spares the compiler the wrapping of negative indices.
     (slots, total), outputs = lax.scan(step, start, (table.astype(np.uint32), extras))
-    return slots[table[-1, -1]], total, outputs
+    return slots, total, outputs

@@ -1,7 +1,7 @@
 """The weight of an outcome, by steps that are cheap to differentiate.
 
 Each level is a scan that gets its tensors as inputs. Were they looked up in the stacks, as the
-programs do, each step of the gradient would pay for whole stacks.
+schedules do, each step of the gradient would pay for whole stacks.
 """
 
 import functools
@@ -75,11 +75,10 @@ def _root(tree: BinaryTree, leaves: Array, floor: Floor) -> tuple[Array, Int[Arr
     done, places = [leaves], {leaf: (0, leaf) for leaf in range(layout.num_leaves)}
     total = jnp.int32(0)
     for nodes in _levels(layout):
-        inner_nodes = [layout.inner(node) for node in nodes]
-        shape = np.max([inner.recipe.shape for inner in inner_nodes], axis=0).tolist()
+        shape = np.max([layout.shape(node) for node in nodes], axis=0).tolist()
         check_fits("the padded tree", len(nodes) * math.prod(shape) * leaves.dtype.itemsize)
         tensors = _collect(tree.stacks, [layout.place(node) for node in nodes], shape)
-        sides = [inner.left for inner in inner_nodes], [inner.right for inner in inner_nodes]
+        sides = list(zip(*map(layout.children, nodes), strict=True))
         children = [
             _collect(done, [places.get(child, (0, 0)) for child in side], (size,) * rank)
             for side, size in zip(sides, shape[1:], strict=True)
