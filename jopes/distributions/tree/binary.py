@@ -39,23 +39,17 @@ class InnerNode(NamedTuple):
     right: int
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class Layout:
     """Nodes are numbered leaves first: the sites, then a blank of size 1, then the inner nodes."""
 
     topology: Topology
-    # Children before parents.
-    inner_nodes: tuple[InnerNode, ...]
-    # The padded shape of each class, its inner nodes, and each inner node's class and row in it.
-    classes: tuple[Shape, ...]
-    members: tuple[tuple[int, ...], ...]
-    places: tuple[tuple[int, int], ...]
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Layout) and self.topology == other.topology
-
-    def __hash__(self) -> int:
-        return hash(self.topology)
+    # The topology settles the rest. Children come before parents.
+    inner_nodes: tuple[InnerNode, ...] = dataclasses.field(compare=False)
+    # The padded shape of each class, its inner nodes, and each one's stack and row in it.
+    classes: tuple[Shape, ...] = dataclasses.field(compare=False)
+    members: tuple[tuple[int, ...], ...] = dataclasses.field(compare=False)
+    places: tuple[tuple[int, int], ...] = dataclasses.field(compare=False)
 
     @property
     def num_leaves(self) -> int:

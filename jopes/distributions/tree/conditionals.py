@@ -55,7 +55,7 @@ class Prepared(Record):
     stacks_by_left: dict[int, Inexact[AnyArray, "_ _ _ _"]]
     channels: dict[int, Array | None]
     kinds: tuple[Kind, ...] = static()
-    # How many slots they need.
+    # How many slots the lines need.
     environments: int = static()
     amplitudes: int = static()
 

@@ -27,30 +27,25 @@ class Subtree(NamedTuple):
     rows: int
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class Partition:
-    """A tree's subtrees. They depend only on the kind of question, so that programs are shared."""
+    """The tabulated subtrees. They depend only on the kind of question, so kernels are shared."""
 
     layout: Layout
     # For each leaf, a bound on its values times the size of its traced-out leg.
     sizes: tuple[int, ...]
+    # The arguments of `partition_of`, which settle the rest.
+    most_rows: int
+    from_parents: bool
     # By node, from left to right.
-    subtrees: dict[int, Subtree]
+    subtrees: dict[int, Subtree] = dataclasses.field(compare=False)
     # The inner nodes that lie in no subtree, the root first.
-    above: tuple[int, ...]
-    # Without tables, each leaf is a subtree and its own source.
-    tabulated: bool
+    above: tuple[int, ...] = dataclasses.field(compare=False)
 
-    @functools.cached_property
-    def _definition(self) -> tuple[object, ...]:
-        return self.layout, self.sizes, tuple(self.subtrees.values()), self.tabulated
-
-    def __eq__(self, other: object) -> bool:
-        """By value, so that a copy of a pytree has the structure of its original."""
-        return isinstance(other, Partition) and self._definition == other._definition
-
-    def __hash__(self) -> int:
-        return hash((self.layout, len(self.subtrees)))
+    @property
+    def tabulated(self) -> bool:
+        """Without tables, each leaf is a subtree and its own source."""
+        return self.most_rows > 0
 
     @functools.cached_property
     def source_bond(self) -> int:
@@ -97,7 +92,7 @@ def partition_of(
             above.append(node)
             lifted = from_parents and node != layout.root
             pending += [(right, right), (left, node if lifted else left)]
-    return Partition(layout, sizes, subtrees, tuple(above), most_rows > 0)
+    return Partition(layout, sizes, most_rows, from_parents, subtrees, tuple(above))
 
 
 @functools.lru_cache(maxsize=64)

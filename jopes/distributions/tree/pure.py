@@ -54,6 +54,8 @@ _MAX_ENTRIES = 2**22
 
 
 class PureForm(CanonicalForm):
+    """Its conditionals come from density matrices, and whole outcomes from amplitudes."""
+
     segments: tuple[TreeSegment]
     # The site of each step.
     sites: tuple[int, ...] = static(kw_only=True)

@@ -2,7 +2,6 @@
 
 import enum
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -78,7 +77,7 @@ _OF_THE_ROOT = _Amplitude(None, "root")
 def _traverse(root: int, expand: Callable[[int, _Amplitude], _Expansion]) -> list[_Operation]:
     """Depth first, and without recursion: deep trees would overflow Python's stack."""
     operations, pending = [], list(expand(root, _OF_THE_ROOT))
-    while pending:
+    while pending:  # from the last operation to the first
         if isinstance(item := pending.pop(), _Operation):
             operations.append(item)
         else:
@@ -96,28 +95,35 @@ def _needed(operations: list[_Operation], result: _Amplitude | None) -> list[_Op
     return kept[::-1]
 
 
-def _allocate(operations: list[_Operation], start: _Environment | None, apart: bool) -> Schedule:
-    """With `start` in slot 0. Environments kept `apart` have slots of their own."""
+class _Pool:
+    """The slots that are free at this point of a schedule, and how many it needs in all."""
+
+    def __init__(self) -> None:
+        self.free, self.count = [0], 1
+
+    def take(self) -> int:
+        if self.free:
+            return self.free.pop()
+        self.count += 1
+        return self.count - 1
+
+
+def _allocate(operations: list[_Operation], start: _Environment | None, shared: bool) -> Schedule:
+    """With `start` in slot 0. Environments have their own slots, unless these are `shared`."""
+    down, up = _Pool(), _Pool()
+    pools = {_Environment: up if shared else down, _Amplitude: up}
     last_read = {name: k for k, operation in enumerate(operations) for name in operation.reads}
-    slots: dict[object, int] = {start: 0} if start in last_read else {}
-    lines, counts = [], {True: 1, False: 1}
-
-    def is_apart(name: object) -> bool:
-        return apart and isinstance(name, _Environment)
-
+    slots: dict[object, int] = {start: pools[_Environment].take()} if start in last_read else {}
+    lines = []
     for k, (op, node, reads, writes) in enumerate(operations):
         x, y, *_ = *(slots[name] for name in reads), 0, 0
-        out, pool = 0, is_apart(writes)
-        if writes:
-            taken = {slot for name, slot in slots.items() if is_apart(name) == pool}
-            out = slots[writes] = next(slot for slot in itertools.count() if slot not in taken)
-            counts[pool] = max(counts[pool], out + 1)
+        slots[writes] = pools[type(writes)].take() if writes else 0
+        lines.append(Line(op, node, x, y, slots[writes]))
         # Inputs are released last, so that nothing is written in place.
         for name in reads:
             if last_read[name] == k:
-                del slots[name]
-        lines.append(Line(op, node, x, y, out))
-    return Schedule(tuple(lines), counts[True], counts[False])
+                pools[type(name)].free.append(slots[name])
+    return Schedule(tuple(lines), down.count, up.count)
 
 
 @functools.lru_cache(maxsize=64)
@@ -134,7 +140,7 @@ def ascent(partition: Partition) -> Schedule:
         children = sorted([(left, x), (right, y)], key=lambda child: -sizes[child[0]])
         return [*children, _Operation(Op.JOIN, node, (x, y), amplitude)]
 
-    return _allocate(_traverse(layout.root, expand), None, apart=False)
+    return _allocate(_traverse(layout.root, expand), None, shared=True)
 
 
 @functools.lru_cache(maxsize=64)
@@ -171,7 +177,7 @@ def descent(partition: Partition, sites: frozenset[int], for_shots: bool) -> Sch
 
     first = layout.root if for_shots or not partition.above else layout.children(layout.root)[0]
     operations = _needed(_traverse(layout.root, expand), _OF_THE_ROOT if for_shots else None)
-    return _allocate(operations, _Environment(first), apart=not for_shots)
+    return _allocate(operations, _Environment(first), shared=for_shots)
 
 
 def encode(
