@@ -1,8 +1,8 @@
 """A probability distribution over outcomes, as a network and what is measured on it."""
 
 import abc
-from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from collections.abc import Callable, Iterator
+from typing import ClassVar, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,18 @@ from jopes.distributions.measurement import plain
 from jopes.runtime.sizes import lanes_that_fit
 from jopes.runtime.tiles import map_rows
 from jopes.states.base import to_device
+from jopes.states.branches import in_double
+from jopes.states.vanishing import Node
 
 # The log of the unnormalised probability of one outcome, given in the order of the steps.
 LogWeight = Callable[[Int[Array, " steps"]], Float[Array, ""]]
 # The unnormalised amplitude of such an outcome, as a mantissa and a binary exponent.
 Amplitude = Callable[[Int[Array, " steps"]], tuple[Inexact[Array, ""], Int[Array, ""]]]
+# What is left of the raw tensors after such an outcome, with its binary exponent.
+Contractor = Callable[[Int[Array, " steps"]], tuple[Inexact[Array, "..."], Int[Array, ""]]]
+# The least share of its bond's largest index that another may have, or None for any.
+Floor: TypeAlias = Float[AnyArray, ""] | None
+Leaf = Inexact[np.ndarray, "value dim traced_out"]
 Rows = TypeVar("Rows", Array, np.ndarray)
 
 # The most outcomes that a network is contracted for, all at once, in place of a search.
@@ -34,6 +41,8 @@ class Distribution(Gaugeable):
     """
 
     of_pauli_strings: ClassVar[bool] = False
+    # Whether a probability is linear in the tensors, and no square.
+    linear: ClassVar[bool] = False
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -86,12 +95,35 @@ class Distribution(Gaugeable):
         """If it is `approximate`: those in the state itself. All share the error of its norm."""
         raise TypeError(f"{self!r} is not approximate; use jopes.log_prob")
 
+    @property
+    def clips(self) -> bool:
+        """Whether it has negative probabilities beyond round-off, which are clipped."""
+        return False
+
     def warn_if_unphysical(self) -> None:
         """Every public call that is given the distribution calls this."""
 
     def unconditioned(self) -> "Distribution":
         """A distribution whose norm is that of the whole state."""
         return type(self)(self.state, plain(self.state.dims))
+
+    # For the branches that underflow in a network without loops; see `underflow`.
+
+    def nodes(self) -> Iterator[Node]:
+        """On the host: the raw tensors, children first. A leg that is a number is that site's."""
+        return iter(())
+
+    def leaves(self) -> list[Leaf]:
+        """On the host: what each value of each site puts on that leg."""
+        measurement, dims = jax.tree.map(in_double, self.measurement), self.state.dims
+        if (maps := measurement.maps()) is None:
+            return [np.eye(dim)[:, :, None] for dim in dims]
+        sites = zip(maps, measurement.shapes, dims, strict=True)
+        return [x[:values, :traced_out, :dim].mT for x, (values, traced_out), dim in sites]
+
+    def contractor(self, floor: Floor) -> Contractor:
+        """A contraction that is watched for `floor`. A pure distribution leaves its amplitude."""
+        return self.amplitude_function()
 
     # Shortcuts that a network may offer. Every sampler also works without them.
 

@@ -1,9 +1,5 @@
-"""Find the outcomes that may lose a branch of the state to underflow, and work them out again.
+"""Find the outcomes that may lose a branch of the state to underflow, and work them out again."""
 
-A *watched* contraction gives NaN where some index of a bond falls out of range; see `watched`.
-"""
-
-import functools
 import math
 
 import jax
@@ -12,16 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jopes._numerics import AnyArray, abs2, log_scaled
-from jopes.distributions.base import Amplitude, Distribution, to_steps
+from jopes.distributions.base import Contractor, Distribution, Floor, to_steps
 from jopes.distributions.canonical import log_norm
-from jopes.distributions.chain.canonical import scaled_blocks
-from jopes.distributions.chain.distribution import ChainDistribution, contract_chain
-from jopes.distributions.mpo import MPODistribution
-from jopes.distributions.pauli import ChainPaulis, PauliSegment
 from jopes.distributions.tree.binary import binary_tree
 from jopes.distributions.tree.weights import contract_tree
-from jopes.distributions.underflow import Floor, headroom
-from jopes.distributions.wide_range import wide_logs
+from jopes.distributions.underflow import headroom, refuse, wide_logs
 from jopes.runtime.compiling import kernel, runs_now
 from jopes.runtime.memo import remembered
 from jopes.runtime.tiles import map_rows
@@ -76,17 +67,9 @@ def watched_roots(
     return map_rows(jax.vmap(of_row), distribution.lanes, to_steps(distribution.order, rows))
 
 
-def _contractor(distribution: Distribution, floor: Floor) -> Amplitude:
-    if floor is None:
-        return distribution.amplitude_function()
-    if isinstance(distribution, ChainPaulis):
-        blocks = scaled_blocks(distribution.state)
-        return functools.partial(contract_chain, PauliSegment, blocks, floor=floor)
-    if isinstance(distribution, ChainDistribution) and distribution.pure:
-        return distribution.amplitude_function(floor)
-    if isinstance(distribution, ChainDistribution | MPODistribution):
+def _contractor(distribution: Distribution, floor: Floor) -> Contractor:
+    if floor is None or not isinstance(distribution.state, Tree):
         return distribution.contractor(floor)
-    assert isinstance(distribution.state, Tree)
     tree = binary_tree(distribution.state, distribution.measurement)
     sites = np.array(distribution.visited_sites())
 
@@ -110,9 +93,9 @@ def _may_lose(
     underflows. That shows as a difference from the raw tensors.
     """
     roots, exponents = watched_roots(distribution, floor, rows)
-    if isinstance(distribution, MPODistribution):
+    if distribution.linear:
         return jnp.isnan(roots).any(axis=1)
-    if isinstance(distribution, ChainPaulis):
+    if distribution.of_pauli_strings:
         raw = log_scaled(abs2(roots[:, 0]), 2 * exponents)
     else:
         diagonals = roots[:, :: math.isqrt(roots.shape[1]) + 1]
@@ -134,37 +117,22 @@ def mended(
     if floor is None:
         return logs
     rows, found = np.asarray(outcomes).reshape(logs.size, -1), np.array(logs).ravel()
-    is_mpo = isinstance(distribution, MPODistribution)
+    log_root_of_eps = math.log(np.finfo(found.dtype).eps) / 2
     if distribution.pure:
         suspect = np.isnan(found)
     # In a canonical gauge, what is lost can count only beside a very small probability.
-    elif is_mpo or (found < math.log(np.finfo(found.dtype).eps) / 2).any():
+    elif distribution.linear or (found < log_root_of_eps).any():
         suspect = np.asarray(_may_lose(distribution, floor, rows, found + log_norm(distribution)))
     else:
         return logs
     if not suspect.any():
         return logs
-    wide = wide_logs(distribution, rows[suspect].astype(int))
-    if isinstance(distribution, MPODistribution) and distribution._clips:
-        _check_nothing_is_lost(distribution, rows[suspect].astype(int), wide.real)
+    if distribution.clips:  # only the usual contraction does that, so it must stand
+        lost = wide_logs(distribution, rows[suspect], log_floor(found.dtype)).log_lost
+        if lost.max() > log_root_of_eps:
+            refuse("an outcome", found.dtype, "use an MPO without negative probabilities to clip")
         return logs
+    wide = wide_logs(distribution, rows[suspect]).logs
     phases = np.where(wide.imag <= -np.pi, np.pi, wide.imag)
     found[suspect] = wide.real / 2 + 1j * phases if np.iscomplexobj(found) else wide.real
     return jax.device_put(found.reshape(logs.shape), logs.sharding if logs.committed else None)
-
-
-def _check_nothing_is_lost(
-    distribution: MPODistribution,
-    rows: Int[np.ndarray, "count sites"],
-    whole: Float[np.ndarray, " count"],
-) -> None:
-    """Only the usual contraction clips, so it must stand."""
-    dtype = distribution.real_dtype
-    narrow = wide_logs(distribution, rows, math.exp(log_floor(dtype))).real
-    if not np.allclose(narrow, whole, rtol=0, atol=np.finfo(dtype).eps ** 0.5):
-        raise ValueError(
-            f"an outcome is beyond the range of {dtype}: some of its sites make a part of this MPO "
-            "underflow that others favour again, and the MPO has negative probabilities to clip"
-            + "; use double precision"
-            * (np.finfo(dtype).bits < 64)
-        )

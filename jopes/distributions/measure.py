@@ -18,7 +18,7 @@ from jopes.distributions.mpo import MPODistribution
 from jopes.distributions.pauli import ChainPaulis, DensePaulis
 from jopes.distributions.perturbation import perturbed, withstands
 from jopes.distributions.tree import TreeDistribution
-from jopes.distributions.underflow import loses_a_branch, refuse_condition
+from jopes.distributions.underflow import check_condition_in_range
 from jopes.runtime.compiling import is_traced, runs_now
 from jopes.runtime.memo import remembered
 from jopes.runtime.placement import on_the_states_device, placed
@@ -98,8 +98,7 @@ def _check_condition(distribution: Distribution, given: Mapping[int, Any] | None
     if float(distribution.log_prob_given) > math.log(jnp.finfo(distribution.real_dtype).eps) / 2:
         return
     state = distribution.state
-    if loses_a_branch(distribution):
-        refuse_condition(state.dtype)
+    check_condition_in_range(distribution)
     if withstands([log_norm(version) for version in (distribution, *perturbed(distribution))]):
         return
     state.validate()

@@ -1,17 +1,26 @@
 """Pauli strings of a pure state of qubits, each weighted by its squared expectation value."""
 
+from collections.abc import Iterator
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, UInt
 
 from jopes._numerics import LN2, abs2, einsum, log_scaled, rescale, take
-from jopes.distributions.base import Distribution, LogWeight
+from jopes.distributions.base import Contractor, Distribution, Floor, Leaf, LogWeight
 from jopes.distributions.chain.canonical import Canonical, right_canonical, scaled_blocks
-from jopes.distributions.chain.distribution import build_segments, contract_chain, transfer_log_norm
+from jopes.distributions.chain.distribution import (
+    build_segments,
+    chain_nodes,
+    contractor_of,
+    transfer_log_norm,
+)
 from jopes.distributions.chain.segments import AmplitudeSegment, Site
 from jopes.distributions.dense import DenseDistribution, apply_to_each_leg, pair_legs
 from jopes.distributions.scan import CanonicalForm
+from jopes.states.branches import in_double
 from jopes.states.chain import Chain
+from jopes.states.vanishing import Node
 
 # I, X, iY and Z, flattened. A phase leaves the weights alone, and so a real state stays real.
 _PAULIS = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [0, 1, -1, 0], [1, 0, 0, -1]])
@@ -78,11 +87,21 @@ class ChainPaulis(Distribution):
         segments = build_segments(PauliSegment, blocks, 0, self.num_sites - 1)
         return CanonicalForm.of(segments, 2 * log_norm + self.num_sites * LN2, self.dims, True)
 
+    def nodes(self) -> Iterator[Node]:
+        kets = (rescale(in_double(tensor))[0] for tensor in self.state.definition()[0])
+        return chain_nodes(np.kron(ket, ket.conj()) for ket in kets)
+
+    def leaves(self) -> list[Leaf]:
+        return [in_double(_PAULIS[:, :, None])] * self.num_sites
+
+    def contractor(self, floor: Floor) -> Contractor:
+        return contractor_of(self, PauliSegment, scaled_blocks(self.state), floor)
+
     def log_weight_function(self) -> LogWeight:
-        blocks = scaled_blocks(self.state)
+        contract = self.contractor(None)
 
         def weigh(values: Array) -> Array:
-            env, exponent = contract_chain(PauliSegment, blocks, values)
+            env, exponent = contract(values)
             return log_scaled(abs2(env[0, 0]), 2 * exponent)
 
         return weigh

@@ -9,18 +9,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from jopes._numerics import AnyArray, abs2, log_scaled
-from jopes.distributions.base import (
-    Distribution,
-    differentiable,
-    log_weights,
-    to_steps,
-)
+from jopes.distributions.base import Distribution, Floor, differentiable, log_weights, to_steps
 from jopes.distributions.canonical import check_valid, log_norm, traced_form
 from jopes.distributions.lost_branches import floor_to_watch, mended, watched_roots
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.outcomes import as_outcomes, rows_in_range
 from jopes.distributions.scan import CanonicalForm
-from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import kernel
 from jopes.runtime.placement import on_the_states_device, placed
 from jopes.runtime.tiles import map_rows

@@ -1,27 +1,32 @@
-"""Find out whether a condition or an outcome is beyond the range of the state's type.
+"""Notice that a contraction loses a branch of the state, and contract without that loss.
 
-It can favour one branch of the state at some sites and another later; see `states.branches`.
+A condition or an outcome can favour one branch at some sites and another later; see
+`states.branches`. A *watched* contraction gives NaN where an index of a bond falls out of range.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
-from typing import NoReturn, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, NoReturn
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Complex, Float, Inexact, Int
 
-from jopes._numerics import AnyArray, rescale
-from jopes.distributions.base import Distribution
-from jopes.states.branches import Link, chain_loses, log_floor, tree_loses
+from jopes._checks import check_fits
+from jopes._numerics import LN2, AnyArray, abs2, log_total, rescale, safe_log
+from jopes.distributions.base import Distribution, Floor
+from jopes.runtime.memo import remembered
+from jopes.states.branches import (
+    Link,
+    chain_loses,
+    contract_wide,
+    in_batches,
+    log_floor,
+    tree_loses,
+)
 from jopes.states.chain import Chain
-from jopes.states.mpo import MPO
 from jopes.states.tree import Tree, upwards
 from jopes.states.vanishing import Node
-
-# The least share of its bond's largest index that another may have, or None for any.
-Floor: TypeAlias = Float[AnyArray, ""] | None
 
 
 def headroom(dtype: np.dtype) -> int:
@@ -46,73 +51,104 @@ def watched(
     return jnp.where(is_faint, jnp.nan, mantissas), exponent - raised * len(inputs)
 
 
-def loses_a_branch(distribution: Distribution) -> bool:
-    """Whether contracting the conditioned network loses a part that counts in the end."""
-    if not _is_rare(distribution):
-        return False
-    state, floor = distribution.state, log_floor(distribution.real_dtype)
-    if isinstance(state, Chain):
-        return chain_loses(_links(distribution), floor)
-    if isinstance(state, Tree):
-        return tree_loses(_tree_nodes(distribution, state), floor)
-    return False
-
-
-def collapse_loses_a_branch(distribution: Distribution) -> bool:
-    """`collapse` also multiplies each stretch of a chain's given sites on its own.
-
-    A stretch can span twice the range that the chain does when it is contracted from an end.
-    """
-    if not isinstance(distribution.state, Chain) or not _is_rare(distribution):
-        return False
-    links, kept = _links(distribution), set(distribution.sites)
-    floor = log_floor(distribution.real_dtype)
-    stretches = (
-        [links[site] for site in sites]
-        for is_kept, sites in itertools.groupby(range(len(links)), kept.__contains__)
-        if not is_kept
+def refuse(what: str, dtype: np.dtype, remedy: str) -> NoReturn:
+    precision = "use double precision, or " if np.finfo(dtype).bits < 64 else ""
+    raise ValueError(
+        f"{what} is beyond the range of {dtype}: some of its sites make a part of the state "
+        f"underflow that others favour again; {precision}{remedy}"
     )
+
+
+def check_condition_in_range(distribution: Distribution, in_stretches: bool = False) -> None:
+    """Refuse a condition under which a part is lost that counts in the end.
+
+    `collapse` also multiplies each stretch of a chain's given sites on its own. A stretch can span
+    twice the range that the chain does when it is contracted from an end.
+    """
+    state, floor = distribution.state, log_floor(distribution.real_dtype)
+    # What underflows is so small that it can only count beside a very unlikely condition.
+    if not isinstance(state, Chain | Tree) or float(distribution.log_prob_given) > floor / 2:
+        return
+    leaves = _summed_leaves(distribution)
+    if isinstance(state, Tree):
+        loses = not in_stretches and tree_loses(
+            _with_leaves(distribution, leaves.__getitem__), floor
+        )
+    else:
+        links = [_link(*pair) for pair in zip(distribution.nodes(), leaves, strict=True)]
+        loses = (
+            _stretch_loses(links, set(distribution.sites), floor)
+            if in_stretches
+            else chain_loses(links, floor)
+        )
+    if loses:
+        refuse("the condition", state.dtype, "give fewer sites")
+
+
+def _link(node: Node, leaf: Inexact[np.ndarray, "dim open"]) -> Link:
+    right, left, dim, *_ = node.tensor.shape
+    return (
+        (leaf.T @ node.tensor.reshape(right, left, dim, -1))
+        .reshape(right, left, -1)
+        .transpose(1, 2, 0)
+    )
+
+
+def _stretch_loses(links: list[Link], kept: set[int], floor: float) -> bool:
+    groups = itertools.groupby(range(len(links)), kept.__contains__)
+    stretches = ([links[site] for site in sites] for is_kept, sites in groups if not is_kept)
     underflows = any(chain_loses(stretch, floor) for stretch in stretches)
     return underflows and chain_loses(links, floor / 2, log_share=floor / 2)
 
 
-def refuse_condition(dtype: np.dtype) -> NoReturn:
-    remedy = "use double precision, or " if np.finfo(dtype).bits < 64 else ""
-    raise ValueError(
-        f"the condition is beyond the range of {dtype}: some of its sites make a part of the state "
-        f"underflow that others favour again; {remedy}give fewer sites"
-    )
+class Wide(NamedTuple):
+    # Log probabilities before any clipping, with the phases of amplitudes as imaginary parts.
+    logs: Complex[np.ndarray, " count"]
+    # If a floor is given: the log of the share of each that was below it on the way.
+    log_lost: Float[np.ndarray, " count"]
 
 
-def _is_rare(distribution: Distribution) -> bool:
-    """What underflows is so small that it can only count beside a very unlikely condition."""
-    return not float(distribution.log_prob_given) > log_floor(distribution.real_dtype) / 2
+def wide_logs(
+    distribution: Distribution, outcomes: Int[np.ndarray, "count sites"], floor: float | None = None
+) -> Wide:
+    """From the raw tensors of a chain or a tree, with all their branches."""
+    tensors, leaves = distribution.state.definition()[0], distribution.leaves()
+    entries = max(x.size for x in tensors) ** (2 if distribution.of_pauli_strings else 1)
+    check_fits("an outcome that makes a part of this state underflow", 128 * entries)
+    values = np.zeros((len(outcomes), len(leaves)), int)
+    values[:, list(distribution.sites)] = outcomes
+
+    def log_weights(leaf_of: Callable[[int], np.ndarray]) -> Wide:
+        rows, exponents, lost = contract_wide(_with_leaves(distribution, leaf_of), floor)
+        log_lost = LN2 * np.broadcast_to(lost, exponents.shape).max(axis=1)
+        if distribution.linear:
+            return Wide(safe_log(rows[:, 0, 0].real) + LN2 * exponents[:, 0] + 0j, log_lost)
+        logs = log_total(safe_log(abs2(rows).sum(axis=2)) + 2 * LN2 * exponents)
+        return Wide(logs + 1j * np.where(logs > -np.inf, np.angle(rows[:, 0, 0]), 0), log_lost)
+
+    def of_batch(batch: np.ndarray) -> Wide:
+        return log_weights(lambda site: leaves[site][batch[:, site]])
+
+    def log_norm() -> float:
+        return log_weights(_summed_leaves(distribution).__getitem__).logs[0].real
+
+    logs, lost = map(np.concatenate, zip(*map(of_batch, in_batches(values, entries)), strict=True))
+    return Wide(logs - remembered("wide norm", distribution, log_norm), lost)
 
 
-def _maps(distribution: Distribution) -> list[Inexact[np.ndarray, "rows dim"]]:
-    """Each site's measurement, with its values and its traced-out leg as one."""
-    measurement = jax.tree.map(np.asarray, distribution.measurement)
-    sites = zip(measurement.maps(), measurement.shapes, distribution.state.dims, strict=True)
-    return [
-        own[:values, :traced_out, :dim].reshape(-1, dim) for own, (values, traced_out), dim in sites
-    ]
+def _summed_leaves(distribution: Distribution) -> list[Inexact[np.ndarray, "dim open"]]:
+    """Those of the norm. Amplitudes add in squares, so their values stay open."""
+    if distribution.linear:
+        return [leaf.sum(axis=0) for leaf in distribution.leaves()]
+    return [np.concatenate(leaf, axis=1) for leaf in distribution.leaves()]
 
 
-def _links(distribution: Distribution) -> list[Link]:
-    """The measured chain. The sums over an MPO's values leave no leg open."""
-    state, links = distribution.state, []
-    for site, own in zip(state.definition()[0], _maps(distribution), strict=True):
-        left, dim, *_, right = site.shape
-        if isinstance(state, MPO):
-            effect = own.T @ own.conj()
-            link = effect.reshape(1, -1) @ site.reshape(left, dim * dim, right)
-        else:
-            link = own @ site.reshape(left, dim, -1)
-        links.append(link.reshape(left, -1, right))
-    return links
-
-
-def _tree_nodes(distribution: Distribution, state: Tree) -> list[Node]:
-    leaves = [Node(own.T, site, [None]) for site, own in enumerate(_maps(distribution))]
-    inner = [Node(np.asarray(tensor), up, down) for _, tensor, up, down in upwards(state)]
-    return [*leaves, *inner]
+def _with_leaves(
+    distribution: Distribution, leaf_of: Callable[[int], np.ndarray]
+) -> Iterator[Node]:
+    state, nodes = distribution.state, distribution.nodes()
+    if isinstance(state, Tree):
+        nodes = (Node(np.asarray(x), up, down) for _, x, up, down in upwards(state))
+    for node in nodes:
+        yield from (Node(leaf_of(leg), leg, [None]) for leg in node.down if isinstance(leg, int))
+        yield node

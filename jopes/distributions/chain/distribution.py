@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +19,14 @@ from jopes._numerics import (
     resize,
     scan,
 )
-from jopes.distributions.base import MOST_IN_A_TABLE, Amplitude, Distribution, LogWeight
+from jopes.distributions.base import (
+    MOST_IN_A_TABLE,
+    Amplitude,
+    Contractor,
+    Distribution,
+    Floor,
+    LogWeight,
+)
 from jopes.distributions.canonical import Halves
 from jopes.distributions.chain.canonical import (
     Canonical,
@@ -34,12 +41,10 @@ from jopes.distributions.chain.segments import Block, ChainSegment, DensitySegme
 from jopes.distributions.dense import normalised_squares, row_norms, table_form, table_of
 from jopes.distributions.scan import CanonicalForm
 from jopes.distributions.segment import Segment
-from jopes.distributions.underflow import Floor, watched
+from jopes.distributions.underflow import watched
 from jopes.distributions.unravelling import Unravelled, vectors_are_cheaper
 from jopes.states.chain import Chain
-
-# From the values of an outcome to what is left of the raw tensors, and its binary exponent.
-Contractor = Callable[[Array], tuple[Array, Array]]
+from jopes.states.vanishing import Node
 
 # Narrower chains are cheap as they are, and share their programs with chains of every length.
 _LEAST_BOND_OF_A_TABLE = 65
@@ -96,6 +101,13 @@ def contractor_of(
         return contract_chain(kind, blocks, values, floor)
 
     return contract
+
+
+def chain_nodes(tensors: Iterable[np.ndarray]) -> Iterator[Node]:
+    """From the left end. A tensor has the legs (left, physical, [purification,] right)."""
+    for site, tensor in enumerate(tensors):
+        down = [f"{site}", site, None][: tensor.ndim - 1]
+        yield Node(np.moveaxis(tensor, -1, 0), f"{site + 1}", down)
 
 
 def transfer_log_norm(blocks: Sequence[Block]) -> Float[Array, ""]:
@@ -239,30 +251,33 @@ class ChainDistribution(Distribution):
             return self
         return UnravelledChain(state, Unravelled.of(measurement, hiding))
 
-    def contractor(self, floor: Floor = None) -> Contractor:
-        kind = VectorSegment if self.pure else DensitySegment
-        blocks = [kind.prepare(block) for block in self._measured(scaled_blocks(self.state))]
-        return contractor_of(self, kind, blocks, floor)
+    def nodes(self) -> Iterator[Node]:
+        return chain_nodes(map(np.asarray, self.state.definition()[0]))
 
-    def amplitude_function(self, floor: Floor = None) -> Amplitude:
-        contract = self.contractor(floor)
-        is_complex = any(map(jnp.iscomplexobj, (*self.state.blocks, self.measurement.maps())))
+    def contractor(self, floor: Floor) -> Contractor:
+        blocks = self._measured(scaled_blocks(self.state))
+        if not self.pure:
+            return contractor_of(self, DensitySegment, blocks, floor)
+        contract = contractor_of(self, VectorSegment, [*map(VectorSegment.prepare, blocks)], floor)
 
-        def project(values: Array) -> tuple[Array, Array]:
+        def amplitude(values: Array) -> tuple[Array, Array]:
             env, exponent = contract(values)
-            # A `VectorRun` holds a complex number as two real ones.
-            return lax.complex(env[0], env[1]) if is_complex else env[0], exponent
+            # A `VectorSegment` holds a complex number as two real ones.
+            return lax.complex(env[0], env[1]) if jnp.iscomplexobj(blocks[0]) else env[0], exponent
 
-        return project
+        return amplitude
+
+    def amplitude_function(self) -> Amplitude:
+        return self.contractor(None)
 
     def log_weight_function(self) -> LogWeight:
-        contract = self.contractor()
+        contract = self.contractor(None)
 
         def weigh(values: Array) -> Array:
-            env, exponent = contract(values)
+            root, exponent = contract(values)
             if self.pure:
-                return log_scaled(abs2(env).sum(), 2 * exponent)
-            return log_scaled(env[0, 0].real, exponent)
+                return log_scaled(abs2(root), 2 * exponent)
+            return log_scaled(root[0, 0].real, exponent)
 
         return weigh
 

@@ -15,7 +15,7 @@ from jopes.distributions.collapse.norms import normalised
 from jopes.distributions.collapse.tree import project_tree
 from jopes.distributions.measure import measure, state_of
 from jopes.distributions.measurement import as_given, only_on
-from jopes.distributions.underflow import collapse_loses_a_branch, refuse_condition
+from jopes.distributions.underflow import check_condition_in_range
 from jopes.runtime.compiling import runs_now
 from jopes.runtime.placement import on_the_states_device
 from jopes.states.base import State, to_device
@@ -54,8 +54,7 @@ def collapse(
     distribution = measure(state, given=given, **only_on(given, state.dims, basis, povm))
     if not runs_now(distribution):
         return _collapse_in_jax(distribution)
-    if collapse_loses_a_branch(distribution):
-        refuse_condition(state.dtype)
+    check_condition_in_range(distribution, in_stretches=True)
     # In NumPy, as the gauge is, since nearly every call has new shapes that would have to compile.
     with np.errstate(all="ignore"):
         collapsed = _collapse(jax.tree.map(np.asarray, distribution))

@@ -1,6 +1,6 @@
 """The distribution of a measurement on an MPO: the product of its clipped conditionals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,19 +19,19 @@ from jopes._numerics import (
     safe_log,
     scan,
 )
-from jopes.distributions.base import Distribution, LogWeight
+from jopes.distributions.base import Contractor, Distribution, Floor, Leaf, LogWeight
 from jopes.distributions.canonical import host_form
 from jopes.distributions.chain.canonical import between, scaled_blocks, spans
-from jopes.distributions.chain.distribution import Contractor, contract_chain, contractor_of
+from jopes.distributions.chain.distribution import chain_nodes, contract_chain, contractor_of
 from jopes.distributions.chain.segments import Block, VectorSegment
 from jopes.distributions.mpo.clipping import clipped_mass
 from jopes.distributions.mpo.segment import MPOSegment, clip
 from jopes.distributions.scan import CanonicalForm
-from jopes.distributions.underflow import Floor
 from jopes.runtime.compiling import runs_now
 from jopes.runtime.memo import remembered
 from jopes.states.base import warn
 from jopes.states.mpo import MPO
+from jopes.states.vanishing import Node
 
 Remainders = Float[AnyArray, "sites bond"]
 
@@ -86,6 +86,8 @@ class MPODistribution(Distribution):
 
     state: MPO
 
+    linear = True
+
     @property
     def clipped(self) -> float:
         """The negative probability that is clipped, as a share of the trace.
@@ -98,15 +100,14 @@ class MPODistribution(Distribution):
         return remembered("clipped", self, lambda: clipped_mass(host_form(self)))
 
     @property
-    def _clips(self) -> bool:
-        """Whether more than round-off is clipped."""
+    def clips(self) -> bool:
         return bool(self.clipped > np.finfo(self.real_dtype).eps ** 0.5)
 
     def warn_if_unphysical(self) -> None:
         """Of clipping, once for each state and measurement."""
 
         def check() -> None:
-            if self._clips:
+            if self.clips:
                 warn(
                     f"the MPO has negative probabilities, about {self.clipped:.2g} in all, which "
                     "are clipped; results are those of the clipped distribution"
@@ -165,6 +166,14 @@ class MPODistribution(Distribution):
         segments, log_norm = self._segments()
         counted = [(segment, segment.capacity) for segment in segments]
         return CanonicalForm.of(counted, log_norm, self.step_dims, False, self._positions())
+
+    def nodes(self) -> Iterator[Node]:
+        """The ket and the bra of a site make one leg."""
+        tensors = map(np.asarray, self.state.definition()[0])
+        return chain_nodes(x.reshape(len(x), -1, x.shape[-1]) for x in tensors)
+
+    def leaves(self) -> list[Leaf]:
+        return [(x @ x.conj().mT).reshape(len(x), -1, 1) for x in super().leaves()]
 
     def contractor(self, floor: Floor) -> Contractor:
         """Without the clipping."""
