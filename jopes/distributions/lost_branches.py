@@ -9,13 +9,14 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jopes._numerics import AnyArray, abs2, log_scaled
 from jopes.distributions.base import Contractor, Distribution, Floor, to_steps
-from jopes.distributions.canonical import log_norm
+from jopes.distributions.canonical import host_form, log_norm
 from jopes.distributions.tree.binary import binary_tree
 from jopes.distributions.tree.weights import contract_tree
 from jopes.distributions.underflow import headroom, refuse, wide_logs
 from jopes.runtime.compiling import kernel, runs_now
 from jopes.runtime.memo import remembered
 from jopes.runtime.tiles import map_rows
+from jopes.states.base import State
 from jopes.states.branches import log_floor
 from jopes.states.chain import Chain
 from jopes.states.tree import Tree
@@ -29,7 +30,8 @@ def floor_to_watch(distribution: Distribution, outcomes: Int[AnyArray, "..."]) -
     state, dtype = distribution.state, distribution.real_dtype
     if not isinstance(state, Chain | Tree) or not runs_now((distribution, outcomes)):
         return None
-    log_entry, has_zeros = remembered("least entry", state, lambda: _least_entry(state))
+    log_entries, has_zeros = _least_entries(state)
+    log_entry = min(log_entries)
     # Otherwise each index gets a share of the largest at every tensor.
     if not has_zeros and log_entry > 2 * math.log(np.finfo(dtype).eps):
         return None
@@ -42,10 +44,14 @@ def floor_to_watch(distribution: Distribution, outcomes: Int[AnyArray, "..."]) -
     return dtype.type(math.exp(max(least, (least - log_term) / children)))
 
 
-def _least_entry(state: Chain | Tree) -> tuple[float, bool]:
-    """The least `_log_least` of the tensors, and whether any has a zero."""
-    tensors = [np.asarray(tensor) for tensor in state.definition()[0]]
-    return min(map(_log_least, tensors)), not all(tensor.all() for tensor in tensors)
+def _least_entries(state: State) -> tuple[list[float], bool]:
+    """The `_log_least` of each tensor, and whether any has a zero."""
+
+    def find() -> tuple[list[float], bool]:
+        tensors = [np.asarray(tensor) for tensor in state.definition()[0]]
+        return list(map(_log_least, tensors)), not all(tensor.all() for tensor in tensors)
+
+    return remembered("least entries", state, find)
 
 
 def _log_least(tensor: np.ndarray) -> float:
@@ -102,6 +108,30 @@ def _may_lose(
         raw = log_scaled(diagonals.sum(axis=1).real, exponents)
     eps = float(np.finfo(raw.dtype).eps)
     return ~jnp.isclose(raw, log_weights, rtol=16 * eps, atol=eps**0.5)
+
+
+def any_index_falls(
+    distribution: Distribution, floor: Floor, rows: Int[np.ndarray, "count sites"]
+) -> bool:
+    """Whether a sampler's environment may lose an index on the way to some of `rows`."""
+    state, least = distribution.state, log_floor(distribution.real_dtype)
+    if distribution.pure and not host_form(distribution).from_amplitudes:
+        least /= 2  # the watch is on amplitudes, and the sampler squares them
+    log_entries = sum(_least_entries(state)[0])
+    for factor in jax.tree.leaves(distribution.measurement):
+        log_entries += state.num_sites * _log_least(np.asarray(factor))
+    # The least entries of all tensors bound the fall, which mostly spares a contraction.
+    if log_entries * (1 if distribution.pure or distribution.linear else 2) > least:
+        return False
+    floor = np.maximum(floor, distribution.real_dtype.type(math.exp(least)))
+    return bool(_any_is_nan(distribution, floor, rows))
+
+
+@kernel()
+def _any_is_nan(
+    distribution: Distribution, floor: Floor, rows: Int[AnyArray, "count sites"]
+) -> Bool[Array, ""]:
+    return jnp.isnan(watched_roots(distribution, floor, rows)[0]).any()
 
 
 def mended(

@@ -1,5 +1,6 @@
 """The probability and the amplitude of given outcomes."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,13 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
-from jopes._numerics import AnyArray, abs2, log_scaled
+from jopes._numerics import AnyArray, abs2, log_scaled, log_total
 from jopes.distributions.base import Distribution, Floor, differentiable, log_weights, to_steps
-from jopes.distributions.canonical import check_valid, log_norm, traced_form
-from jopes.distributions.lost_branches import floor_to_watch, mended, watched_roots
+from jopes.distributions.canonical import check_valid, host_form, log_norm, traced_form
+from jopes.distributions.lost_branches import any_index_falls, floor_to_watch, mended, watched_roots
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.outcomes import as_outcomes, rows_in_range
+from jopes.distributions.perturbation import perturbed, withstands
 from jopes.distributions.scan import CanonicalForm
+from jopes.distributions.underflow import log_range, refuse, wide_logs
 from jopes.runtime.compiling import kernel
 from jopes.runtime.placement import on_the_states_device, placed
 from jopes.runtime.tiles import map_rows
@@ -62,6 +65,36 @@ def _log_prob(
     else:
         norm, log_probs = gauged, log_weights(distribution, rows) - gauged
     return jnp.where(valid & jnp.isfinite(norm), log_probs, jnp.nan).reshape(outcomes.shape[:-1])
+
+
+def check_listing(
+    distribution: Distribution,
+    outcomes: Int[np.ndarray, "count sites"],
+    log_probs: Float[np.ndarray, " count"],
+    log_rest: float,
+) -> float:
+    """Refuse a sampler's list if its probabilities lack a branch that underflowed in a prefix.
+
+    Such a branch can also hold outcomes that the sampler took for impossible. The result is the log
+    of a bound on those, if that is above `log_rest`, where the list ends anyway; and else -inf.
+    """
+    if not len(outcomes):
+        return -math.inf
+    depth = log_range(host_form(distribution))
+    # What a prefix loses can count only far below its other outcomes.
+    is_deep = log_probs < log_probs.max() + depth / 2
+    log_lost = float(log_total(log_probs)) + depth
+    may_miss = log_lost > log_rest and len(outcomes) < math.prod(distribution.dims)
+    if not (may_miss or is_deep.any()) or (floor := floor_to_watch(distribution, outcomes)) is None:
+        return -math.inf
+    true, eps = np.asarray(log_prob(distribution, outcomes[is_deep])), np.finfo(floor.dtype).eps
+    wrong = outcomes[is_deep][~np.isclose(log_probs[is_deep], true, rtol=64 * eps, atol=0.1)]
+    # A ghost of round-off has no right value, which shows in perturbed copies.
+    if len(wrong):
+        versions = distribution, *perturbed(distribution)
+        if withstands([wide_logs(x, wrong).logs.real for x in versions], nats=0.1).any():
+            refuse("a listed outcome", floor.dtype, "list fewer, and ask jopes.log_prob for others")
+    return log_lost if may_miss and any_index_falls(distribution, floor, outcomes) else -math.inf
 
 
 @on_the_states_device

@@ -15,6 +15,7 @@ from jaxtyping import Complex, Float, Inexact, Int
 from jopes._checks import check_fits
 from jopes._numerics import LN2, AnyArray, abs2, log_total, rescale, safe_log
 from jopes.distributions.base import Distribution, Floor
+from jopes.distributions.scan import CanonicalForm
 from jopes.runtime.memo import remembered
 from jopes.states.branches import (
     Link,
@@ -49,6 +50,11 @@ def watched(
     mantissas, exponent = rescale(result)
     is_faint = (abs(mantissas) < floor) & (result != 0)
     return jnp.where(is_faint, jnp.nan, mantissas), exponent - raised * len(inputs)
+
+
+def log_range(form: CanonicalForm) -> float:
+    """The log of the share of a prefix's probability that its environment can lose."""
+    return log_floor(form.dtype) * (2 if form.from_amplitudes else 1)
 
 
 def refuse(what: str, dtype: np.dtype, remedy: str) -> NoReturn:
