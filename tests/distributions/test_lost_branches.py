@@ -109,6 +109,76 @@ def test_an_mpo_that_is_clipped_refuses_such_an_outcome():
         jopes.log_prob(state, [0] * 10 + [1] * 10 + [0])
 
 
+def two_branches(kind, tilt, leak, dtype):
+    """A mixture with few outcomes, so that a list reaches far down, and their log probabilities.
+
+    The first 8 sites are all 0 in one branch. In the other they are all 1, or all 0 with `tilt**8`.
+    Each of the next 9 follows its branch, but for `leak` in the first and `tilt` in the second.
+    """
+    repeating = np.einsum("lp,lr->lpr", [[1, 0], [tilt, 0], [0, 1]], np.eye(3))
+    rates = np.array([[1, leak], [tilt, 1], [tilt, 1]])
+    free = np.einsum("lp,lr->lpr", rates, np.eye(3))
+    # A last site, which is traced out, tells the branches apart.
+    tensors = [repeating.sum(0, keepdims=True), *[repeating] * 7, *[free] * 9, np.eye(3)[..., None]]
+    if kind == "mpo":
+        diagonals = [t[:, :, None] * np.eye(t.shape[1])[:, :, None] for t in tensors]
+        state = jopes.MPO([t.astype(dtype) for t in diagonals])
+    else:
+        state = network(kind, [np.sqrt(t).astype(dtype) for t in tensors])
+
+    def log_probs(outcomes):
+        with np.errstate(divide="ignore"):
+            first = np.log(repeating.sum(axis=2))[:, outcomes[:, :8]].sum(axis=2)
+            logs = first + np.log(rates / rates.sum(1, keepdims=True))[:, outcomes[:, 8:]].sum(2)
+        return np.logaddexp.reduce(logs) - LN2
+
+    return jopes.measure(state, sites=range(17)), log_probs
+
+
+LISTINGS = [
+    lambda d: jopes.top_k(d, 2000, cutoff=0),
+    lambda d: jopes.above(d, 0, cutoff=0),
+    lambda d: jopes.cover(d, 0, cutoff=0),
+    lambda d: jopes.explore(d, jax.random.key(0), epsilon=0, cutoff=0),
+]
+
+
+@pytest.mark.parametrize("listing", LISTINGS)
+def test_a_list_that_lacks_a_branch_is_refused(listing):
+    distribution, log_probs = two_branches("mpo", TILT, 1e-7, np.float32)
+    with pytest.raises(ValueError, match="a listed outcome is beyond the range of float32"):
+        listing(distribution)
+    likely = jopes.top_k(distribution, 300, cutoff=0)
+    assert likely.certified
+    np.testing.assert_allclose(likely.log_probs, log_probs(likely.outcomes), atol=1e-3)
+
+
+@pytest.mark.parametrize("listing", LISTINGS)
+def test_a_list_owes_the_outcomes_of_a_lost_branch(listing):
+    distribution, log_probs = two_branches("mpo", TILT, 0, np.float32)
+    found, missed = listing(distribution), np.array([[0] * 8 + [1] * 9])
+    assert not (found.outcomes == missed).all(axis=1).any()
+    bound = found.log_unexplored if hasattr(found, "log_unexplored") else found.log_bound
+    assert log_probs(missed)[0] < bound < -70
+    assert not getattr(found, "certified", False)
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype", "tilt"),
+    [("mpo", float, 1e-45), ("mps", "f", 1e-12), ("lptn", float, 1e-90), ("ttn", "f", TILT)],
+)
+def test_no_network_lists_a_probability_that_lacks_a_branch(kind, dtype, tilt):
+    distribution, _ = two_branches(kind, tilt, tilt / 10, dtype)
+    with pytest.raises(ValueError, match="a listed outcome is beyond the range"):
+        jopes.top_k(distribution, 2000, cutoff=0)
+
+
+def test_a_list_of_fixed_size_is_not_certified_beyond_the_range():
+    distribution, _ = two_branches("mpo", TILT, 1e-7, np.float32)
+    assert jopes.top_k(distribution, 20, capacity=1024, cutoff=0).certified
+    assert not jopes.top_k(distribution, 1024, capacity=1024, cutoff=0).certified
+
+
 @pytest.mark.parametrize("function", [jopes.log_prob, jopes.log_amplitude])
 @pytest.mark.parametrize("dtype", [np.int8, np.uint8, np.float32])
 def test_values_out_of_range_give_nan_under_jit(function, dtype):

@@ -1,8 +1,10 @@
 """OPES that needs no tuning, with progress and checkpoints."""
 
+import math
 import time
 from collections.abc import Callable
 
+import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
@@ -11,6 +13,7 @@ from jopes._checks import check_count, check_real
 from jopes._writing import PathLike
 from jopes.distributions.base import Distribution
 from jopes.distributions.canonical import check_cutoff
+from jopes.distributions.queries import check_listing
 from jopes.results import checkpoint as checkpoints
 from jopes.results.exploration import Exploration
 from jopes.results.outcomes import format_probability, warn_of_cutoff
@@ -86,6 +89,9 @@ def explore(
     result = _run_rounds(driver, devices, saved, every, progress)
     if result.status is Status.CUTOFF:
         warn_of_cutoff(driver.rest.log_hidden, epsilon, distribution.real_dtype)
+    log_lost = check_listing(drawn, result.outcomes, result.log_probs, result.log_unexplored)
+    if log_lost > -math.inf:  # owed like the mass below the cutoff
+        return eqx.tree_at(lambda listed: listed.log_unexplored, result, log_lost)
     return result
 
 

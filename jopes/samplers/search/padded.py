@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jopes._numerics import AnyArray, take
 from jopes.distributions.base import Distribution, differentiable, to_columns
 from jopes.distributions.scan import CanonicalForm
+from jopes.distributions.underflow import log_range
 from jopes.results.outcomes import PaddedRanking
 from jopes.runtime.compiling import kernel
 from jopes.samplers import frontier
@@ -44,6 +45,9 @@ def padded_search(
     pruned, hidden = end.lost.summed().log_heaviest
     pruned = jnp.maximum(pruned, runner_up)
     hidden = jnp.maximum(hidden, jnp.where(cut, logs, -jnp.inf).max())
+    # So far below the top a probability may lack a branch that underflowed, unseen under jit.
+    log_lost = ranked[0] + log_range(form) + math.log(lanes)
+    hidden = jnp.where((mask & (log_probs < log_lost)).any(), jnp.maximum(hidden, log_lost), hidden)
     floor = log_threshold if k is None else log_probs[-1]
     is_valid = jnp.isfinite(form.log_norm) & ~jnp.isnan(log_threshold)
     return PaddedRanking(

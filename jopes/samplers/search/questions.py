@@ -14,6 +14,7 @@ from jopes._numerics import log_of, log_total
 from jopes.distributions.base import Distribution, to_columns
 from jopes.distributions.canonical import host_form, traced_form
 from jopes.distributions.measure import as_distribution
+from jopes.distributions.queries import check_listing
 from jopes.distributions.scan import CanonicalForm, outcome_dtype
 from jopes.results.outcomes import Cover, PaddedRanking, Ranking, remedy_for_cutoff, warn_of_cutoff
 from jopes.results.prefix_tree import Unexplored
@@ -32,6 +33,10 @@ _DEFAULT_BUDGET = 100_000
 _STEPS_OF_A_COVER = 64_000_000
 # An outcome's probability, and its places in the search and in the ranking.
 _BYTES_BESIDE_THE_VALUES = 64
+_UNDERFLOW = (
+    "A part of the state underflows on the way to these outcomes, and may hold others below the "
+    "bound; double precision has a wider range."
+)
 
 
 @on_the_states_device
@@ -150,6 +155,7 @@ def cover(
     else:
         status = Status.EXHAUSTED if log_open == -math.inf else Status.EPSILON
     log_unexplored = Unexplored(log_open, left_out.log_hidden).log_total
+    log_unexplored = max(log_unexplored, answer.log_bound)
     return Cover(
         *answer, log_unexplored=log_unexplored, status=status, approximate=distribution.approximate
     )
@@ -205,4 +211,6 @@ def _answer(distribution: Distribution, cutoff: float | None, found: Found, cut:
     )
     outcomes = to_columns(distribution.order, values)
     log_probs = found.ranked[: cut.size].astype(distribution.real_dtype)
+    if (log_lost := check_listing(distribution, outcomes, log_probs, cut.floor)) > -math.inf:
+        remedy, log_bound = remedy or _UNDERFLOW, max(log_bound, log_lost)
     return _Answer(outcomes, log_probs, dims, not remedy, log_bound, remedy)
