@@ -135,6 +135,12 @@ class Distribution(Gaugeable):
         """One that also reports what is traced out, if drawing that costs less."""
         return self.for_listing()
 
+    def direct_log_probs(
+        self, outcomes: Int[AnyArray, "count sites"]
+    ) -> Float[AnyArray, " count"] | None:
+        """Those of whole outcomes, if it has a more accurate way than its canonical form."""
+        return None
+
     @abc.abstractmethod
     def log_weight_function(self) -> LogWeight:
         """Differentiable, and on the same scale as `log_norm`."""

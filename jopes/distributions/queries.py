@@ -18,10 +18,10 @@ from jopes.distributions.outcomes import as_outcomes, rows_in_range
 from jopes.distributions.perturbation import perturbed, withstands
 from jopes.distributions.scan import CanonicalForm
 from jopes.distributions.underflow import log_range, refuse, wide_logs
-from jopes.runtime.compiling import kernel
+from jopes.runtime.compiling import is_traced, kernel
 from jopes.runtime.placement import on_the_states_device, placed
 from jopes.runtime.tiles import map_rows
-from jopes.states.base import State
+from jopes.states.base import State, to_device
 from jopes.states.lattice import PEPS
 
 
@@ -43,8 +43,22 @@ def log_prob(
     # Density matrices square the condition number of the caller's gauge, so they leave it.
     gauged = log_norm(distribution) if distribution.pure else traced_form(distribution, 0)
     check_valid(distribution, gauged.log_norm if isinstance(gauged, CanonicalForm) else gauged)
+    if distribution.gauged_on_host and (direct := _direct(distribution, array)) is not None:
+        return direct
     floor = floor_to_watch(distribution, array)
     return mended(distribution, floor, array, _log_prob(distribution, gauged, floor, array))
+
+
+def _direct(
+    distribution: Distribution, outcomes: Int[AnyArray, "*batch sites"]
+) -> Float[Array, "*batch"] | None:
+    rows, valid = outcomes.reshape(-1, outcomes.shape[-1]), None
+    if is_traced(outcomes):
+        rows, valid = rows_in_range(outcomes, distribution.dims)
+    if (logs := distribution.direct_log_probs(rows)) is None:
+        return None
+    logs = logs if valid is None else jnp.where(valid, logs, jnp.nan)
+    return to_device(logs.reshape(outcomes.shape[:-1]))
 
 
 @kernel()

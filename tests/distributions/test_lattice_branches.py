@@ -107,6 +107,30 @@ def test_both_branches_keep_their_weight(height, width, turn, weight, skew, dtyp
     assert float(given.log_prob_given) == pytest.approx(np.log(weight / 2), abs=tolerance)
 
 
+@pytest.mark.parametrize("turn", [False, True])
+@pytest.mark.parametrize("dtype", [float, np.float32])
+def test_an_outcome_with_a_conditional_below_round_off(dtype, turn):
+    """After 119 zeros the singlets are 2**-119 of the prefix, and a 1 then leaves only them."""
+    rows, top = cat(2, 120), np.eye(120, dtype=int)[-1]
+    outcomes = np.array([[top, 1 - top], [0 * top, 1 + 0 * top], [top, top]])
+    outcomes = (outcomes.swapaxes(1, 2) if turn else outcomes).reshape(3, -1)
+    distribution = jopes.measure(peps(turned(rows) if turn else rows, dtype))
+    expected = [np.log(0.7) - 120 * np.log(2)] * 2 + [-np.inf]
+    for log_prob in (jopes.log_prob, lambda d, x: jax.jit(lambda x: jopes.log_prob(d, x))(x)):
+        found = log_prob(distribution, outcomes)
+        assert found.dtype == dtype
+        np.testing.assert_allclose(found, expected, rtol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("shape", [(1, 40), (20, 2)])
+def test_an_outcome_that_revives_a_branch(shape):
+    bras = np.array([[1, 1e-6], [-1e-6, 1]])
+    distribution = jopes.measure(peps(copying_rows(*shape, np.eye(2)), np.float32), basis=bras)
+    # Both product states give 20 factors of 1e-6, with the same sign.
+    expected = np.log(2) + 40 * np.log(1e-6)
+    assert jopes.log_prob(distribution, [0] * 20 + [1] * 20) == pytest.approx(expected, abs=1e-3)
+
+
 def test_a_rare_condition_picks_a_branch_that_the_others_hide():
     given = dict.fromkeys(range(119), 0) | {119: 1}
     distribution = jopes.measure(peps(cat(2, 120)), given=given)

@@ -14,7 +14,7 @@ from jopes._numerics import AnyArray, namespace
 from jopes.distributions.base import Distribution
 from jopes.distributions.canonical import traced_form
 from jopes.distributions.dense import table_form, table_of
-from jopes.distributions.lattice.amplitudes import log_weights
+from jopes.distributions.lattice.amplitudes import log_weights, wide_log_weights
 from jopes.distributions.lattice.below import fits_above
 from jopes.distributions.lattice.bonds import Ranks, full_ranks
 from jopes.distributions.lattice.gauge import is_isometric
@@ -24,7 +24,7 @@ from jopes.distributions.lattice.segment import LatticeSegment
 from jopes.distributions.lattice.uncut import round_off
 from jopes.distributions.measurement import Measurement, plain
 from jopes.distributions.scan import CanonicalForm
-from jopes.runtime.compiling import is_traced
+from jopes.runtime.compiling import is_traced, runs_now
 from jopes.runtime.machine import cores, on_cpu
 from jopes.runtime.memo import remembered
 from jopes.runtime.sizes import boundaries_in_a_tile
@@ -188,22 +188,40 @@ class LatticeDistribution(Distribution):
         full = self._ranks.projected
         return (full,) if full <= bond else (bond, 3 * bond // 4)
 
-    def true_log_probs(
-        self, outcomes: Int[AnyArray, "count sites"], bond: int
-    ) -> Float[AnyArray, " count"]:
-        form: Any = traced_form(self)
+    def _on_sites(self, outcomes: Int[AnyArray, "count sites"]) -> Int[AnyArray, "count _ _"]:
         # The one value of a given site is 0, which a spare column supplies.
         columns = np.full(self.state.num_sites, self.num_sites)
         columns[list(self.sites)] = range(self.num_sites)
         outcomes = outcomes if is_traced(outcomes) else np.asarray(outcomes)
         values = namespace(outcomes).pad(outcomes.astype(np.int32), ((0, 0), (0, 1)))[:, columns]
+        return values.reshape(-1, *self.state.shape)
+
+    def direct_log_probs(
+        self, outcomes: Int[AnyArray, "count sites"]
+    ) -> Float[AnyArray, " count"] | None:
+        """One layer resolves a conditional probability that two would lose to round-off."""
+        if self.approximate or self.tabled:
+            return None
+        form, lattice = traced_form(self), Measured(self.state, self.measurement)
+        if runs_now(outcomes):
+            logs = wide_log_weights(lattice.unpadded(lattice.grid()), self._on_sites(outcomes))
+            if logs is not None:
+                return (logs - form.log_norm).astype(self.real_dtype)
+        return self.true_log_probs(outcomes, self._ranks.projected)
+
+    def true_log_probs(
+        self, outcomes: Int[AnyArray, "count sites"], bond: int
+    ) -> Float[AnyArray, " count"]:
+        form: Any = traced_form(self)
         (segment,) = form.segments
         fits_by_value = segment.tolerance and bond >= segment.bond
         tolerance = (
             0.0 if bond >= self._ranks.projected else segment.tolerance if fits_by_value else None
         )
-        values = values.reshape(-1, *self.state.shape)
-        return log_weights(segment.grid, bond, tolerance, values) - form.log_norm_of_grid
+        return (
+            log_weights(segment.grid, bond, tolerance, self._on_sites(outcomes))
+            - form.log_norm_of_grid
+        )
 
     def log_weight_function(self) -> NoReturn:
         raise TypeError(_TRACED)
