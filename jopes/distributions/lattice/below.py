@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jopes._numerics import LN2, log_of, rescale, resize
+from jopes.distributions.lattice.above import Factors, Matrix, centre, probes, split
 from jopes.distributions.lattice.gauge import Grid
-from jopes.distributions.lattice.truncation import probes
-from jopes.distributions.lattice.uncut import Factors, Matrix, centre, split
 from jopes.states.lattice import DOWN, LEFT, RIGHT, UP
 
 # Each tensor has the legs (left, ket, bra, right).
@@ -103,7 +102,7 @@ def _factors(matrix: Matrix, bond: int, tolerance: float) -> Factors | None:
 def _with_whole_row(
     under: Boundary, kets: np.ndarray, bras: np.ndarray, bond: int, tolerance: float
 ) -> tuple[Boundary, float] | None:
-    """As `uncut.add_whole_row`, with a log scale. None if the boundary does not fit `bond`."""
+    """As `above.add_whole_row`, with a log scale. None if the boundary does not fit `bond`."""
     columns, ups = list(zip(under, kets, bras, strict=True)), (kets.shape[1], bras.shape[1])
     middle = int(centre(kets.any(axis=(2, 3, 4, 5))))
     mirrored = [

@@ -14,14 +14,13 @@ from jopes._numerics import AnyArray, namespace
 from jopes.distributions.base import Distribution
 from jopes.distributions.canonical import traced_form
 from jopes.distributions.dense import table_form, table_of
+from jopes.distributions.lattice.above import round_off
 from jopes.distributions.lattice.amplitudes import log_weights, wide_log_weights
 from jopes.distributions.lattice.below import fits_above
-from jopes.distributions.lattice.bonds import Ranks, full_ranks
 from jopes.distributions.lattice.gauge import is_isometric
-from jopes.distributions.lattice.measured import Measured
+from jopes.distributions.lattice.measured import Measured, Ranks, full_ranks
 from jopes.distributions.lattice.norm import Contraction
 from jopes.distributions.lattice.segment import LatticeSegment
-from jopes.distributions.lattice.uncut import round_off
 from jopes.distributions.measurement import Measurement, plain
 from jopes.distributions.scan import CanonicalForm
 from jopes.runtime.compiling import is_traced, runs_now

@@ -1,5 +1,6 @@
-"""On the host: a lattice's tensors, with a leg for the measured values in place of the site's."""
+"""On the host: a lattice's tensors with a leg for the measured values, and their ranks."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,13 +8,47 @@ from jaxtyping import Float
 
 from jopes._numerics import LN2, einsum, resize
 from jopes.distributions.lattice.gauge import Grid, normalised
-from jopes.distributions.lattice.overlap import STEADY
 from jopes.distributions.measurement import Measurement
-from jopes.states.lattice import PEPS, Rows, dense, in_rows
+from jopes.states.lattice import DOWN, LEFT, PEPS, PHYSICAL, UP, Rows, dense, in_rows
 from jopes.states.packing import unpack
+
+# Far beyond any memory, so that larger ranks need not be told apart.
+_LOG_HUGE = 40.0
 
 # By so many units in their last place, a perturbation changes the state's numbers.
 _PERTURBATION = 8
+# In nats: what round-off leaves of zero is hardly ever so steady.
+STEADY = 0.05
+
+
+class Ranks(NamedTuple):
+    # Of the rows above, with the values of the latest row still open.
+    above: int
+    # Of the rows below, which have a ket and a bra.
+    below: int
+    # Of the rows above, once all their values are known.
+    projected: int
+
+
+def _across(log_legs: Float[np.ndarray, " columns"]) -> Float[np.ndarray, " columns"]:
+    """What open legs of these sizes allow for the rank at the left of each column."""
+    to_the_left = np.cumsum(log_legs) - log_legs
+    return np.minimum(to_the_left, log_legs.sum() - to_the_left)
+
+
+@functools.lru_cache(maxsize=32)
+def full_ranks(shapes: tuple[tuple[int, ...], ...], width: int) -> Ranks:
+    """`shapes` are those of the tensors row by row, with a leg for the values of a measurement."""
+    rows = np.log(np.reshape(shapes, (-1, width, 5))).swapaxes(1, 2)
+    above, below, projected = [], [np.zeros(width)], [np.zeros(width)]
+    for row in rows:
+        widened = projected[-1] + row[LEFT]
+        above.append(np.minimum(widened, _across(row[DOWN] + row[PHYSICAL])))
+        projected.append(np.minimum(widened, _across(row[DOWN])))
+    for row in rows[:0:-1]:
+        below.append(np.minimum(below[-1] + 2 * row[LEFT], _across(2 * row[UP])))
+    logs = (min(np.max(own), _LOG_HUGE) for own in (above, below, projected))
+    return Ranks(*(round(np.exp(log)) for log in logs))
 
 
 class Measured(NamedTuple):

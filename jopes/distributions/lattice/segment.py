@@ -15,8 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int, UInt
 
 from jopes._numerics import AnyArray, einsum, repeated, rescale, resize, take
-from jopes.distributions.lattice.truncation import add_row, empty_boundary
-from jopes.distributions.lattice.uncut import narrowed
+from jopes.distributions.lattice.above import add_row, empty_boundary, narrowed
 from jopes.distributions.segment import Choice, Live, Segment
 from jopes.runtime.pytrees import static
 from jopes.runtime.sizes import boundaries_in_a_tile

@@ -24,8 +24,7 @@ from jopes.distributions.canonical import host_form
 from jopes.distributions.chain.canonical import between, scaled_blocks, spans
 from jopes.distributions.chain.distribution import chain_nodes, contract_chain, contractor_of
 from jopes.distributions.chain.segments import Block, VectorSegment
-from jopes.distributions.mpo.clipping import clipped_mass
-from jopes.distributions.mpo.segment import MPOSegment, clip
+from jopes.distributions.mpo.segment import MPOSegment, clip, clipped_mass
 from jopes.distributions.scan import CanonicalForm
 from jopes.runtime.compiling import runs_now
 from jopes.runtime.memo import remembered
