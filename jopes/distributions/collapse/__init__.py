@@ -10,7 +10,6 @@ from jopes.distributions.base import Distribution
 from jopes.distributions.collapse.chain import project_chain
 from jopes.distributions.collapse.condition import Condition
 from jopes.distributions.collapse.dense import project_dense
-from jopes.distributions.collapse.mpo import project_mpo
 from jopes.distributions.collapse.norms import normalised
 from jopes.distributions.collapse.tree import project_tree
 from jopes.distributions.measure import measure, state_of
@@ -21,7 +20,6 @@ from jopes.runtime.placement import on_the_states_device
 from jopes.states.base import State, to_device
 from jopes.states.chain import Chain
 from jopes.states.dense import Dense
-from jopes.states.mpo import MPO
 from jopes.states.tree import Tree
 
 
@@ -66,8 +64,6 @@ def collapse(
 
 def _collapse(distribution: Distribution) -> State:
     state, condition = distribution.state, Condition.of(distribution)
-    if isinstance(state, MPO):
-        return project_mpo(state, condition)
     if isinstance(state, Chain):
         return normalised(project_chain(state, condition))
     if isinstance(state, Tree):

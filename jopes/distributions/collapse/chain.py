@@ -12,6 +12,7 @@ from jopes._numerics import AnyArray, einsum, namespace, rescale, resize, scan
 from jopes.distributions.chain.canonical import scaled_blocks, spans
 from jopes.distributions.collapse.condition import Condition, narrowed
 from jopes.states.chain import LPTN, MPS, Chain
+from jopes.states.mpo import MPO
 from jopes.states.packing import repack, unpack
 
 Site = Inexact[AnyArray, "left physical traced_out right"]
@@ -22,17 +23,20 @@ def project_chain(state: Chain, condition: Condition) -> Chain:
     """The state of the other sites, not normalised."""
     dtype = np.result_type(state.dtype, condition.factors.dtype)
     blocks = [block.astype(dtype) for block in scaled_blocks(state)]
+    if isinstance(state, MPO):  # an effect closes the ket and the bra
+        effects = einsum("nkp,nkq->npq", condition.factors, condition.factors.conj())
+        return MPO(repack(*_absorb_given(blocks, [*state.shapes], [*condition.ranks], effects)))
     shapes = [s if state.mixed else (*s[:2], 1, s[2]) for s in state.shapes]
     if any(rank * shapes[site][2] > 1 for site, rank in condition.ranks.items()):
         return LPTN(_with_traced_out_legs(unpack(blocks, shapes), condition))
     bras = condition.factors[:, 0, :, None]
-    stacks, shapes = absorb_given(blocks, shapes, list(condition.ranks), bras)
+    stacks, shapes = _absorb_given(blocks, shapes, list(condition.ranks), bras)
     if state.mixed:
         return LPTN(repack(stacks, shapes))
     return MPS(repack([own[:, :, :, 0] for own in stacks], [(*s[:2], s[3]) for s in shapes]))
 
 
-def absorb_given(
+def _absorb_given(
     blocks: list[AnyArray],
     shapes: list[Shape],
     given_sites: list[int],

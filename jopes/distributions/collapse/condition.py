@@ -36,14 +36,14 @@ class Condition(NamedTuple):
 def narrowed(tensor: Inexact[AnyArray, "..."], axis: int) -> Inexact[AnyArray, "..."]:
     """`tensor` with its traced-out leg `axis` no wider than all its other legs together.
 
-    Hidden legs multiply as sites go. An isometry on one changes no density matrix.
+    Traced-out legs multiply as sites go. An isometry on one changes no density matrix.
     """
     xp, traced_out = namespace(tensor), tensor.shape[axis]
     if traced_out <= tensor.size // traced_out:
         return tensor
     last = xp.moveaxis(tensor, axis, -1)
     matrix = last.reshape(-1, traced_out)
-    narrow = _in_own_span(matrix) if xp is np else _in_own_span_in_jax(matrix)
+    narrow = _in_its_span(matrix) if xp is np else _in_its_span_in_jax(matrix)
     return xp.moveaxis(narrow.reshape(*last.shape[:-1], -1), -1, axis)
 
 
@@ -51,15 +51,15 @@ def _span(matrix: Inexact[AnyArray, "rows traced_out"]) -> Inexact[AnyArray, "tr
     return namespace(matrix).linalg.qr(matrix.conj().T)[0]
 
 
-def _in_own_span(matrix: Inexact[AnyArray, "rows traced_out"]) -> Inexact[AnyArray, "rows rows"]:
+def _in_its_span(matrix: Inexact[AnyArray, "rows traced_out"]) -> Inexact[AnyArray, "rows rows"]:
     return einsum("xh,hk->xk", matrix, _span(matrix))
 
 
-_in_own_span_in_jax = jax.custom_jvp(_in_own_span)
+_in_its_span_in_jax = jax.custom_jvp(_in_its_span)
 _fixed_span = jax.custom_jvp(_span)
 
 
-@_in_own_span_in_jax.defjvp
+@_in_its_span_in_jax.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """QR has no derivative at a deficient rank, but the first one of `M @ M†` needs none of it."""
     span = _fixed_span(primals[0])

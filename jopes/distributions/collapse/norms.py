@@ -1,4 +1,4 @@
-"""Scale a chain or a tree to the norm one, leaving its gauge as it is.
+"""Scale a chain or a tree to the norm or the trace one, leaving its gauge as it is.
 
 One factor could overflow on many sites. So each tensor gets the power of two that keeps the norm of
 all behind it near one, which is exact, and the last one gets what is then left.
@@ -26,28 +26,30 @@ from jopes.distributions.measure import as_distribution
 from jopes.runtime.compiling import is_traced
 from jopes.states.base import contract
 from jopes.states.chain import Chain
+from jopes.states.mpo import MPO
 from jopes.states.tree import Tree, shape_groups, upwards
 
 Network = TypeVar("Network", Chain, Tree)
 # All that lies behind a bond, up to an isometry.
 Factor = Inexact[AnyArray, "bond columns"]
-# For each block the scale of each tensor, and the squared norm that these leave.
+# For each block the scale of each tensor, and the squared norm or the trace that these leave.
 Scales = tuple[list[Float[AnyArray, " count"]], Float[AnyArray, ""]]
 
 
 def normalised(state: Network) -> Network:
-    """A state that is zero gives NaN."""
+    """A state that is zero, or whose trace is not positive, gives NaN."""
     traced = is_traced(state)
     values = lax.stop_gradient(state) if traced else jax.tree.map(np.asarray, state)
     scales, weight = _chain_scales(values) if isinstance(values, Chain) else _tree_scales(values)
     xp, possible = namespace(weight), weight > 0
-    rest = xp.where(possible, weight, 1) ** -0.5
+    power = 1 if isinstance(state, MPO) else 0.5
+    rest = xp.where(possible, weight, 1) ** -power
     if traced:
         # The scales are constants, so this one factor carries the whole derivative of the norm.
         zero = with_gradient_of(
             jnp.zeros_like(rest), lambda s: as_distribution(s).log_norm(), state
         )
-        rest *= jnp.exp(-zero / 2)
+        rest *= jnp.exp(-power * zero)
     scales[0] = scales[0] * xp.where(np.arange(len(scales[0])) == 0, rest, 1)
     blocks, structure = jax.tree.flatten(state if traced else values)
     scaled = [
@@ -57,24 +59,34 @@ def normalised(state: Network) -> Network:
     return jax.tree.unflatten(structure, scaled)
 
 
-def _split(tensor: Inexact[AnyArray, "bond ..."]) -> tuple[Factor, Float[AnyArray, ""]]:
-    """The factor on the first leg, scaled to entries near one, and that scale."""
-    matrix = tensor.reshape(len(tensor), -1)
-    factor = namespace(matrix).linalg.qr(matrix.T, mode="r").T
+def _near_one(factor: Factor) -> tuple[Factor, Float[AnyArray, ""]]:
+    """`factor` scaled to entries near one, and that scale."""
     scale, _ = inverse_power_of_two(abs(factor).max())
     return times_real(factor, scale), scale
 
 
+def _split(tensor: Inexact[AnyArray, "bond ..."]) -> tuple[Factor, Float[AnyArray, ""]]:
+    """The factor on the first leg, and its scale."""
+    matrix = tensor.reshape(len(tensor), -1)
+    return _near_one(namespace(matrix).linalg.qr(matrix.T, mode="r").T)
+
+
 def _chain_scales(state: Chain) -> Scales:
+    """The factor of an MPO is a single column, the trace of the later sites."""
+    linear = isinstance(state, MPO)
+
     def step(factor: Factor, site: AnyArray) -> tuple[Factor, AnyArray]:
+        if linear:
+            return _near_one(contract(site.trace(axis1=1, axis2=2), factor, (1, 0)))
         return _split(contract(site, factor, (site.ndim - 1, 0)))
 
     scales: list[AnyArray] = []
     factor = namespace(*state.blocks).ones((1, 1), state.dtype)
     for block in reversed(state.blocks):
-        factor, own = scan(step, resize(factor, (block.shape[1],) * 2), block, True)
-        scales.insert(0, own)
-    return scales, abs2(factor).sum()
+        bond = block.shape[1]
+        factor, of_block = scan(step, resize(factor, (bond, 1 if linear else bond)), block, True)
+        scales.insert(0, of_block)
+    return scales, factor[0, 0].real if linear else abs2(factor).sum()
 
 
 def _tree_scales(state: Tree) -> Scales:
