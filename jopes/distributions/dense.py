@@ -200,9 +200,9 @@ class DenseDistribution(Distribution):
         if unitaries is not None:
             array = apply_to_each_leg(array, [unitaries[k, :d, :d] for k, d in enumerate(dims)])
         norms, roots = abs(array), np.sqrt(abs2(kraus).sum(axis=2))
-        for own, (values, _), dim in zip(roots, shapes, dims, strict=True):
+        for of_site, (values, _), dim in zip(roots, shapes, dims, strict=True):
             # As in `apply_to_each_leg`, the first leg goes to the end.
-            terms = own[:values, :dim, None] * norms.reshape(dim, -1)
+            terms = of_site[:values, :dim, None] * norms.reshape(dim, -1)
             norms = np.stack([row_norms(of_value.T) for of_value in terms], axis=1)
         return norms.reshape(-1)
 

@@ -30,6 +30,8 @@ def _digest(distribution: Distribution) -> bytes:
             np.asarray(stack, complex), measurement.shapes, distribution.state.dims, strict=True
         )
         for maps, (values, _), dim in sites:
-            own = maps[:values, :, :dim]
-            digest.update((np.einsum("vkp,vkq->vpq", own.conj(), own).round(digits) + 0).tobytes())
+            kraus = maps[:values, :, :dim]
+            digest.update(
+                (np.einsum("vkp,vkq->vpq", kraus.conj(), kraus).round(digits) + 0).tobytes()
+            )
     return digest.digest()

@@ -36,9 +36,10 @@ def log_amplitudes(vectors, outcomes):
 
 def strained(half):
     """Each 0 or 1 shrinks one branch by `TILT`. Only the last two rows revive none."""
-    runs = [(half, half, 0), (half - 2, half + 2, 0), (half // 2, half, half // 2)]
+    stretches = [(half, half, 0), (half - 2, half + 2, 0), (half // 2, half, half // 2)]
     return np.array(
-        [np.repeat([0, 1, 0], own) for own in (*runs, (2 * half, 0, 0))] + [[0, 1] * half]
+        [np.repeat([0, 1, 0], lengths) for lengths in (*stretches, (2 * half, 0, 0))]
+        + [[0, 1] * half]
     )
 
 
@@ -194,10 +195,10 @@ def test_arrays_may_change_as_soon_as_the_call_returns(function):
     expected = [np.asarray(function(state, row)) for row in np.eye(12, dtype=np.int32)]
     found = []
     for site in range(12):
-        own = jax.tree.map(lambda leaf: repeated(np.asarray(leaf), 1)[0], state)
+        copy = jax.tree.map(lambda leaf: repeated(np.asarray(leaf), 1)[0], state)
         x[:, site] ^= 1
-        found.append(function(own, x))
+        found.append(function(copy, x))
         x[:, site] ^= 1
-        for leaf in jax.tree.leaves(own):
+        for leaf in jax.tree.leaves(copy):
             leaf[:] = 1
     np.testing.assert_allclose(np.transpose(found), np.tile(expected, (len(x), 1)))

@@ -87,20 +87,20 @@ def _isometries(
     return gauged, factor, total
 
 
-def between(blocks: Sequence[Block], start: int, stop: int) -> list[Block]:
-    """The blocks, cut to the sites from `start` up to `stop`."""
+def between(blocks: Sequence[Block], start: int, end: int) -> list[Block]:
+    """The blocks, cut to the sites from `start` up to `end`."""
     return [
-        block[max(start - span.start, 0) : stop - span.start]
+        block[max(start - span.start, 0) : end - span.start]
         for block, span in zip(blocks, spans(blocks), strict=True)
-        if max(start, span.start) < min(stop, span.stop)
+        if max(start, span.start) < min(end, span.stop)
     ]
 
 
 def halve(blocks: Sequence[Block], middle: int) -> tuple[list[Block], list[Block], np.ndarray]:
     """The blocks of `Halves` and its Schmidt values, from those of a right-canonical pure chain."""
 
-    def mirrored(start: int, stop: int) -> list[Block]:
-        return [block[::-1].swapaxes(1, -1) for block in between(blocks, start, stop)[::-1]]
+    def mirrored(start: int, end: int) -> list[Block]:
+        return [block[::-1].swapaxes(1, -1) for block in between(blocks, start, end)[::-1]]
 
     _, factor, _ = _isometries(mirrored(0, middle), None)
     basis, schmidt, _ = np.linalg.svd(factor / np.linalg.norm(factor))

@@ -65,8 +65,8 @@ def build_segments(
     """
     earlier = [kind.prepare(block) for block in between(blocks, 0, first)]
     start, _ = contract_chain(kind, earlier, np.zeros(first, np.int32))
-    own = [kind.prepare(block) for block in between(blocks, first, last + 1)]
-    return [(kind(kind.fit(start, block), block), len(block)) for block in own]
+    reported = [kind.prepare(block) for block in between(blocks, first, last + 1)]
+    return [(kind(kind.fit(start, block), block), len(block)) for block in reported]
 
 
 def contract_chain(
@@ -79,7 +79,7 @@ def contract_chain(
 
     def step(carry: Any, inputs: Any) -> tuple[Any, None]:
         (env, total), (site, value) = carry, inputs
-        env, exponent = watched(lambda own: kind.advance(site, own, value), [env], floor)
+        env, exponent = watched(lambda x: kind.advance(site, x, value), [env], floor)
         return (env, total + exponent), None
 
     env: Any = None
@@ -130,15 +130,15 @@ class ChainDistribution(Distribution):
         for block, span in zip(blocks, spans(blocks), strict=True):
             values, traced_out = np.max(self.measurement.shapes[span], axis=0).tolist()
             sites, bond, dim, _, _ = block.shape
-            own = resize(maps[span], (sites, values, traced_out, dim))
-            whole = einsum("nvkp,nlpqr->nlvkqr", own, block)
+            of_block = resize(maps[span], (sites, values, traced_out, dim))
+            whole = einsum("nvkp,nlpqr->nlvkqr", of_block, block)
             measured.append(whole.reshape(sites, bond, values, -1, bond))
         return measured
 
-    def _pure_up_to(self, stop: int) -> bool:
-        """Whether nothing is traced out before the site `stop`."""
-        traced = any(traced_out > 1 for _, traced_out in self.measurement.shapes[:stop])
-        purified = self.state.mixed and any(shape[2] > 1 for shape in self.state.shapes[:stop])
+    def _pure_up_to(self, end: int) -> bool:
+        """Whether nothing is traced out before the site `end`."""
+        traced = any(traced_out > 1 for _, traced_out in self.measurement.shapes[:end])
+        purified = self.state.mixed and any(shape[2] > 1 for shape in self.state.shapes[:end])
         return not (traced or purified)
 
     @property
@@ -244,12 +244,16 @@ class ChainDistribution(Distribution):
         state, measurement = self.state, self.measurement
         first, last = min(self.sites), max(self.sites)
         sizes = zip(measurement.shapes[: last + 1], purification_sizes(state), strict=False)
-        hiding = [site for site, ((_, traced_out), own) in enumerate(sizes) if traced_out * own > 1]
+        tracing_out = [
+            site
+            for site, ((_, traced_out), purified) in enumerate(sizes)
+            if traced_out * purified > 1
+        ]
         # All shots share one density matrix up to the first reported site, but no vector.
-        passed = last + 1 - min([first, *hiding])
+        passed = last + 1 - min([first, *tracing_out])
         if not vectors_are_cheaper(passed, last + 1 - first, max(state.bond_dims, default=1)):
             return self
-        return UnravelledChain(state, Unravelled.of(measurement, hiding))
+        return UnravelledChain(state, Unravelled.of(measurement, tracing_out))
 
     def nodes(self) -> Iterator[Node]:
         return chain_nodes(map(np.asarray, self.state.definition()[0]))
@@ -317,5 +321,5 @@ class UnravelledChain(ChainDistribution):
     def _measured(self, blocks: list[Block]) -> list[Block]:
         return [b.reshape(*b.shape[:2], -1, 1, b.shape[-1]) for b in super()._measured(blocks)]
 
-    def _pure_up_to(self, stop: int) -> bool:
+    def _pure_up_to(self, end: int) -> bool:
         return True

@@ -33,7 +33,7 @@ def project_chain(state: Chain, condition: Condition) -> Chain:
     stacks, shapes = _absorb_given(blocks, shapes, list(condition.ranks), bras)
     if state.mixed:
         return LPTN(repack(stacks, shapes))
-    return MPS(repack([own[:, :, :, 0] for own in stacks], [(*s[:2], s[3]) for s in shapes]))
+    return MPS(repack([stack[:, :, :, 0] for stack in stacks], [(*s[:2], s[3]) for s in shapes]))
 
 
 def _absorb_given(

@@ -53,8 +53,8 @@ def normalised(state: Network) -> Network:
     scales[0] = scales[0] * xp.where(np.arange(len(scales[0])) == 0, rest, 1)
     blocks, structure = jax.tree.flatten(state if traced else values)
     scaled = [
-        xp.where(possible, times_real(block, own.reshape(-1, *[1] * (block.ndim - 1))), np.nan)
-        for block, own in zip(blocks, scales, strict=True)
+        xp.where(possible, times_real(block, scale.reshape(-1, *[1] * (block.ndim - 1))), np.nan)
+        for block, scale in zip(blocks, scales, strict=True)
     ]
     return jax.tree.unflatten(structure, scaled)
 

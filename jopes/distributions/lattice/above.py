@@ -48,9 +48,9 @@ def _selected(matrix: Matrix, bond: int) -> Factors:
         return picked, picks.astype(lines.dtype)
 
     rows, columns = (matrix != 0).any(axis=1), (matrix != 0).any(axis=0)
-    (own_rows, of_rows), (own_columns, of_columns) = pick(matrix, rows), pick(matrix.T, columns)
+    (used_rows, of_rows), (used_columns, of_columns) = pick(matrix, rows), pick(matrix.T, columns)
     by_rows = rows.sum() < columns.sum()
-    return xp.where(by_rows, of_rows, own_columns).T, xp.where(by_rows, own_rows, of_columns)
+    return xp.where(by_rows, of_rows, used_columns).T, xp.where(by_rows, used_rows, of_columns)
 
 
 def _eliminated(matrix: Matrix, bond: int, tolerance: float) -> Factors:
@@ -115,11 +115,11 @@ def add_whole_row(
         old, tensor = take(above, column), take(row, column)
         old = jnp.where(mirrored, old.swapaxes(0, 2), old)
         tensor = jnp.where(mirrored, tensor.swapaxes(LEFT, RIGHT), tensor)
-        matrix, own = rescale(widened(kept, old, tensor))
+        matrix, shift = rescale(widened(kept, old, tensor))
         new, kept = split(matrix, bond, tolerance)
         new = new.reshape(chain.shape[1:])
         chain = chain.at[column].set(jnp.where(mirrored, new.swapaxes(0, 3), new))
-        return chain, kept, from_the_left, exponent + own
+        return chain, kept, from_the_left, exponent + shift
 
     end = resize(jnp.ones((1, 1), row.dtype), (bond, bond * side))
     start = jnp.zeros((columns, bond, values, down, bond), row.dtype), end, end, jnp.int32(0)
@@ -129,8 +129,8 @@ def add_whole_row(
     from_the_left = jnp.where(middle == last, kept, from_the_left)
     from_the_right = jnp.where(middle == last, end, kept)
     matrix = widened(from_the_left, take(above, middle), take(row, middle))
-    joined, own = rescale(einsum("xr,kr->xk", matrix, from_the_right))
-    return chain.at[middle].set(joined.reshape(chain.shape[1:])), exponent + own
+    joined, shift = rescale(einsum("xr,kr->xk", matrix, from_the_right))
+    return chain.at[middle].set(joined.reshape(chain.shape[1:])), exponent + shift
 
 
 def narrowed(

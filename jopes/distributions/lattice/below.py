@@ -48,9 +48,9 @@ def _with_row(under: Boundary, row: np.ndarray, count: int) -> tuple[Boundary, f
     up, side = row.shape[1 + UP], row.shape[1 + LEFT]
     # From the right: all further columns, as each probe sees them.
     probed, fixed = [_end(count, side)], probes(len(row), up**2, count)
-    for tensor, own, probe in zip(row[:0:-1], under[:0:-1], fixed, strict=False):
+    for tensor, beneath, probe in zip(row[:0:-1], under[:0:-1], fixed, strict=False):
         mirrored = tensor.swapaxes(LEFT, RIGHT)
-        part = _absorb(probed[-1], own.swapaxes(0, 3), mirrored, mirrored.conj())
+        part = _absorb(probed[-1], beneath.swapaxes(0, 3), mirrored, mirrored.conj())
         part = np.einsum("kxalm,xk->kalm", part, probe)
         sizes = abs(part).max(axis=(1, 2, 3), keepdims=True)
         probed.append(part / np.where(sizes > 0, sizes, 1))
@@ -58,8 +58,8 @@ def _with_row(under: Boundary, row: np.ndarray, count: int) -> tuple[Boundary, f
     # From the left: keep of each column what the probes see.
     chain: Boundary = []
     env, exponent = _end(1, side), 0
-    for tensor, own, rest in zip(row, under, probed[::-1], strict=True):
-        part = _absorb(env, own, tensor, tensor.conj())
+    for tensor, beneath, rest in zip(row, under, probed[::-1], strict=True):
+        part = _absorb(env, beneath, tensor, tensor.conj())
         matrix = part.reshape(len(part) * up**2, -1)
         seen = matrix @ rest.reshape(count, -1).T
         if len(chain) == len(row) - 1:
@@ -106,8 +106,8 @@ def _with_whole_row(
     columns, ups = list(zip(under, kets, bras, strict=True)), (kets.shape[1], bras.shape[1])
     middle = int(centre(kets.any(axis=(2, 3, 4, 5))))
     mirrored = [
-        (own.swapaxes(0, 3), ket.swapaxes(LEFT, RIGHT), bra.swapaxes(LEFT, RIGHT))
-        for own, ket, bra in columns[:middle:-1]
+        (beneath.swapaxes(0, 3), ket.swapaxes(LEFT, RIGHT), bra.swapaxes(LEFT, RIGHT))
+        for beneath, ket, bra in columns[:middle:-1]
     ]
     end = resize(np.ones((1, 1, 1, 1), kets.dtype), (1, 1, kets.shape[2], bras.shape[2]))
     halves: tuple[Boundary, Boundary] = [], []
@@ -162,8 +162,8 @@ def whole_boundaries(grid: Grid, bond: int, tolerance: float) -> tuple[Boundarie
 
     def add(under: Boundary, row: np.ndarray) -> tuple[Boundary, float] | None:
         # The last sum has no bond to fit, and drops nothing.
-        own = tolerance if row.shape[1 + UP] > 1 else 0
-        return _with_whole_row(under, row, row.conj(), bond, own)
+        allowed = tolerance if row.shape[1 + UP] > 1 else 0
+        return _with_whole_row(under, row, row.conj(), bond, allowed)
 
     return _upwards(grid, bond, add)
 
@@ -174,7 +174,7 @@ def fits_above(grid: Grid, bond: int, tolerance: float) -> bool:
     no_bras = np.ones((width, 1, 1, 1, 1, 1))
     above = [resize(np.ones((1, 1, 1, 1)), (1, up, 1, 1))] * width
     generic = probes(height * width, values, 1).reshape(height, width, values)
-    for row, own in zip(grid, generic, strict=True):
+    for row, vectors in zip(grid, generic, strict=True):
         # Upside down, with the values as part of the open leg.
         kets = np.moveaxis(row.swapaxes(1 + UP, 1 + DOWN), -1, 1)
         kets = kets.reshape(width, -1, *kets.shape[3:], 1)
@@ -182,6 +182,6 @@ def fits_above(grid: Grid, bond: int, tolerance: float) -> bool:
             return False
         above = [
             np.tensordot(vector, tensor.reshape(len(tensor), values, up, 1, -1), (0, 1))
-            for vector, tensor in zip(own, added[0], strict=True)
+            for vector, tensor in zip(vectors, added[0], strict=True)
         ]
     return True

@@ -47,7 +47,7 @@ def full_ranks(shapes: tuple[tuple[int, ...], ...], width: int) -> Ranks:
         projected.append(np.minimum(widened, _across(row[DOWN])))
     for row in rows[:0:-1]:
         below.append(np.minimum(below[-1] + 2 * row[LEFT], _across(2 * row[UP])))
-    logs = (min(np.max(own), _LOG_HUGE) for own in (above, below, projected))
+    logs = (min(np.max(ranks), _LOG_HUGE) for ranks in (above, below, projected))
     return Ranks(*(round(np.exp(log)) for log in logs))
 
 

@@ -29,10 +29,10 @@ def _strips(grid: Grid) -> Iterator[Grid]:
     if height * width * bond**width <= _MOST_WORK:
         yield turns[0]
         return
-    for own in turns:
-        width = max(int(math.log(_STRIP_CUT, own.shape[2])), 2)
-        for first in range(0, own.shape[1], width // 2):
-            yield own[:, first : first + width]
+    for turn in turns:
+        width = max(int(math.log(_STRIP_CUT, turn.shape[2])), 2)
+        for first in range(0, turn.shape[1], width // 2):
+            yield turn[:, first : first + width]
 
 
 def _log_overlap(strip: Grid, seed: int) -> float:

@@ -146,8 +146,8 @@ class LatticeSegment(Segment):
         chain = _fill(envs.chain, now & ~as_it_is, live, with_row, above)
         chain = _fill(chain, now & as_it_is, live, lambda _: top, envs.origins)
         below, rights = take(self.below, row), envs.rights
-        for when, own in ((~is_last, below), (is_last, below[:, :1, :1, :1, :1])):
-            rights = _fill(rights, now & when, live, functools.partial(_rights, own), chain)
+        for when, cropped in ((~is_last, below), (is_last, below[:, :1, :1, :1, :1])):
+            rights = _fill(rights, now & when, live, functools.partial(_rights, cropped), chain)
         origins = jnp.where(now, jnp.arange(lanes, dtype=jnp.int32), envs.origins)
         return envs._replace(above=above, chain=chain, rights=rights, origins=origins)
 

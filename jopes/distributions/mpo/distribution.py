@@ -47,8 +47,8 @@ def _remainders(blocks: Sequence[Block]) -> tuple[list[Remainders], Float[AnyArr
     found: list[Remainders] = []
     for block in reversed(blocks):
         start, summed = VectorSegment.fit(remainder, block), block.sum(axis=(2, 3))
-        remainder, (own, exponents) = scan(absorb, start, summed, True)
-        found.insert(0, own)
+        remainder, (of_block, exponents) = scan(absorb, start, summed, True)
+        found.insert(0, of_block)
         total += exponents.sum(dtype=np.int32)
     return found, log_scaled(remainder[0], total)
 
@@ -137,14 +137,14 @@ class MPODistribution(Distribution):
                 matrices = namespace(block).diagonal(block, axis1=2, axis2=3).swapaxes(2, 3)
             else:
                 values = max(values for values, _ in self.measurement.shapes[span])
-                own = resize(effects[span], (len(block), values, *block.shape[2:4]))
-                matrices = einsum("nvpq,nlpqr->nlvr", own, block)
+                of_block = resize(effects[span], (len(block), values, *block.shape[2:4]))
+                matrices = einsum("nvpq,nlpqr->nlvr", of_block, block)
             measured.append(VectorSegment.prepare(matrices[:, :, :, None].copy()))
         return measured
 
     def _segments(self) -> tuple[list[MPOSegment], Float[AnyArray, ""]]:
         """From the first reported site to the last, with the log of the norm."""
-        blocks, first, stop = self._measured(), min(self.sites), max(self.sites) + 1
+        blocks, first, end = self._measured(), min(self.sites), max(self.sites) + 1
         remainders, log_norm = _remainders(blocks)
         if self.measurement.conditioned:  # without one, the state's own check has seen to this
             lost = ~_in_range(blocks, remainders) & (log_norm > -np.inf)
@@ -152,9 +152,9 @@ class MPODistribution(Distribution):
         start, _ = contract_chain(
             VectorSegment, between(blocks, 0, first), np.zeros(first, np.int32)
         )
-        own = zip(between(blocks, first, stop), between(remainders, first, stop), strict=True)
+        reported = zip(between(blocks, first, end), between(remainders, first, end), strict=True)
         return [
-            MPOSegment(VectorSegment.fit(start, block), block, rest) for block, rest in own
+            MPOSegment(VectorSegment.fit(start, block), block, rest) for block, rest in reported
         ], log_norm
 
     def _positions(self) -> list[int]:

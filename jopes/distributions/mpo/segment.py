@@ -44,9 +44,12 @@ class MPOSegment(LaneSegment):
         for segment, count in VectorSegment.in_blocks(
             [VectorSegment(r.start, r.block) for r in segments], counts
         ):
-            own, rows = rows[:count], rows[count:]
+            of_block, rows = rows[:count], rows[count:]
             blocks.append(
-                (cls(segment.start, segment.block, resize(own, segment.block.shape[:2])), count)
+                (
+                    cls(segment.start, segment.block, resize(of_block, segment.block.shape[:2])),
+                    count,
+                )
             )
         return blocks
 
