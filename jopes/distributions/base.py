@@ -116,10 +116,8 @@ class Distribution(Gaugeable):
     def leaves(self) -> list[Leaf]:
         """On the host: what each value of each site puts on that leg."""
         measurement, dims = jax.tree.map(in_double, self.measurement), self.state.dims
-        if (maps := measurement.maps()) is None:
-            return [np.eye(dim)[:, :, None] for dim in dims]
-        sites = zip(maps, measurement.shapes, dims, strict=True)
-        return [x[:values, :traced_out, :dim].mT for x, (values, traced_out), dim in sites]
+        maps = measurement.site_maps(dims) or [np.eye(dim)[:, None] for dim in dims]
+        return [x.mT for x in maps]
 
     def contractor(self, floor: Floor) -> Contractor:
         """A contraction that is watched for `floor`. A pure distribution leaves its amplitude."""

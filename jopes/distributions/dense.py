@@ -151,14 +151,11 @@ class DenseDistribution(Distribution):
         return not self.state.mixed and entries <= max(self.state.array.size**2, 2**22)
 
     def _maps(self) -> list[Inexact[Array, "value traced_out dim"]] | None:
-        """The measurement of each site, without padding."""
-        if (stack := self.measurement.maps()) is None:
-            return None
-        shapes = zip(self.measurement.shapes, self.state.dims, strict=True)
-        sizes = [(*shape, dim) for shape, dim in shapes]
-        widest = [max(v * k, d) if self._on_amplitudes else max(v, d * d) for v, k, d in sizes]
-        check_fits("this measurement of a dense state (use an MPS)", 32 * math.prod(widest))
-        return [stack[site, :v, :k, :d] for site, (v, k, d) in enumerate(sizes)]
+        if (maps := self.measurement.site_maps(self.state.dims)) is not None:
+            sizes = [x.shape for x in maps]
+            widest = [max(v * k, d) if self._on_amplitudes else max(v, d * d) for v, k, d in sizes]
+            check_fits("this measurement of a dense state (use an MPS)", 32 * math.prod(widest))
+        return maps
 
     def _amplitudes(self) -> Inexact[Array, "outcomes traced_out"]:
         """For each outcome, with the sites ascending, the vector over all that is traced out."""

@@ -42,6 +42,13 @@ class Measurement(eqx.Module):
             return self.unitaries[:, :, None]
         return einsum("nvkp,npq->nvkq", self.kraus, self.unitaries)
 
+    def site_maps(self, dims: tuple[int, ...]) -> list[Inexact[Array, "_ _ _"]] | None:
+        """`maps` for each site, without padding."""
+        if (stack := self.maps()) is None:
+            return None
+        sites = enumerate(zip(self.shapes, dims, strict=True))
+        return [stack[k, :values, :traced_out, :dim] for k, ((values, traced_out), dim) in sites]
+
 
 def plain(dims: tuple[int, ...]) -> Measurement:
     """All sites in the computational basis."""
