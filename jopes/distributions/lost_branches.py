@@ -111,7 +111,7 @@ def _may_lose(
 
 
 def any_index_falls(
-    distribution: Distribution, floor: Floor, rows: Int[np.ndarray, "count sites"]
+    distribution: Distribution, floor: Float[AnyArray, ""], rows: Int[np.ndarray, "count sites"]
 ) -> bool:
     """Whether a sampler's environment may lose an index on the way to some of `rows`."""
     state, least = distribution.state, log_floor(distribution.real_dtype)

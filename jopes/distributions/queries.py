@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
-from jopes._numerics import AnyArray, abs2, log_scaled, log_total
+from jopes._numerics import AnyArray, abs2, log_scaled
 from jopes.distributions.base import Distribution, Floor, differentiable, log_weights, to_steps
 from jopes.distributions.canonical import check_valid, host_form, log_norm, traced_form
 from jopes.distributions.lost_branches import any_index_falls, floor_to_watch, mended, watched_roots
@@ -83,8 +83,8 @@ def _log_prob(
 
 def check_listing(
     distribution: Distribution,
-    outcomes: Int[np.ndarray, "count sites"],
-    log_probs: Float[np.ndarray, " count"],
+    outcomes: Int[AnyArray, "count sites"],
+    log_probs: Float[AnyArray, " count"],
     log_rest: float,
 ) -> float:
     """Refuse a sampler's list if its probabilities lack a branch that underflowed in a prefix.
@@ -94,10 +94,10 @@ def check_listing(
     """
     if not len(outcomes):
         return -math.inf
-    depth = log_range(host_form(distribution))
+    depth, top = log_range(host_form(distribution)), float(log_probs.max())
     # What a prefix loses can count only far below its other outcomes.
-    is_deep = log_probs < log_probs.max() + depth / 2
-    log_lost = float(log_total(log_probs)) + depth
+    is_deep = log_probs < top + depth / 2
+    log_lost = top + math.log(len(outcomes)) + depth
     may_miss = log_lost > log_rest and len(outcomes) < math.prod(distribution.dims)
     if not (may_miss or is_deep.any()) or (floor := floor_to_watch(distribution, outcomes)) is None:
         return -math.inf

@@ -96,9 +96,10 @@ def _wide_log_weights(
 ) -> Float[np.ndarray, " count"]:
     # The legs of a cut: down from the row above, then down from this row, and last to the right.
     count = len(values)
-    mantissas, exponents = np.ones(count), np.zeros(count)
+    mantissas: AnyArray = np.ones(count)
+    exponents: AnyArray = np.zeros(count)
     for row, column in np.ndindex(values.shape[1:]):
-        up, right, down, left, _ = (tensor := rows[row][column]).shape
+        up, right, down, left, _ = (tensor := np.asarray(rows[row][column])).shape
         matrices = tensor.transpose(4, 2, 1, 0, 3).reshape(-1, down * right, up * left)
         # Between (up, ..., left), the other legs only pass by, and so count as part of the batch.
         mantissas, exponents = (
