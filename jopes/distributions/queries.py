@@ -16,7 +16,7 @@ from jopes.distributions.lost_branches import any_index_falls, floor_to_watch, m
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.outcomes import as_outcomes, rows_in_range
 from jopes.distributions.perturbation import perturbed, withstands
-from jopes.distributions.scan import CanonicalForm
+from jopes.distributions.scan import CanonicalForm, default_cutoff
 from jopes.distributions.underflow import log_range, refuse, wide_logs
 from jopes.runtime.compiling import is_traced, kernel
 from jopes.runtime.placement import on_the_states_device, placed
@@ -87,17 +87,18 @@ def check_listing(
     log_probs: Float[AnyArray, " count"],
     log_rest: float,
 ) -> float:
-    """Refuse a sampler's list if its probabilities lack a branch that underflowed in a prefix.
+    """Refuse a sampler's list if its probabilities lack a branch that a prefix has lost.
 
     Such a branch can also hold outcomes that the sampler took for impossible. The result is the log
     of a bound on those, if that is above `log_rest`, where the list ends anyway; and else -inf.
     """
     if not len(outcomes):
         return -math.inf
-    depth, top = log_range(host_form(distribution)), float(log_probs.max())
-    # What a prefix loses can count only far below its other outcomes.
-    is_deep = log_probs < top + depth / 2
-    log_lost = top + math.log(len(outcomes)) + depth
+    form, top = host_form(distribution), float(log_probs.max())
+    # What a prefix loses can count only far below its other outcomes. An orthogonal gauge can lose
+    # a branch to round-off already. That of single precision would put most lists to the test.
+    is_deep = log_probs < top + math.log(default_cutoff(np.dtype(float), form.from_amplitudes))
+    log_lost = top + math.log(len(outcomes)) + log_range(form)
     may_miss = log_lost > log_rest and len(outcomes) < math.prod(distribution.dims)
     if not (may_miss or is_deep.any()) or (floor := floor_to_watch(distribution, outcomes)) is None:
         return -math.inf

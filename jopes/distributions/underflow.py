@@ -93,11 +93,8 @@ def check_condition_in_range(distribution: Distribution, in_stretches: bool = Fa
 
 def _link(node: Node, leaf: Inexact[np.ndarray, "dim open"]) -> Link:
     right, left, dim, *_ = node.tensor.shape
-    return (
-        (leaf.T @ node.tensor.reshape(right, left, dim, -1))
-        .reshape(right, left, -1)
-        .transpose(1, 2, 0)
-    )
+    measured = leaf.T @ node.tensor.reshape(right, left, dim, -1)
+    return np.moveaxis(measured.reshape(right, left, -1), 0, -1)
 
 
 def _stretch_loses(links: list[Link], kept: set[int], floor: float) -> bool:

@@ -166,7 +166,13 @@ def test_a_list_owes_the_outcomes_of_a_lost_branch(listing):
 
 @pytest.mark.parametrize(
     ("kind", "dtype", "tilt"),
-    [("mpo", float, 1e-45), ("mps", "f", 1e-12), ("lptn", float, 1e-90), ("ttn", "f", TILT)],
+    [
+        ("mpo", float, 1e-45),
+        ("mps", "f", 1e-12),
+        ("lptn", float, 1e-90),
+        ("ttn", "f", TILT),
+        ("mps", float, TILT),  # which its gauge loses to round-off
+    ],
 )
 def test_no_network_lists_a_probability_that_lacks_a_branch(kind, dtype, tilt):
     distribution, _ = two_branches(kind, tilt, tilt / 10, dtype)
