@@ -8,10 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jopes._numerics import AnyArray, abs2, log_scaled
-from jopes.distributions.base import Contractor, Distribution, Floor, to_steps
+from jopes.distributions.base import Distribution, Floor, to_steps
 from jopes.distributions.canonical import host_form, log_norm
-from jopes.distributions.tree.binary import binary_tree
-from jopes.distributions.tree.weights import contract_tree
 from jopes.distributions.underflow import headroom, refuse, wide_logs
 from jopes.runtime.compiling import kernel, runs_now
 from jopes.runtime.memo import remembered
@@ -64,26 +62,13 @@ def watched_roots(
     distribution: Distribution, floor: Floor, rows: Int[Array, "count sites"]
 ) -> tuple[Inexact[Array, "count entries"], Int[Array, " count"]]:
     """Mantissas and exponents. For a pure distribution they are those of amplitudes."""
-    contract = _contractor(distribution, floor)
+    contract = distribution.contractor(floor)
 
     def of_row(values: Array) -> tuple[Array, Array]:
         root, exponent = contract(values.astype(jnp.int32))
         return root.ravel(), exponent
 
     return map_rows(jax.vmap(of_row), distribution.lanes, to_steps(distribution.order, rows))
-
-
-def _contractor(distribution: Distribution, floor: Floor) -> Contractor:
-    if floor is None or not isinstance(distribution.state, Tree):
-        return distribution.contractor(floor)
-    tree = binary_tree(distribution.state, distribution.measurement)
-    sites = np.array(distribution.visited_sites())
-
-    def contract(values: Array) -> tuple[Array, Array]:
-        on_leaves = jnp.zeros(len(tree.leaves), values.dtype).at[sites].set(values)
-        return contract_tree(tree, on_leaves, distribution.pure, floor)
-
-    return contract
 
 
 @kernel()

@@ -26,7 +26,7 @@ from jopes.states.branches import (
     tree_loses,
 )
 from jopes.states.chain import Chain
-from jopes.states.tree import Tree, upwards
+from jopes.states.tree import Tree
 from jopes.states.vanishing import Node
 
 
@@ -149,9 +149,6 @@ def _summed_leaves(distribution: Distribution) -> list[Inexact[np.ndarray, "dim 
 def _with_leaves(
     distribution: Distribution, leaf_of: Callable[[int], np.ndarray]
 ) -> Iterator[Node]:
-    state, nodes = distribution.state, distribution.nodes()
-    if isinstance(state, Tree):
-        nodes = (Node(np.asarray(x), up, down) for _, x, up, down in upwards(state))
-    for node in nodes:
+    for node in distribution.nodes():
         yield from (Node(leaf_of(leg), leg, [None]) for leg in node.down if isinstance(leg, int))
         yield node

@@ -1,13 +1,21 @@
 """The distribution interface on trees."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jopes._numerics import AnyArray, resize
-from jopes.distributions.base import MOST_IN_A_TABLE, Amplitude, Distribution, LogWeight
+from jopes.distributions.base import (
+    MOST_IN_A_TABLE,
+    Amplitude,
+    Contractor,
+    Distribution,
+    Floor,
+    LogWeight,
+)
 from jopes.distributions.measurement import plain
 from jopes.distributions.scan import CanonicalForm
 from jopes.distributions.tree.binary import BinaryTree, Layout, binary_tree, layout_of, leaves_of
@@ -17,7 +25,8 @@ from jopes.distributions.tree.partition import Partition, cheapest_partition, in
 from jopes.distributions.tree.pure import PureForm
 from jopes.distributions.tree.weights import contract_tree, log_weight, transfer_log_norm
 from jopes.distributions.unravelling import Unravelled, vectors_are_cheaper
-from jopes.states.tree import Tree
+from jopes.states.tree import Tree, upwards
+from jopes.states.vanishing import Node
 
 
 def _on_leaves(
@@ -106,6 +115,13 @@ class TreeDistribution(Distribution):
             return root[0], exponent
 
         return project
+
+    def nodes(self) -> Iterator[Node]:
+        return (Node(np.asarray(x), up, down) for _, x, up, down in upwards(self.state))
+
+    def contractor(self, floor: Floor) -> Contractor:
+        tree, sites = binary_tree(self.state, self.measurement), self.visited_sites()
+        return lambda values: contract_tree(tree, _on_leaves(tree, sites, values), self.pure, floor)
 
     def log_norm(self) -> Float[Array, ""]:
         return transfer_log_norm(binary_tree(self.state, self.measurement))

@@ -18,9 +18,10 @@ from jaxtyping import Array, Float, Int
 
 from jopes._checks import check_fits
 from jopes._numerics import abs2, log_scaled, pick, resize
+from jopes.distributions.base import Floor
 from jopes.distributions.tree.binary import BinaryTree, Layout
 from jopes.distributions.tree.nodes import crop, join, leaf_amplitude
-from jopes.distributions.underflow import Floor, watched
+from jopes.distributions.underflow import watched
 
 _MAX_LEVELS = 16
 
