@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
@@ -10,7 +11,10 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
+from jaxtyping import Float, Int
 
+from jopes._numerics import AnyArray, resize
 from jopes.runtime.machine import cores, on_cpu
 from jopes.runtime.sizes import shares
 
@@ -106,3 +110,29 @@ def branching(work: Callable[[Job], tuple[T, list[Job]]], *roots: Job) -> list[T
         for future in wait(running, return_when=FIRST_COMPLETED).done:
             finish(running.pop(future), *future.result())
     return [results[place] for place in sorted(results)]
+
+
+Rows = Int[np.ndarray, "count ..."]
+
+
+def map_distinct(
+    work: Callable[[Rows, int], Float[AnyArray, " lanes"]], rows: Rows, lanes: int, dtype: np.dtype
+) -> Float[np.ndarray, " count"]:
+    """A number for each row, worked out once for equal ones.
+
+    `work` gets batches padded to `lanes`, and how many rows they use.
+    """
+    # Each row as one string of bytes, which NumPy sorts far faster than rows.
+    size = math.prod(rows.shape[1:])
+    flat = np.ascontiguousarray(rows).reshape(len(rows), size)
+    strings = flat.view(f"V{size * rows.itemsize}")[:, 0]
+    _, firsts, places = np.unique(strings, return_index=True, return_inverse=True)
+    results = np.empty(len(firsts), dtype)
+
+    def fill(part: slice) -> None:
+        batch = rows[firsts[part]]
+        padded = resize(batch, (lanes, *batch.shape[1:]))
+        results[part] = np.asarray(work(padded, len(batch)))[: len(batch)]
+
+    in_shares(fill, len(firsts), lanes)
+    return results[places]

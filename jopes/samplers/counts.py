@@ -19,8 +19,8 @@ from jopes.runtime.placement import on_the_states_device
 from jopes.runtime.random import host_generator
 from jopes.samplers.arguments import set_up
 from jopes.samplers.completions import completions, root
+from jopes.samplers.following import retrace
 from jopes.samplers.foresight import Logs, fewest_with
-from jopes.samplers.retrace import retrace
 from jopes.samplers.walk import Paths, Prefixes, lanes_for
 from jopes.states.base import State
 

@@ -17,7 +17,7 @@ from jopes.distributions.perturbation import perturbed, withstands
 from jopes.distributions.scan import CanonicalForm
 from jopes.runtime.memo import remembered
 from jopes.runtime.placement import fetch_rows
-from jopes.samplers.retrace import retrace
+from jopes.samplers.following import retrace
 from jopes.samplers.walk import Paths, Prefixes, lanes_for, walk
 
 # The perturbation, in units of the last place, and the most that it may move a real outcome's log.

@@ -34,8 +34,8 @@ from jopes.runtime.random import MAX_SHOTS, numbers_of_shots, seed_of
 from jopes.runtime.threads import in_shares
 from jopes.runtime.tiles import in_tiles, map_rows
 from jopes.samplers.arguments import set_up
+from jopes.samplers.following import weigh, weighed_later
 from jopes.samplers.streams import by_step, numbers_needed, refreshed
-from jopes.samplers.weighing import weigh, weighed_later
 from jopes.states.base import State, as_numbers, as_tensors
 
 Rows = tuple[Int[AnyArray, "lanes steps"], Float[AnyArray, " lanes"]]

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jopes
 from jopes.runtime import threads
-from jopes.samplers.opes.plan import plan
+from jopes.samplers.opes.rounds import plan
 from tests.support import reference
 
 KEY = jax.random.key(0)

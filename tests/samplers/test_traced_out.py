@@ -12,7 +12,7 @@ import pytest
 import jopes
 from jopes import examples
 from jopes.distributions.chain.distribution import TabledChain
-from jopes.samplers import weighing
+from jopes.samplers import following
 from tests.support import reference, structured
 
 KEY = jax.random.key(0)
@@ -35,8 +35,8 @@ def assert_right(table, shots, rtol=1e-9):
 @pytest.fixture
 def weighed(monkeypatch):
     """How many outcomes each call has weighed."""
-    counts, weigh = [], weighing.weigh
-    monkeypatch.setattr(weighing, "weigh", lambda *x: counts.append(x[2]) or weigh(*x))
+    counts, weigh = [], following.weigh
+    monkeypatch.setattr(following, "weigh", lambda *x: counts.append(x[2]) or weigh(*x))
     return counts
 
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Inexact, Int
 from jopes._numerics import LN2, AnyArray, abs2, einsum, log_scaled, rescale, safe_log
 from jopes.distributions.lattice.above import add_row, empty_boundary
 from jopes.runtime.compiling import kernel, runs_now
-from jopes.runtime.distinct import map_distinct
 from jopes.runtime.sizes import boundaries_in_a_tile
+from jopes.runtime.threads import map_distinct
 from jopes.runtime.tiles import map_rows
 from jopes.states.branches import Subtree, in_batches, join
 from jopes.states.lattice import Rows, transposed

@@ -20,9 +20,8 @@ from jopes.distributions.tree.partition import Partition
 from jopes.distributions.tree.schedule import UPWARDS, Kind, Line, Op, Schedule, descent, encode
 from jopes.distributions.tree.tables import Shapes, Tables, packed, packed_size, tabulate
 from jopes.runtime import blas
-from jopes.runtime.deferred import Deferred
 from jopes.runtime.placement import put
-from jopes.runtime.pytrees import Record, static
+from jopes.runtime.pytrees import Deferred, Record, static
 from jopes.runtime.sizes import tile_for
 from jopes.runtime.tiles import for_live_lanes, put_rows
 

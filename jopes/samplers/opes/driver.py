@@ -26,9 +26,8 @@ from jopes.samplers.opes.device_table import DeviceTable
 from jopes.samplers.opes.host_table import HostTable
 from jopes.samplers.opes.limits import Limits
 from jopes.samplers.opes.opening import open_with
-from jopes.samplers.opes.plan import RoundSizes
 from jopes.samplers.opes.resume import starting_point
-from jopes.samplers.opes.rounds import Totals
+from jopes.samplers.opes.rounds import RoundSizes, Totals
 from jopes.samplers.opes.table import row_bytes
 from jopes.samplers.walk import lanes_for
 

@@ -13,8 +13,7 @@ from jopes.results.prefix_tree import PrefixTree, Unexplored, gap_prefixes, root
 from jopes.runtime.random import host_uniform
 from jopes.runtime.threads import side_by_side
 from jopes.samplers.ghosts import GhostFilter
-from jopes.samplers.opes.plan import plan
-from jopes.samplers.opes.rounds import Batch, Totals, run_round
+from jopes.samplers.opes.rounds import Batch, Totals, plan, run_round
 from jopes.samplers.opes.table import row_bytes
 from jopes.samplers.streams import numbers_needed
 from jopes.samplers.walk import Paths, Prefixes, walk

@@ -12,7 +12,7 @@ from jopes.distributions.fingerprint import fingerprint
 from jopes.distributions.scan import CanonicalForm, Masses
 from jopes.results.exploration import Exploration
 from jopes.results.prefix_tree import PrefixTree, Unexplored, other_values
-from jopes.samplers.retrace import retrace
+from jopes.samplers.following import retrace
 from jopes.samplers.walk import lanes_for
 
 _ANOTHER = "resume is an exploration of another state, measurement or precision"

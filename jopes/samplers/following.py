@@ -1,4 +1,7 @@
-"""The probabilities of shots whose traced-out values were drawn and forgotten."""
+"""Follow known paths again: for the turns beside them, or for the probabilities of shots.
+
+Shots need that if their traced-out values were drawn and forgotten.
+"""
 
 import contextlib
 import functools
@@ -8,15 +11,15 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 from jaxtyping import Array, Float, Int
 
-from jopes._numerics import AnyArray
+from jopes._numerics import AnyArray, log_scaled, resize
 from jopes.distributions.base import Distribution, to_steps
 from jopes.distributions.canonical import eager_form_later
-from jopes.distributions.scan import CanonicalForm
+from jopes.distributions.scan import CanonicalForm, Masses
 from jopes.results.samples import Samples
 from jopes.runtime import machine
 from jopes.runtime.compiling import outside_any_trace
-from jopes.runtime.distinct import map_distinct
 from jopes.runtime.placement import working_on
+from jopes.runtime.threads import map_distinct
 
 
 def weigh(
@@ -57,3 +60,21 @@ def _put(logs: Float[np.ndarray, " count"], place: Sharding | None) -> Float[Arr
         return jax.device_put(logs, place)
     whole = NamedSharding(place.mesh, PartitionSpec())
     return jax.make_array_from_callback(logs.shape, whole, logs.__getitem__)
+
+
+def retrace(form: CanonicalForm, values: Int[np.ndarray, "paths steps"], lanes: int) -> Masses:
+    """For each path, step and value: the path up to that step, followed by the value."""
+    shape, last = (*values.shape, form.width), form.dims[-1]
+    turns = Masses(np.empty(shape, form.dtype), np.empty(shape, bool))
+    alone = np.arange(lanes, dtype=np.int32), np.ones(lanes, bool)
+    for start in range(0, len(values), lanes):
+        batch = values[start : start + lanes]
+        padded = resize(batch.astype(np.int32), (lanes, batch.shape[1]))
+        (mantissas, exponents), signed, _ = form.follow(padded)
+        logs = log_scaled(mantissas[..., None] * abs(signed), exponents[..., None])
+        found = Masses(logs, signed < 0)
+        leaves = form.refine(padded, Masses(*(x[-1, :, :last] for x in found)), *alone)
+        for whole, by_step, endings in zip(turns, found, leaves, strict=True):
+            whole[start : start + lanes] = by_step.swapaxes(0, 1)[: len(batch)]
+            whole[start : start + lanes, -1, :last] = endings[: len(batch)]
+    return turns
