@@ -15,6 +15,11 @@ from jopes.results.status import Status
 from jopes.runtime.compiling import is_traced
 from jopes.states.base import warn
 
+UNDERFLOW = (
+    "A part of the state may underflow on the way to these outcomes, and hold others below the "
+    "bound; double precision has a wider range."
+)
+
 _SHOWN_ROWS = 5
 _SHOWN_CHARACTERS = 64
 
@@ -176,14 +181,15 @@ class PaddedRanking(Listing):
 
     mask: Bool[Array, "*batch count"]
     # The logs of the heaviest prefix or outcome that was dropped, of the heaviest below the cutoff,
-    # and of the least probability that belongs in the list.
+    # of what an underflow may hide, and of the least probability that belongs in the list.
     _log_dropped: Float[Array, "*batch"]
     _log_hidden: Float[Array, "*batch"]
+    _log_lost: Float[Array, "*batch"]
     _log_floor: Float[Array, "*batch"]
 
     @property
     def log_bound(self) -> Float[Array, "*batch"]:
-        return jnp.maximum(self._log_dropped, self._log_hidden)
+        return jnp.maximum(jnp.maximum(self._log_dropped, self._log_hidden), self._log_lost)
 
     @property
     def bound(self) -> Float[Array, "*batch"]:
@@ -203,7 +209,9 @@ class PaddedRanking(Listing):
             return Status.INVALID.message
         if dropped > floor:
             return "Outcomes that did not fit could belong in the list; raise the capacity."
-        return remedy_for_cutoff(hidden) if hidden > floor else ""
+        if hidden > floor:
+            return remedy_for_cutoff(hidden)
+        return "" if self.certified else UNDERFLOW
 
     def _in_use(self) -> Ranking:
         self._check_no_batch()

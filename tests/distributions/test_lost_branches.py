@@ -183,7 +183,17 @@ def test_no_network_lists_a_probability_that_lacks_a_branch(kind, dtype, tilt):
 def test_a_list_of_fixed_size_is_not_certified_beyond_the_range():
     distribution, _ = two_branches("mpo", TILT, 1e-7, np.float32)
     assert jopes.top_k(distribution, 20, capacity=1024, cutoff=0).certified
-    assert not jopes.top_k(distribution, 1024, capacity=1024, cutoff=0).certified
+    deep = jopes.top_k(distribution, 1024, capacity=1024, cutoff=0)
+    assert not deep.certified and "underflow" in deep.remedy
+
+
+def test_a_checkpoint_owes_the_outcomes_of_a_lost_branch(tmp_path):
+    distribution, log_probs = two_branches("mpo", TILT, 0, np.float32)
+    jopes.explore(
+        distribution, jax.random.key(0), epsilon=0, cutoff=0, checkpoint=tmp_path / "a.npz"
+    )
+    missed = log_probs(np.array([[0] * 8 + [1] * 9]))[0]
+    assert missed < jopes.load(tmp_path / "a.npz").log_unexplored < -70
 
 
 @pytest.mark.parametrize("function", [jopes.log_prob, jopes.log_amplitude])

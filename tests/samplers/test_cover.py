@@ -95,3 +95,10 @@ def test_senseless_arguments_are_named(options):
 def test_under_jit_it_points_to_explorer():
     with pytest.raises(TypeError, match="Explorer"):
         jax.jit(lambda state: jopes.cover(state, 0.1))(examples.ghz(3))
+
+
+def test_a_long_chain_that_is_all_but_covered_knows_how_little_is_left():
+    exhausted = jopes.cover(examples.w(40), 1e-3)
+    assert (len(exhausted), exhausted.status, exhausted.unexplored) == (40, "exhausted", 0)
+    peak = jopes.cover(examples.product([1, 1e-7], 40), 1e-3)
+    assert len(peak) == 1 and peak.unexplored == pytest.approx(40e-14, rel=1e-9, abs=0)

@@ -103,6 +103,12 @@ class Driver:
                 self._record(totals)
         return bool(opened)
 
+    def owe(self, log_mass: float) -> None:
+        """Count more mass as unexplored and beyond reach, like that below the cutoff."""
+        log_hidden = float(np.logaddexp(self.rest.log_hidden, log_mass))
+        self.rest = self.rest._replace(log_hidden=log_hidden)
+        self._lines[-1] = self.now._replace(log_unexplored=self.rest.log_total)
+
     def _record(self, totals: Totals) -> None:
         self._outcomes, self.rest = totals.outcomes, totals.rest
         line = (

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable
 
-import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
@@ -90,8 +89,9 @@ def explore(
     if result.status is Status.CUTOFF:
         warn_of_cutoff(driver.rest.log_hidden, epsilon, distribution.real_dtype)
     log_lost = check_listing(drawn, result.outcomes, result.log_probs, result.log_unexplored)
-    if log_lost > -math.inf:  # owed like the mass below the cutoff
-        return eqx.tree_at(lambda listed: listed.log_unexplored, result, log_lost)
+    if log_lost > -math.inf:
+        driver.owe(log_lost)
+        return saved(result.status)
     return result
 
 

@@ -89,8 +89,12 @@ def _pass(question: _Question, threshold: float) -> Found:
     if probs is not None and threshold >= math.log(form.resolution):
         return passes.over_table(probs, form.dims, lower, most)
     pays = math.prod(form.dims) >= _OUTCOMES_TO_MEET and threshold < math.log(_MEET_BELOW)
-    if pays and cutoff is None and meeting.is_accurate(form.dtype, threshold, goal.log_epsilon):
-        both = halves(distribution)
-        if found := both and meeting.meet(both, distribution.lanes, lower, most):
+    least_rest = -math.inf if goal.log_epsilon is None else meeting.LOG_LEAST_LEFT_OUT
+    is_accurate = (
+        meeting.is_accurate(form.dtype, threshold) and (goal.log_epsilon or 0) > least_rest
+    )
+    if pays and cutoff is None and is_accurate and (both := halves(distribution)):
+        found = meeting.meet(both, distribution.lanes, lower, most)
+        if found and found.left_out.log_pruned >= least_rest:
             return found
     return passes.over_network(distribution, cutoff, lower, most)

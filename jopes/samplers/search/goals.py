@@ -39,8 +39,8 @@ class Cut(NamedTuple):
 class Goal(abc.ABC):
     # The floor that is known before any pass.
     floor_at_first = -math.inf
-    # The log of the least mass left out that must be known to its own digits.
-    log_epsilon = 0.0
+    # The log of the mass that may be left out, if the answer must tell how much is.
+    log_epsilon: float | None = None
 
     @abc.abstractmethod
     def first_threshold(self, table: Table) -> float:
@@ -121,6 +121,8 @@ class Top(Goal):
 
 
 class Covering(Goal):
+    log_epsilon: float
+
     def __init__(self, log_epsilon: float):
         self.log_epsilon = log_epsilon
 

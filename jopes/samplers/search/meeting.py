@@ -21,7 +21,7 @@ from jopes.samplers.search.parts import Arrived, Search, run
 
 # Amplitudes are good to about 1e-15 here, and not in proportion to their size. What is left out is
 # 1 less what is found, and as accurate.
-_LEAST_THRESHOLD, _LEAST_LEFT_OUT = 1e-10, 1e-4
+_LEAST_THRESHOLD, LOG_LEAST_LEFT_OUT = 1e-10, math.log(1e-5)
 # A pass gives up beyond so many multiplications, in units of the bond's square, for each pair that
 # it may keep: the search from one end would take fewer.
 _WORK_FOR_A_PAIR = 4
@@ -48,11 +48,8 @@ class _Pairs(NamedTuple):
     probs: Float[np.ndarray, " count"]
 
 
-def is_accurate(dtype: np.dtype, log_threshold: float, log_epsilon: float) -> bool:
-    in_range = log_threshold > math.log(_LEAST_THRESHOLD) and log_epsilon > math.log(
-        _LEAST_LEFT_OUT
-    )
-    return in_range and dtype.itemsize > 4
+def is_accurate(dtype: np.dtype, log_threshold: float) -> bool:
+    return log_threshold > math.log(_LEAST_THRESHOLD) and dtype.itemsize > 4
 
 
 def meet(halves: Halves, lanes: int, log_threshold: float, most: int) -> Found | None:

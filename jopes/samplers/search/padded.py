@@ -47,7 +47,7 @@ def padded_search(
     hidden = jnp.maximum(hidden, jnp.where(cut, logs, -jnp.inf).max())
     # So far below the top a probability may lack a branch that underflowed, unseen under jit.
     log_lost = ranked[0] + log_range(form) + math.log(lanes)
-    hidden = jnp.where((mask & (log_probs < log_lost)).any(), jnp.maximum(hidden, log_lost), hidden)
+    lost = jnp.where((mask & (log_probs < log_lost)).any(), log_lost, -jnp.inf)
     floor = log_threshold if k is None else log_probs[-1]
     is_valid = jnp.isfinite(form.log_norm) & ~jnp.isnan(log_threshold)
     return PaddedRanking(
@@ -55,6 +55,6 @@ def padded_search(
         differentiable(distribution, outcomes, jnp.where(is_valid, log_probs, jnp.nan)),
         distribution.dims,
         mask & is_valid,
-        *(jnp.where(is_valid, x, jnp.nan) for x in (pruned, hidden, floor)),
+        *(jnp.where(is_valid, x, jnp.nan) for x in (pruned, hidden, lost, floor)),
         approximate=distribution.approximate,
     )

@@ -16,7 +16,14 @@ from jopes.distributions.canonical import host_form, traced_form
 from jopes.distributions.measure import as_distribution
 from jopes.distributions.queries import check_listing
 from jopes.distributions.scan import CanonicalForm, outcome_dtype
-from jopes.results.outcomes import Cover, PaddedRanking, Ranking, remedy_for_cutoff, warn_of_cutoff
+from jopes.results.outcomes import (
+    UNDERFLOW,
+    Cover,
+    PaddedRanking,
+    Ranking,
+    remedy_for_cutoff,
+    warn_of_cutoff,
+)
 from jopes.results.prefix_tree import Unexplored
 from jopes.results.status import Status
 from jopes.runtime.compiling import check_runs_now, is_traced
@@ -33,10 +40,6 @@ _DEFAULT_BUDGET = 100_000
 _STEPS_OF_A_COVER = 64_000_000
 # An outcome's probability, and its places in the search and in the ranking.
 _BYTES_BESIDE_THE_VALUES = 64
-_UNDERFLOW = (
-    "A part of the state underflows on the way to these outcomes, and may hold others below the "
-    "bound; double precision has a wider range."
-)
 
 
 @on_the_states_device
@@ -143,7 +146,7 @@ def cover(
     budget = default if budget is None else check_count("budget", budget)
     log_epsilon = log_of(epsilon)
     found, cut = _search(distribution, cutoff, Covering(log_epsilon), budget)
-    answer, left_out = _answer(distribution, cutoff, found, cut), found.left_out
+    (answer, log_lost), left_out = _answer(distribution, cutoff, found, cut), found.left_out
 
     log_open = float(log_total(np.append(found.ranked[cut.size :], left_out.log_pruned)))
     if cut.floor == -math.inf and left_out.log_pruned > -math.inf:
@@ -154,15 +157,14 @@ def cover(
         warn_of_cutoff(left_out.log_hidden, epsilon, distribution.real_dtype)
     else:
         status = Status.EXHAUSTED if log_open == -math.inf else Status.EPSILON
-    log_unexplored = Unexplored(log_open, left_out.log_hidden).log_total
-    log_unexplored = max(log_unexplored, answer.log_bound)
+    log_unexplored = Unexplored(log_open, np.logaddexp(left_out.log_hidden, log_lost)).log_total
     return Cover(
         *answer, log_unexplored=log_unexplored, status=status, approximate=distribution.approximate
     )
 
 
 def _ranking(distribution: Distribution, cutoff: float | None, goal: Goal, budget: int) -> Ranking:
-    answer = _answer(distribution, cutoff, *_search(distribution, cutoff, goal, budget))
+    answer, _ = _answer(distribution, cutoff, *_search(distribution, cutoff, goal, budget))
     return Ranking(*answer, approximate=distribution.approximate)
 
 
@@ -195,7 +197,10 @@ class _Answer(NamedTuple):
     remedy: str
 
 
-def _answer(distribution: Distribution, cutoff: float | None, found: Found, cut: Cut) -> _Answer:
+def _answer(
+    distribution: Distribution, cutoff: float | None, found: Found, cut: Cut
+) -> tuple[_Answer, float]:
+    """Also gives the log of a bound on what a branch that underflowed may hold."""
     log_hidden, path = found.left_out.log_most_hidden, found.left_out.hiding_path
     may_be_hidden = log_hidden > cut.floor
     remedy = ""
@@ -212,5 +217,5 @@ def _answer(distribution: Distribution, cutoff: float | None, found: Found, cut:
     outcomes = to_columns(distribution.order, values)
     log_probs = found.ranked[: cut.size].astype(distribution.real_dtype)
     if (log_lost := check_listing(distribution, outcomes, log_probs, cut.floor)) > -math.inf:
-        remedy, log_bound = remedy or _UNDERFLOW, max(log_bound, log_lost)
-    return _Answer(outcomes, log_probs, dims, not remedy, log_bound, remedy)
+        remedy, log_bound = remedy or UNDERFLOW, max(log_bound, log_lost)
+    return _Answer(outcomes, log_probs, dims, not remedy, log_bound, remedy), log_lost
