@@ -88,7 +88,7 @@ def meet(halves: Halves, lanes: int, log_threshold: float, most: int) -> Found |
         return np.concatenate([first, second], axis=1, dtype=np.result_type(first, second))
 
     backwards = right.values[:, ::-1].copy()
-    left_out = LeftOut(log_of(max(1 - pairs.probs.sum(), 0)), log_threshold)
+    left_out = LeftOut(log_of(max(1 - pairs.probs.sum(), 0.0)), log_threshold)
     width = max(width, int((pairs.probs > threshold).sum()))
     return Found.of(np.log(pairs.probs), decode, left_out, width)._replace(looks_ahead=True)
 
