@@ -89,12 +89,9 @@ def _pass(question: _Question, threshold: float) -> Found:
     if probs is not None and threshold >= math.log(form.resolution):
         return passes.over_table(probs, form.dims, lower, most)
     pays = math.prod(form.dims) >= _OUTCOMES_TO_MEET and threshold < math.log(_MEET_BELOW)
-    least_rest = -math.inf if goal.log_epsilon is None else meeting.LOG_LEAST_LEFT_OUT
-    is_accurate = (
-        meeting.is_accurate(form.dtype, threshold) and (goal.log_epsilon or 0) > least_rest
-    )
-    if pays and cutoff is None and is_accurate and (both := halves(distribution)):
+    may_meet = cutoff is None and meeting.is_accurate(form.dtype, threshold, goal.log_epsilon)
+    if pays and may_meet and (both := halves(distribution)):
         found = meeting.meet(both, distribution.lanes, lower, most)
-        if found and found.left_out.log_pruned >= least_rest:
+        if found and goal.log_rest_to_tell(found) > meeting.LOG_LEAST_LEFT_OUT:
             return found
     return passes.over_network(distribution, cutoff, lower, most)

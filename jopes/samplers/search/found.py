@@ -63,5 +63,9 @@ class Found(NamedTuple):
         order = np.argsort(-self.logs.take(places), stable=len(places) <= _FEW)
         return self.decode(places.take(order[:count]))
 
+    def log_open_beside(self, count: int) -> float:
+        """The log of the mass above the cutoff that the `count` likeliest leave out."""
+        return float(log_total(np.append(self.ranked[count:], self.left_out.log_pruned)))
+
     def count_above(self, log: float) -> int:
         return len(self.ranked) - int(self.ranked[::-1].searchsorted(log, side="right"))

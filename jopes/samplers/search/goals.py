@@ -40,7 +40,7 @@ class Goal(abc.ABC):
     # The floor that is known before any pass.
     floor_at_first = -math.inf
     # The log of the mass that may be left out, if the answer must tell how much is.
-    log_epsilon: float | None = None
+    log_epsilon = 0.0
 
     @abc.abstractmethod
     def first_threshold(self, table: Table) -> float:
@@ -53,6 +53,10 @@ class Goal(abc.ABC):
     @abc.abstractmethod
     def log_least_size(self, distribution: Distribution, cutoff: float | None) -> float:
         """The log of a lower bound on the length of the answer, without a search."""
+
+    def log_rest_to_tell(self, found: Found) -> float:
+        """The log of the mass that the answer leaves out, if it must tell that; and else 0."""
+        return 0.0
 
     def lack(self, found: Found, threshold: float) -> float:
         """How far the outcomes above `threshold` fall short. It falls about evenly with that."""
@@ -121,8 +125,6 @@ class Top(Goal):
 
 
 class Covering(Goal):
-    log_epsilon: float
-
     def __init__(self, log_epsilon: float):
         self.log_epsilon = log_epsilon
 
@@ -159,6 +161,9 @@ class Covering(Goal):
         if found.looks_ahead:
             return max(cut.floor, found.left_out.log_bound - _STEADY_STEP)
         return super().next_threshold(found, cut, step)
+
+    def log_rest_to_tell(self, found: Found) -> float:
+        return found.log_open_beside(self.cut(found).size)
 
     def _log_rest(self, found: Found) -> float:
         """What is left out. If the cutoff hides more than epsilon, the rest alone must do."""

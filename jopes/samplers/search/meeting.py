@@ -48,8 +48,9 @@ class _Pairs(NamedTuple):
     probs: Float[np.ndarray, " count"]
 
 
-def is_accurate(dtype: np.dtype, log_threshold: float) -> bool:
-    return log_threshold > math.log(_LEAST_THRESHOLD) and dtype.itemsize > 4
+def is_accurate(dtype: np.dtype, log_threshold: float, log_epsilon: float) -> bool:
+    in_range = log_threshold > math.log(_LEAST_THRESHOLD) and log_epsilon > LOG_LEAST_LEFT_OUT
+    return in_range and dtype.itemsize > 4
 
 
 def meet(halves: Halves, lanes: int, log_threshold: float, most: int) -> Found | None:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jopes._checks import check_count, check_fits, check_fraction, most_bytes
-from jopes._numerics import log_of, log_total
+from jopes._numerics import log_of
 from jopes.distributions.base import Distribution, to_columns
 from jopes.distributions.canonical import host_form, traced_form
 from jopes.distributions.measure import as_distribution
@@ -148,7 +148,7 @@ def cover(
     found, cut = _search(distribution, cutoff, Covering(log_epsilon), budget)
     (answer, log_lost), left_out = _answer(distribution, cutoff, found, cut), found.left_out
 
-    log_open = float(log_total(np.append(found.ranked[cut.size :], left_out.log_pruned)))
+    log_open = found.log_open_beside(cut.size)
     if cut.floor == -math.inf and left_out.log_pruned > -math.inf:
         status = Status.BUDGET
     elif left_out.log_hidden > log_epsilon > -math.inf:
