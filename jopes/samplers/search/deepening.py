@@ -51,10 +51,10 @@ def search(
         threshold = max(threshold, math.log(form.resolution))
     # The deepest pass that fitted, and the highest threshold that did not.
     fitted: Found | None = None
-    too_low = None
+    too_low, floor = None, goal.floor_at_first
     for _ in range(_MOST_PASSES):
         try:
-            found = _pass(question, threshold)
+            found = _pass(question, threshold, threshold <= floor)
         except Overflow:
             too_low = threshold
         else:
@@ -64,7 +64,7 @@ def search(
             # In a far tail, each step brings only a few more prefixes.
             is_far_tail = fitted and found.width < min(2 * fitted.width, _NARROW)
             step = 2 * step if is_far_tail else _STEP
-            fitted = found
+            fitted, floor = found, cut.floor
             threshold = goal.next_threshold(found, cut, step)
         if too_low is not None and threshold <= too_low:
             bound, width = (fitted.left_out.log_bound, fitted.width) if fitted else (0.0, 0)
@@ -82,7 +82,7 @@ def _merit(found: Found, cut: Cut) -> tuple[bool, bool, float]:
     return is_proven, is_whole, float(log_total(found.ranked[: cut.size]))
 
 
-def _pass(question: _Question, threshold: float) -> Found:
+def _pass(question: _Question, threshold: float, is_last: bool) -> Found:
     """By the quickest way that is accurate there. Only the network's knows of a cutoff."""
     distribution, cutoff, form, probs, goal, most = question
     lower = just_below(threshold, form.dtype)
@@ -91,7 +91,7 @@ def _pass(question: _Question, threshold: float) -> Found:
     pays = math.prod(form.dims) >= _OUTCOMES_TO_MEET and threshold < math.log(_MEET_BELOW)
     may_meet = cutoff is None and meeting.is_accurate(form.dtype, threshold, goal.log_epsilon)
     if pays and may_meet and (both := halves(distribution)):
-        found = meeting.meet(both, distribution.lanes, lower, most)
+        found = meeting.meet(both, distribution.lanes, lower, most, look_ahead=not is_last)
         if found and goal.log_rest_to_tell(found) > meeting.LOG_LEAST_LEFT_OUT:
             return found
     return passes.over_network(distribution, cutoff, lower, most)

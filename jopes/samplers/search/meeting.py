@@ -53,7 +53,9 @@ def is_accurate(dtype: np.dtype, log_threshold: float, log_epsilon: float) -> bo
     return in_range and dtype.itemsize > 4
 
 
-def meet(halves: Halves, lanes: int, log_threshold: float, most: int) -> Found | None:
+def meet(
+    halves: Halves, lanes: int, log_threshold: float, most: int, look_ahead: bool = True
+) -> Found | None:
     """None if this way has too much to hold or to try. Beyond `most` outcomes it overflows."""
     threshold, bond = math.exp(log_threshold), len(halves.schmidt)
 
@@ -78,7 +80,9 @@ def meet(halves: Halves, lanes: int, log_threshold: float, most: int) -> Found |
             width = max(search.width for search in searches)
             if not (left_parts and right_parts):
                 return Found.of(np.zeros(0), np.asarray, LeftOut(0.0, log_threshold), width)
-            left, right, least = _within_reach(halves, left_parts, right_parts, threshold, most)
+            left, right, least = _within_reach(
+                halves, left_parts, right_parts, threshold, most, _DEPTHS if look_ahead else ()
+            )
         except Overflow:
             return None
         pairs = _pair(left, right, least, threshold, most)
@@ -91,11 +95,16 @@ def meet(halves: Halves, lanes: int, log_threshold: float, most: int) -> Found |
     backwards = right.values[:, ::-1].copy()
     left_out = LeftOut(log_of(max(1 - pairs.probs.sum(), 0.0)), log_threshold)
     width = max(width, int((pairs.probs > threshold).sum()))
-    return Found.of(np.log(pairs.probs), decode, left_out, width)._replace(looks_ahead=True)
+    return Found.of(np.log(pairs.probs), decode, left_out, width)._replace(looks_ahead=look_ahead)
 
 
 def _within_reach(
-    halves: Halves, left: list[_Half], right: list[_Half], threshold: float, most: int
+    halves: Halves,
+    left: list[_Half],
+    right: list[_Half],
+    threshold: float,
+    most: int,
+    depths: tuple[int, ...],
 ) -> tuple[_Half, _Half, float]:
     """Those of each half that may pass, heaviest first, and the least probability to list."""
     bond = len(halves.schmidt)
@@ -109,7 +118,7 @@ def _within_reach(
     if tries(threshold) > _WORK_FOR_A_PAIR * most * bond:
         raise Overflow
     cheap = (len(of_left) + len(of_right)) * _SPARE_PAIRS
-    least = next((threshold / x for x in _DEPTHS if tries(threshold / x) <= cheap), threshold)
+    least = next((threshold / x for x in depths if tries(threshold / x) <= cheap), threshold)
     roots = np.sqrt(halves.schmidt)
     return (
         _heavier(left, least / of_right[-1], roots),
