@@ -63,7 +63,7 @@ def _evenness(label: str, state: jopes.MPS, **limit: Any) -> Row:
     def explore() -> None:
         checks.exploration(state, jopes.explore(state, key(), mesh=_mesh(), **limit))
 
-    rounds = _results(DeviceTable, "play", explore)
+    rounds = _results(DeviceTable, "run_round", explore)
     work = np.array([totals.contractions for totals in rounds])
     # A round lasts as long as its busiest device.
     share = float(work.mean(axis=1).sum() / work.max(axis=1).sum())
