@@ -15,7 +15,15 @@ from jaxtyping import Array, Float, Inexact, Int, UInt
 from jopes._numerics import AnyArray, einsum, rescale, resize, take
 from jopes.distributions.segment import Choice, Live, Segment
 from jopes.distributions.tree.binary import BinaryTree
-from jopes.distributions.tree.nodes import Tensor, channels, join, to_left, to_right
+from jopes.distributions.tree.nodes import (
+    Tensor,
+    channels,
+    join,
+    to_left,
+    to_left_of_rank_one,
+    to_right,
+    to_right_of_rank_one,
+)
 from jopes.distributions.tree.partition import Partition
 from jopes.distributions.tree.schedule import UPWARDS, Kind, Line, Op, Schedule, descent, encode
 from jopes.distributions.tree.tables import Shapes, Tables, packed, packed_size, tabulate
@@ -26,12 +34,12 @@ from jopes.runtime.sizes import tile_for
 from jopes.runtime.tiles import for_live_lanes, put_rows
 
 
-def _for_all_sites(partition: Partition) -> Schedule:
-    return descent(partition, frozenset(range(partition.layout.num_leaves - 1)), for_shots=False)
+def _for_all_sites(partition: Partition, pure: bool) -> Schedule:
+    return descent(partition, frozenset(range(partition.layout.num_leaves - 1)), False, pure)
 
 
 def entries_of_a_lane(partition: Partition, pure: bool, dtype: np.dtype) -> int:
-    schedule, width = _for_all_sites(partition), partition.width
+    schedule, width = _for_all_sites(partition, pure), partition.width
     slots = schedule.environments * width**2 + schedule.amplitudes * width ** (1 if pure else 2)
     return slots + packed_size(partition.source_bond, dtype)
 
@@ -41,6 +49,8 @@ class Prepared(Record):
 
     # The encoded schedule, padded to the length that any sites could need.
     lines: Int[AnyArray, "lines 5"]
+    # For each line, the bond above its node without padding.
+    bonds: Int[AnyArray, " lines"]
     # A position executes the lines from its entry to the next: none, unless it opens a subtree.
     first_lines: Int[AnyArray, " positions"]
     # The number of values of each position.
@@ -76,7 +86,7 @@ def _prepare(
     pure: bool,
 ) -> Prepared:
     layout, reported, positions = tree.layout, frozenset(sites), [tree.layout.num_leaves]
-    schedule, whole = descent(partition, reported, for_shots=False), _for_all_sites(partition)
+    schedule, whole = descent(partition, reported, False, pure), _for_all_sites(partition, pure)
     unreported = [Line(Op.UNREPORTED, 0)] if len(sites) < layout.num_leaves - 1 else []
     lines, kinds = encode(layout, schedule.lines, [*whole.lines, *unreported])
     first_lines, counts = [0], layout.count_below(sites)
@@ -88,9 +98,12 @@ def _prepare(
     root = einsum("kp,plr->klr", top, tree.tensor(layout.root))
     ket = root if partition.above else top[:, :, None]
     stacks = {layout.place(node)[0] for node in partition.above[1:]}
+    # Three lines for each inner node, and two for each subtree below them.
+    most_lines = 5 * len(partition.above) + 2
+    bonds = np.array([layout.bond(line.node) for line in schedule.lines], np.int32)
     return Prepared(
-        # Three lines for each inner node, and two for each subtree below them.
-        lines=resize(lines, (5 * len(partition.above) + 2, 5)),
+        lines=resize(lines, (most_lines, 5)),
+        bonds=resize(bonds, [most_lines]),
         first_lines=resize(np.array(first_lines, np.int32), positions),
         dims=resize(np.array([shapes[site][0] for site in sites], np.int32), positions),
         tables=tabulate(tree, partition, shapes, sites, pure),
@@ -202,9 +215,10 @@ class TreeSegment(Segment):
         down = down.write(jnp.int32(0), jnp.int32(0), prepared.start[None])
         return _Envs(down, up, opened, *jnp.zeros((2, lanes), jnp.int32))
 
-    def _operate(self, kind: Kind, line: Array, start: Array, count: int, envs: _Envs) -> _Envs:
+    def _operate(self, kind: Kind, index: Array, start: Array, count: int, envs: _Envs) -> _Envs:
         """Execute a line of the schedule on `count` lanes."""
-        (op, stack), (_, row, x, y, out), prepared = kind, line, self.prepared.value
+        (op, stack), prepared = kind, self.prepared.value
+        (_, row, x, y, out), bond = prepared.lines[index], prepared.bonds[index]
         down, up = (functools.partial(slots.read, start, count) for slots in envs[:2])
         if op == Op.OPEN:
             rho = down(x, self.partition.source_bond)
@@ -223,11 +237,18 @@ class TreeSegment(Segment):
             tensor, maps = self.tree.stacks[stack][row], prepared.channels[stack]
             channel = None if maps is None else maps[row]
             result = _on_lanes(to_left, (tensor, channel), down(x, len(tensor)))
+        elif op == Op.LEFT_OF_RANK_ONE:
+            tensor = self.tree.stacks[stack][row]
+            result = _on_lanes(to_left_of_rank_one, (tensor, bond), down(x, len(tensor)))
         else:
             tensor = prepared.tensor(stack, row)
             parent, left, right = tensor.shape
             if op == Op.RIGHT:
                 result = _on_lanes(to_right, (tensor,), down(x, parent), up(y, left))
+            elif op == Op.RIGHT_OF_RANK_ONE:
+                result = _on_lanes(
+                    to_right_of_rank_one, (tensor, bond), down(x, parent), up(y, left)
+                )
             else:
                 result = _on_lanes(join, (tensor,), up(x, left), up(y, right))
         if op in UPWARDS:
@@ -253,7 +274,7 @@ class TreeSegment(Segment):
             for k, kind in enumerate(prepared.kinds):
                 # Zero lanes for all kinds but one: unlike a switch, that works in place.
                 needed = jnp.where(prepared.lines[index, 0] == k, live, 0)
-                update = functools.partial(self._operate, kind, prepared.lines[index])
+                update = functools.partial(self._operate, kind, index)
                 envs = for_live_lanes(update, envs, lanes, needed, tile_for(self._entries(*kind)))
             return envs
 

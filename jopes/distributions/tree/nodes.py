@@ -5,9 +5,9 @@ An amplitude is a vector, or a matrix (ket, bra) where something is traced out.
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
-from jopes._numerics import AnyArray, einsum, resize
+from jopes._numerics import AnyArray, einsum, rescale, resize
 
 Tensor = Inexact[Array, "parent left right"]
 
@@ -66,3 +66,19 @@ def to_right(tensor: Tensor, rho: Array | None, left: Array) -> Array:
     if rho is not None:
         bra = einsum("pq,q...->p...", rho, bra)
     return einsum("pr,ps->rs" if left.ndim == 1 else "pmr,pms->rs", ket, bra)
+
+
+def _pure_state(rho: Array, bond: Int[Array, ""]) -> Array:
+    """Every column of a matrix of rank one is its vector. Beyond `bond` the entries are stale."""
+    diagonal = jnp.where(jnp.arange(len(rho), dtype=jnp.int32) < bond, rho.diagonal().real, -1)
+    return rho[:, diagonal.argmax()]
+
+
+def to_left_of_rank_one(tensor: Tensor, bond: Int[Array, ""], rho: Array) -> Array:
+    factor = einsum("p,plr->lr", _pure_state(rho, bond), tensor)
+    return einsum("lr,mr->lm", factor, factor.conj())
+
+
+def to_right_of_rank_one(tensor: Tensor, bond: Int[Array, ""], rho: Array, left: Array) -> Array:
+    vector, _ = rescale((_pure_state(rho, bond)[:, None] * attach_left(tensor, left)).sum(axis=0))
+    return vector[:, None] * vector.conj()[None, :]

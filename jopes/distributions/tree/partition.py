@@ -48,6 +48,17 @@ class Partition:
         return self.most_rows > 0
 
     @functools.cached_property
+    def rank_one(self) -> set[int]:
+        """The nodes above whose environment is a pure state, if nothing is traced out."""
+        layout = self.layout
+        nodes = {layout.root} if layout.bond(layout.root) == 1 else set()
+        for node in self.above:
+            if node in nodes:
+                left, right = layout.children(node)
+                nodes |= {left, right} if layout.bond(right) == 1 else {right}
+        return nodes
+
+    @functools.cached_property
     def source_bond(self) -> int:
         return max(self.layout.bond(subtree.source) for subtree in self.subtrees.values())
 
@@ -114,7 +125,7 @@ def _cost(partition: Partition, pure: bool) -> float:
         parent, left, right = layout.shape(node)
         first = partition.subtrees.get(layout.children(node)[0])
         lifted = first is not None and first.source == node
-        cubic = lifted or node == layout.root
+        cubic = lifted or node == layout.root or (pure and node in partition.rank_one)
         passes = (4 if cubic else parent + left) + (0 if pure else 2 * (parent + left + right))
         cost += _OPERATION * (1 if lifted else 2) + passes * parent * left * right
     return cost

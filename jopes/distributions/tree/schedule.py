@@ -23,8 +23,11 @@ class Op(enum.IntEnum):
     LEFT = 3  # environment x -> that of the left child
     RIGHT = 4  # environment x and amplitude y of the left child -> that of the right child
     # Only for exact conditionals:
-    ROOT = 5  # amplitude x of the root's left child -> environment of its right child
-    OPEN = 6  # environment x -> that which gives the weights of the next subtree's values
+    LEFT_OF_RANK_ONE = 5  # as LEFT and RIGHT in χ³ steps, where the environment is a pure state
+    RIGHT_OF_RANK_ONE = 6
+    ROOT = 7  # amplitude x of the root's left child -> environment of its right child
+    # It comes last, since XLA would copy all environments for a later kind that writes them.
+    OPEN = 8  # environment x -> that which gives the weights of the next subtree's values
 
 
 # The operations that leave an amplitude.
@@ -144,12 +147,15 @@ def ascent(partition: Partition) -> Schedule:
 
 
 @functools.lru_cache(maxsize=64)
-def descent(partition: Partition, sites: frozenset[int], for_shots: bool) -> Schedule:
+def descent(
+    partition: Partition, sites: frozenset[int], for_shots: bool, pure: bool = False
+) -> Schedule:
     """Visit the subtrees with reported `sites` from left to right, from an environment in slot 0.
 
     Shots start from the root's environment and end with its amplitude. All their results are
     vectors, and share the slots of the amplitudes. Exact conditionals start from the root's left
-    child, if it has one, since a matrix on the purification leg may be too large for a slot.
+    child, if it has one, since a matrix on the purification leg may be too large for a slot. If
+    they are `pure`, nothing is traced out, and some of their environments have rank one.
     """
     layout, reported = partition.layout, partition.layout.count_below(sites)
 
@@ -167,10 +173,13 @@ def descent(partition: Partition, sites: frozenset[int], for_shots: bool) -> Sch
         x, y = _Amplitude(node, "left"), _Amplitude(node, "right")
         if node == layout.root and not for_shots:
             return [(left, x), _Operation(Op.ROOT, node, (x,), _Environment(right)), (right, y)]
+        to_left, to_right = Op.LEFT, Op.RIGHT
+        if pure and node in partition.rank_one:
+            to_left, to_right = Op.LEFT_OF_RANK_ONE, Op.RIGHT_OF_RANK_ONE
         return [
-            _Operation(Op.LEFT, node, (env,), _Environment(left)),
+            _Operation(to_left, node, (env,), _Environment(left)),
             (left, x),
-            _Operation(Op.RIGHT, node, (env, x), _Environment(right)),
+            _Operation(to_right, node, (env, x), _Environment(right)),
             (right, y),
             _Operation(Op.JOIN, node, (x, y), amplitude),
         ]
@@ -189,7 +198,7 @@ def encode(
     """
 
     def place(line: Line) -> tuple[Kind, int]:
-        in_a_stack = line.op in (Op.JOIN, Op.LEFT, Op.RIGHT)
+        in_a_stack = line.op not in (Op.LEAF, Op.UNREPORTED, Op.ROOT, Op.OPEN)
         stack, row = layout.place(line.node) if in_a_stack else (0, line.node)
         return (line.op, stack), row
 
