@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jopes._checks import check_real
 from jopes._numerics import LN2
 from jopes.distributions.base import Distribution
-from jopes.distributions.measure import as_distribution, pauli_in_any_order
+from jopes.distributions.measure import pauli_in_any_order
 from jopes.distributions.scan import default_cutoff
 from jopes.estimators import diagnostics
 from jopes.estimators.beam import beam_entropy
@@ -24,6 +24,7 @@ from jopes.estimators.exact import verified
 from jopes.estimators.renyi import Order
 from jopes.estimators.stratified import StratifiedSample, stratified_sample
 from jopes.runtime.placement import on_the_states_device
+from jopes.samplers.arguments import set_up
 from jopes.states.base import State
 
 Method = Literal["beam", "opes", "plain"]
@@ -57,7 +58,7 @@ def entropy(
         raise ValueError(f"order must be positive and finite, got {order}")
     if method is None:
         method = "opes" if order == 1 else "beam"
-    state = as_distribution(state, mesh) if isinstance(mesh, Mesh) else as_distribution(state)
+    state, key, _ = set_up(state, key, mesh)
     if method == "beam":
         estimate = beam_entropy(state, key, order, budget, cutoff, mesh)
     elif method in ("opes", "plain"):

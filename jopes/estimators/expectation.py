@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, Shaped
 
 from jopes._numerics import AnyArray
 from jopes.distributions.base import Distribution
-from jopes.distributions.measure import as_distribution
 from jopes.estimators import diagnostics
 from jopes.estimators.estimate import (
     Estimate,
@@ -27,6 +26,7 @@ from jopes.estimators.observable import apply
 from jopes.estimators.stratified import StratifiedSample, stratified_sample
 from jopes.runtime.compiling import is_traced
 from jopes.runtime.placement import on_the_states_device
+from jopes.samplers.arguments import set_up
 from jopes.states.base import State, as_numbers
 
 # Beyond these, outcomes that were not drawn may matter more than the error bar shows.
@@ -60,7 +60,7 @@ def expectation(
     """
     if not callable(f):
         raise TypeError(f"f must be a function of one outcome, got {type(f).__name__}")
-    state = as_distribution(state, mesh) if isinstance(mesh, Mesh) else as_distribution(state)
+    state, key, _ = set_up(state, key, mesh)
     if bounds is not None:
         bounds = _check_bounds(bounds)
         if state.approximate:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 from jaxtyping import Array, Float, Int
 
-from jopes._numerics import AnyArray, log_scaled, resize
+from jopes._numerics import AnyArray, resize
 from jopes.distributions.base import Distribution, to_steps
 from jopes.distributions.canonical import eager_form_later
 from jopes.distributions.scan import CanonicalForm, Masses
@@ -71,8 +71,7 @@ def retrace(form: CanonicalForm, values: Int[np.ndarray, "paths steps"], lanes: 
         batch = values[start : start + lanes]
         padded = resize(batch.astype(np.int32), (lanes, batch.shape[1]))
         (mantissas, exponents), signed, _ = form.follow(padded)
-        logs = log_scaled(mantissas[..., None] * abs(signed), exponents[..., None])
-        found = Masses(logs, signed < 0)
+        found = Masses.of_signed(mantissas[..., None] * signed, exponents[..., None])
         leaves = form.refine(padded, Masses(*(x[-1, :, :last] for x in found)), *alone)
         for whole, by_step, endings in zip(turns, found, leaves, strict=True):
             whole[start : start + lanes] = by_step.swapaxes(0, 1)[: len(batch)]

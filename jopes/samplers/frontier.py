@@ -242,7 +242,7 @@ def leaves_of(
     xp, count = form.xp, len(values)
     mantissas, exponents = (xp.asarray(x) for x in frontier.probs)
     signed = xp.asarray(frontier.latest)[:count, : form.dims[-1]]
-    logs = log_scaled(mantissas[:count, None] * abs(signed), exponents[:count, None])
+    leaves = Masses.of_signed(mantissas[:count, None] * signed, exponents[:count, None])
     lanes = np.arange(count, dtype=np.int32)
-    logs, cut = form.refine(values, Masses(logs, signed < 0), lanes, mantissas > 0)
+    logs, cut = form.refine(values, leaves, lanes, mantissas > 0)
     return Masses(xp.where(mantissas[:count, None] > 0, logs, -math.inf), cut)
